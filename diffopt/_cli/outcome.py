@@ -1,0 +1,34 @@
+"""What a subcommand hands back, and how it is written as JSON."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+EXIT_OK = 0
+EXIT_NEGATIVE = 1
+"""The command ran and the answer is no: not converged, a wrong gradient, a defect."""
+EXIT_ERROR = 2
+
+
+class Outcome(NamedTuple):
+    text: str
+    data: dict[str, Any]
+    """What `--json` prints in place of the text."""
+    exit_code: int = EXIT_OK
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON: arrays become lists, and NaN and infinities become null."""
+    return json.dumps(_plain(data), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if isinstance(value, str | int | float | None) else str(value)
