@@ -1,1 +1,10 @@
 from . import models as models
+from . import plots as plots
+from . import problems as problems
+from . import safe as safe
+from . import solvers as solvers
+from ._minimize import maximize as maximize
+from ._minimize import minimize as minimize
+from ._result import History as History
+from ._result import Result as Result
+from ._status import Status as Status

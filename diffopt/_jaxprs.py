@@ -1,0 +1,51 @@
+"""Reading and rewriting traced programs."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+
+Replacement = Callable[[str, dict[str, Any]], Callable[..., Any] | None]
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation, those inside calls, loops and branches included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for param in jax.tree.leaves(equation.params):
+            if isinstance(param, ClosedJaxpr | Jaxpr):
+                yield from equations(param.jaxpr if isinstance(param, ClosedJaxpr) else param)
+
+
+def substitute(function: Callable[..., Any], replacement: Replacement) -> Callable[..., Any]:
+    """`function` with some operations on floats replaced, at any depth.
+
+    `replacement(primitive name, params)` gives None, or a function that traces to one equation,
+    as one under `jax.custom_jvp` or `jax.jit` does.
+    """
+
+    def rewrite(node: Any) -> Any:
+        if isinstance(node, ClosedJaxpr):
+            return ClosedJaxpr(rewrite(node.jaxpr), node.consts)
+        if isinstance(node, Jaxpr):
+            return node.replace(eqns=[rewrite_equation(equation) for equation in node.eqns])
+        return tuple(map(rewrite, node)) if type(node) is tuple else node
+
+    def rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
+        stand_in = replacement(equation.primitive.name, equation.params)
+        inputs: list[Any] = [variable.aval for variable in equation.invars]
+        if stand_in is not None and jnp.issubdtype(inputs[0].dtype, jnp.floating):
+            (traced,) = jax.make_jaxpr(stand_in)(*inputs).eqns
+            return equation.replace(primitive=traced.primitive, params=traced.params)
+        if equation.primitive.name.startswith("custom_"):
+            return equation  # it brings its own derivative
+        return equation.replace(params={k: rewrite(v) for k, v in equation.params.items()})
+
+    def rewritten(*arguments: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        outputs = jaxpr_as_fun(rewrite(traced))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return rewritten

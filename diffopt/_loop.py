@@ -1,0 +1,161 @@
+"""The one loop that drives every solver, as three compiled stages: begin, advance, finish."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffopt._control import select
+from diffopt._problem import Point, Problem, Standing, standing_of
+from diffopt._result import History, Result
+from diffopt._status import Status, first_status
+from diffopt._task import Task
+from diffopt.solvers._base import Solver
+
+_HISTORY_BYTES = 2**27
+
+
+class Run(NamedTuple):
+    """All that a solve needs to go on."""
+
+    state: Any
+    best_x: Array
+    best: Standing
+    horizon: Array
+    """An x beyond this has run off to infinity."""
+    nit: Array
+    nfev: Array
+    status: Array
+    history: History | None
+
+
+@functools.partial(jax.jit, static_argnames=("solver", "history_rows"))
+def begin(task: Task, x0: Any, solver: Solver, history_rows: int) -> Run:
+    problem = task.problem()
+    given = task.layout.ravel(x0)
+    given_is_finite = jnp.all(jnp.isfinite(given))
+    start = problem.evaluate(jnp.where(given_is_finite, problem.project(given), given))
+    best = standing_of(start)
+    # An objective may be undefined outside the feasible set, so that is no reason to stop.
+    usable = given_is_finite & jnp.where(best.feasible, start.finite, jnp.isfinite(best.violation))
+    run = Run(
+        state=solver.init(problem, start),
+        best_x=start.x,
+        best=best,
+        horizon=jnp.max(jnp.abs(start.x), initial=1.0) * float(jnp.finfo(given.dtype).eps) ** -1.5,
+        nit=jnp.asarray(0, int),
+        nfev=jnp.asarray(1, int),
+        status=first_status((~usable, Status.NON_FINITE)),
+        history=None,
+    )
+    if history_rows:
+        run = run._replace(history=_blank_history(problem, solver, run, history_rows))
+        run = _with_row(run, start, {})
+    return run
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+def advance(task: Task, run: Run, until: int | Array, solver: Solver) -> Run:
+    """Step until the solver ends or `until` steps are done."""
+    problem = task.problem()
+
+    def take_step(run: Run) -> Run:
+        state, report = solver.step(problem, run.state)
+        x, standing = problem.project(report.point.x), standing_of(report.point)
+        improves = _is_no_worse(standing, run.best)
+        runs_off = (standing.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
+        unbounded = improves & standing.feasible & runs_off & (standing.fun < run.best.fun)
+        run = run._replace(
+            state=state,
+            best_x=jnp.where(improves, x, run.best_x),
+            best=select(improves, standing, run.best),
+            nit=run.nit + 1,
+            nfev=run.nfev + jnp.asarray(report.evaluations, int),
+            status=first_status((unbounded, Status.UNBOUNDED), otherwise=report.status),
+        )
+        return _with_row(run, dataclasses.replace(report.point, x=x), report.diagnostics)
+
+    return lax.while_loop(lambda run: is_running(run) & (run.nit < until), take_step, run)
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+def finish(task: Task, run: Run, solver: Solver) -> Result:
+    status = first_status(
+        (is_running(run), Status.STEP_LIMIT),
+        ((run.status == Status.CONVERGED.value) & ~run.best.feasible, Status.INFEASIBLE),
+        otherwise=run.status,
+    )
+    history = run.history
+    if history is not None:
+        history = dataclasses.replace(
+            history,
+            fun=task.sign * history.fun,
+            best=task.sign * history.best,
+            x=None if history.x is None else task.layout.unravel(history.x),
+        )
+    return Result(
+        x=task.layout.unravel(run.best_x),
+        fun=task.sign * run.best.fun,
+        # Computing aux once here is cheaper than carrying it through every step.
+        aux=task.problem().evaluate(run.best_x).aux,
+        violation=run.best.violation,
+        nit=run.nit,
+        nfev=run.nfev,
+        history=history,
+        _code=status,
+        solver=repr(solver),
+    )
+
+
+def is_running(run: Run) -> Array:
+    return run.status == Status.RUNNING.value
+
+
+def _is_no_worse(new: Standing, old: Standing) -> Array:
+    """Feasible points come first, by value; the others by violation.
+
+    Ties go to the newer point: gradients still improve x after values have stopped changing.
+    """
+    lower = (new.fun <= old.fun) | (jnp.isnan(old.fun) & ~jnp.isnan(new.fun))
+    closer = (new.violation < old.violation) | ((new.violation == old.violation) & lower)
+    usable = new.feasible & (new.fun < jnp.inf)
+    return jnp.where(old.feasible, usable & lower, usable | (~new.feasible & closer))
+
+
+def _blank_history(problem: Problem, solver: Solver, run: Run, rows: int) -> History:
+    x = run.best_x
+    blank = jnp.full(rows, jnp.nan, x.dtype)
+    names = jax.eval_shape(lambda state: solver.step(problem, state)[1].diagnostics, run.state)
+    x_fits = rows * x.size * x.dtype.itemsize <= _HISTORY_BYTES
+    return History(
+        fun=blank,
+        best=blank,
+        violation=blank,
+        nfev=jnp.zeros(rows, int),
+        x=jnp.full((rows, x.size), jnp.nan, x.dtype) if x_fits else None,
+        diagnostics=dict.fromkeys(names, blank),
+    )
+
+
+def _with_row(run: Run, point: Point, diagnostics: dict[str, Array]) -> Run:
+    if run.history is None:
+        return run
+    standing = standing_of(point)
+    row = History(
+        fun=standing.fun,
+        best=run.best.fun,
+        violation=standing.violation,
+        nfev=run.nfev,
+        x=None if run.history.x is None else point.x,
+        diagnostics={
+            name: diagnostics.get(name, jnp.asarray(jnp.nan)) for name in run.history.diagnostics
+        },
+    )
+
+    def write(column: Array, entry: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(column, jnp.asarray(entry, column.dtype), run.nit, 0)
+
+    return run._replace(history=jax.tree.map(write, run.history, row))

@@ -1,0 +1,143 @@
+"""What a solve returns."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from diffopt._control import is_traced
+from diffopt._status import Status, named
+
+_ADVICE = {
+    Status.CONVERGED: "the solver's stopping test passed.",
+    Status.STALLED: (
+        "the solver makes no more progress, but could not confirm a minimum. Run "
+        "diffopt.check_gradient at x; if it passes, rescale the unknowns or try another solver."
+    ),
+    Status.STEP_LIMIT: "x is the best point so far. Raise max_steps, or start again from x.",
+    Status.NON_FINITE: (
+        "the objective or its gradient is NaN or inf at x or right beside it. A NaN gradient of "
+        "a finite value comes from a norm, square root or power at 0, even in a branch that "
+        "jnp.where did not select: use diffopt.safe.norm, sqrt, abs and power. If the objective "
+        "ends at a boundary, declare it with bounds or ineq."
+    ),
+    Status.UNBOUNDED: (
+        "the objective keeps improving without limit, or as x runs off to infinity. Check its "
+        "sign, or add bounds."
+    ),
+    Status.INFEASIBLE: (
+        "no point was found that meets the constraints, and x is the least violating one. Check "
+        "whether they contradict each other; if they are not convex, try another start."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class History:
+    """One row for the start and one for each step.
+
+    Under `jit` or `vmap` there are `max_steps + 1` rows, and those after the last step are NaN.
+    """
+
+    fun: Array
+    """The objective at the lowest point of each step."""
+    best: Array
+    """The objective at the best point so far."""
+    violation: Array
+    nfev: Array
+    """Evaluations so far; 0 in unused rows."""
+    x: Any
+    """The points that `fun` belongs to, or None if they could fill more than 128 MiB."""
+    diagnostics: dict[str, Array]
+    """The solver's own series; NaN in the first row."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The best point seen, and how the solve went. `x`, `fun` and `aux` belong together."""
+
+    x: Any
+    fun: Array
+    aux: Any
+    violation: Array
+    """The largest amount by which `x` breaks a constraint."""
+    nit: Array
+    """Steps taken."""
+    nfev: Array
+    """Evaluations of the objective with its gradient."""
+    history: History | None
+    _code: Array
+    solver: str = dataclasses.field(metadata={"static": True})
+    """The solver that ran."""
+
+    @property
+    def status(self) -> Status | Array:
+        return named(self._code)
+
+    @property
+    def success(self) -> Array:
+        return self._code == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """The status with advice; for a batch, the count of each status."""
+        if is_traced(self._code):
+            return "not known until the traced function runs"
+        if np.ndim(self._code) > 0:
+            counts = collections.Counter(np.ravel(self._code).tolist())
+            return ", ".join(f"{counts[code]} {Status(code)!s}" for code in sorted(counts))
+        status = Status(int(self._code))
+        return f"{status!s}: {self._advice(status)}"
+
+    def _advice(self, status: Status) -> str:
+        if status is Status.NON_FINITE:
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self.x)):
+                return "x0 contains NaN or inf. Give a finite start."
+            if not np.isfinite(self.violation):
+                return "a constraint is NaN or inf at x0. Start where it is defined."
+            if not np.isfinite(self.fun):
+                return f"the objective is {self.fun} at x0. Start where it is defined."
+        return _ADVICE[status]
+
+    def __repr__(self) -> str:
+        if not all(
+            isinstance(a, jax.Array | np.ndarray | np.generic) for a in jax.tree.leaves(self)
+        ):
+            return f"Result(x={self.x}, fun={self.fun}, ...)"
+        rows = {"fun": self.fun, "x": self.x, "aux": self.aux}
+        if is_traced(self) or np.any(self.violation):
+            rows["violation"] = self.violation
+        rows |= {"nit": self.nit, "nfev": self.nfev}
+        shown = {"status": self.message}
+        shown |= {name: show(value) for name, value in rows.items() if value is not None}
+        return show_rows(shown | {"solver": self.solver})
+
+
+class _Verbatim(str):
+    __repr__ = str.__str__
+
+
+def show(tree: Any) -> str:
+    """A pytree of arrays in few characters."""
+
+    def show_leaf(leaf: Any) -> str:
+        if is_traced(leaf):
+            return _Verbatim(leaf)
+        if np.ndim(leaf) == 0 and np.asarray(leaf).dtype.kind == "f":
+            return _Verbatim(f"{float(leaf):.{min(10, np.finfo(leaf.dtype).precision + 1)}g}")
+        return _Verbatim(np.array2string(np.asarray(leaf), threshold=24, separator=", "))
+
+    return repr(jax.tree.map(show_leaf, tree))
+
+
+def show_rows(rows: dict[str, str]) -> str:
+    width = max(map(len, rows))
+    indent = "\n" + " " * (width + 2)
+    return "\n".join(
+        f"{name:>{width}}: " + text.replace("\n", indent) for name, text in rows.items()
+    )

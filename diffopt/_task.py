@@ -1,0 +1,150 @@
+"""The user's objective and constraints, packed so that equal calls share one compilation."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffopt._control import is_traced
+from diffopt._inputs import Layout, Mixed, explain_tracing_errors, flatten, lists_as_arrays
+from diffopt._problem import Point, Problem, Standing
+from diffopt._steady import steady
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    fun: Mixed
+    grad: Mixed
+    ineq: Mixed
+    eq: Mixed
+    args: Mixed
+    bounds: tuple[Array, Array] | None
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+    sign: int = dataclasses.field(metadata={"static": True})
+    """-1 to maximise: solvers always minimise `sign * fun`."""
+
+    @property
+    def constrained(self) -> bool:
+        return self.ineq.value is not None or self.eq.value is not None
+
+    def problem(self) -> Problem:
+        return Problem(
+            evaluate=functools.partial(_evaluate, self),
+            unravel=self.layout.unravel,
+            bounds=self.bounds,
+            constraints=functools.partial(_constraints, self) if self.constrained else None,
+        )
+
+    def call(self, function: Mixed, name: str, x: Array) -> Any:
+        with explain_tracing_errors(name):
+            return function.value(self.layout.unravel(x), *self.args.value)
+
+    def objective(self, x: Array) -> tuple[Array, Any]:
+        """`sign * fun` and `aux`."""
+        value, aux = self.call(self.fun, "The objective", x), None
+        if self.has_aux:
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError("With has_aux=True the objective must return a pair (value, aux)")
+            value, aux = value
+        return self.sign * _as_scalar(value).astype(x.dtype), aux
+
+
+def _as_scalar(value: Any) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
+        hint = " If it returns (value, aux), pass has_aux=True." if type(value) is tuple else ""
+        raise TypeError(f"The objective must return a scalar, not {type(value).__name__}.{hint}")
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"The objective must return a scalar, not a vector or array of shape "
+            f"{jnp.shape(value)}. Reduce it, as with jnp.sum(jnp.abs(r)) or jnp.max(r)."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("The objective must return a real scalar, not a complex one")
+    return jnp.reshape(value, ())
+
+
+# These two are jitted so that the user's code is traced once, however often a solver calls it.
+@jax.jit
+def _evaluate(task: Task, x: Array) -> Point:
+    if task.grad.value is None:
+        (value, aux), grad = jax.value_and_grad(steady(task.objective), has_aux=True)(x)
+    else:
+        value, aux = task.objective(x)
+        grad = task.sign * task.layout.ravel_like(task.call(task.grad, "grad", x), "grad(x)")
+    standing = None
+    if task.constrained:
+        violation = violation_of(*_constraints(task, x))
+        standing = Standing(value, violation, violation <= 0)
+    return Point(x, value, jnp.where(jnp.isfinite(value), grad, jnp.nan), aux, standing)
+
+
+@jax.jit
+def _constraints(task: Task, x: Array) -> tuple[Array, Array]:
+    def values(function: Mixed, name: str, x: Array) -> Array:
+        returned = None if function.value is None else task.call(function, name, x)
+        if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(returned)):
+            raise TypeError(f"{name} must return numbers, not a comparison: write a - b for a <= b")
+        return flatten(returned, x.dtype)
+
+    return steady(lambda x: (values(task.ineq, "ineq", x), values(task.eq, "eq", x)))(x)
+
+
+def violation_of(ineq: Array, eq: Array) -> Array:
+    """The largest amount by which a constraint is broken; inf where one is undefined."""
+    largest = jnp.max(jnp.concatenate([ineq, jnp.abs(eq)]), initial=0.0)
+    return jnp.where(jnp.isnan(largest), jnp.inf, largest)
+
+
+def pack_function(function: Callable[..., Any] | None, name: str, required: bool = False) -> Mixed:
+    if not callable(function) and (required or function is not None):
+        raise TypeError(f"{name} must be a function of (x, *args), not {type(function).__name__}")
+    return Mixed.of(function)
+
+
+def flat_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
+    """`(lower, upper)` as flat vectors. Each side is None, a number, or a pytree like x."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each None, a number or shaped like x0; "
+            "turn one (low, high) for each unknown into that with tuple(zip(*bounds))"
+        )
+    lower = _flat_side(bounds[0], -np.inf, layout, "lower")
+    upper = _flat_side(bounds[1], np.inf, layout, "upper")
+    if not is_traced((lower, upper)):
+        crossed = np.flatnonzero(~(np.asarray(lower) <= np.asarray(upper)))
+        if crossed.size:
+            first = int(crossed[0])
+            raise ValueError(
+                f"bounds must have lower <= upper, but {layout.path_of(first, 'x')} has "
+                f"lower {lower[first]} and upper {upper[first]}"
+            )
+    return lower, upper
+
+
+def _flat_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
+    side = jax.tree.map(lambda b: missing if b is None else b, side, is_leaf=lambda b: b is None)
+    try:
+        if layout.structure.num_nodes == 1:
+            leaves = [jnp.asarray(side)]
+        else:
+            template = layout.structure.unflatten(range(len(layout.shapes)))
+            try:
+                leaves = layout.structure.flatten_up_to(side)
+            except ValueError:
+                leaves = jax.tree.leaves(jax.tree.broadcast(lists_as_arrays(side), template))
+        pairs = zip(leaves, layout.shapes, strict=True)
+        return layout.ravel([jnp.broadcast_to(jnp.asarray(leaf), shape) for leaf, shape in pairs])
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"The {name} side of bounds must be None, a number, or shaped like x0, whose shapes "
+            f"are {layout.structure.unflatten(layout.shapes)}"
+        ) from error

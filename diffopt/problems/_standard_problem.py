@@ -1,0 +1,25 @@
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StandardProblem:
+    """A pure JAX objective with its standard start and published optimum."""
+
+    name: str
+    fun: Callable[[Array], Array]
+    x0: np.ndarray
+    optimum: float | None
+    """None where no value is published for this size."""
+
+    def error(self, value: float | Array) -> float:
+        """|value - f*| / (1 + |f*|). A value below f* counts too: two optima are only local."""
+        if self.optimum is None:
+            raise ValueError(f"{self.name} has no published optimum for n = {self.x0.size}")
+        return abs(float(value) - self.optimum) / (1 + abs(self.optimum))
+
+    def is_solved(self, value: float | Array, tolerance: float = 1e-6) -> bool:
+        return self.error(value) <= tolerance

@@ -1,0 +1,80 @@
+"""Operations whose derivative stays finite where JAX's own is NaN or inf.
+
+Values are those of `jax.numpy`. At 0 the derivative is 0: a true subgradient for `norm` and
+`abs`, and a finite stand-in for the infinite slope of a root. That also makes them harmless in a
+branch that `jnp.where` does not select.
+
+>>> import jax, jax.numpy as jnp
+>>> from diffopt import safe
+>>> print(jax.grad(jnp.linalg.norm)(jnp.zeros(2)), jax.grad(safe.norm)(jnp.zeros(2)))
+[nan nan] [0. 0.]
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+__all__ = ["abs", "norm", "power", "sqrt"]
+
+
+def abs(x: ArrayLike) -> Array:
+    """|x|, with slope 0 at 0, where `jnp.abs` has slope 1."""
+    size = jnp.abs(x)
+    return jnp.where(size == 0, jnp.zeros_like(size), size)
+
+
+def sqrt(x: ArrayLike) -> Array:
+    """The square root, with slope 0 at 0 and below. The value below 0 is still NaN."""
+    x = _as_float(x)
+    positive = x > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), jnp.sqrt(lax.stop_gradient(x)))
+
+
+def power(base: ArrayLike, exponent: ArrayLike) -> Array:
+    """`base ** exponent`, with slope 0 where the base is 0 or the value is NaN.
+
+    The exception is the exponent 1, whose slope is 1 everywhere.
+    """
+    base = _as_float(base)
+    if jnp.issubdtype(jnp.result_type(exponent), jnp.integer):
+        exponent = jnp.asarray(exponent, base.dtype)
+    base, exponent = jnp.broadcast_arrays(base, exponent)
+    frozen_exponent = lax.stop_gradient(exponent)
+    frozen = lax.stop_gradient(base) ** frozen_exponent
+    # Whole exponents are smooth through 0, and keep their higher derivatives there.
+    whole = (frozen_exponent == jnp.round(frozen_exponent)) & (frozen_exponent >= 1)
+    smooth = (base > 0) | ((base < 0) & jnp.isfinite(frozen)) | whole
+    live = jnp.where(smooth, base, 1) ** jnp.where(base > 0, exponent, frozen_exponent)
+    return jnp.where(smooth, live, frozen)
+
+
+def norm(
+    x: ArrayLike,
+    ord: float = 2,
+    axis: int | tuple[int, ...] | None = None,
+    keepdims: bool = False,
+) -> Array:
+    """The vector norm of order `ord` >= 1 over `axis` (default: all), with gradient 0 at 0.
+
+    Its square has the right gradient at 0 but not the right Hessian; prefer `jnp.sum(x**2)`.
+    """
+    if not ord >= 1:
+        raise ValueError(f"ord must be at least 1, not {ord}")
+    size = abs(_as_float(x))
+    if ord == 1:
+        return jnp.sum(size, axis, keepdims=keepdims)
+    if ord == math.inf:
+        return jnp.max(size, axis, keepdims=keepdims, initial=0)
+    # Dividing by the largest entry keeps the powers from overflow and underflow.
+    largest = lax.stop_gradient(jnp.max(size, axis, keepdims=True, initial=0))
+    unit = jnp.where((largest > 0) & jnp.isfinite(largest), largest, 1)
+    total = jnp.sum((size / unit) ** ord, axis, keepdims=True)
+    length = unit * (sqrt(total) if ord == 2 else power(total, 1 / ord))
+    return length if keepdims else jnp.squeeze(length, axis)
+
+
+def _as_float(x: ArrayLike) -> Array:
+    x = jnp.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)

@@ -1,0 +1,79 @@
+"""What the loop asks of a solver."""
+
+import abc
+import dataclasses
+import math
+import numbers
+from typing import Any, ClassVar
+
+from jax import Array
+
+from diffopt._problem import Point, Problem
+from diffopt._status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What one step tells the loop."""
+
+    point: Point
+    """The lowest point that the step evaluated. The loop keeps the best of these."""
+    status: Status | Array = Status.RUNNING
+    evaluations: int | Array = 1
+    diagnostics: dict[str, Array] = dataclasses.field(default_factory=dict)
+    """Scalars for `result.history.diagnostics`."""
+
+
+class Solver(abc.ABC):
+    """A method of minimisation. Write one as a frozen dataclass of its options.
+
+    Both methods run under `jit` and `vmap`, and the state is a pytree of arrays whose shapes and
+    dtypes never change. The loop keeps the best point, counts, applies the limits, and notices a
+    start that is not finite and an objective that is unbounded.
+    """
+
+    handles_bounds: ClassVar[bool] = False
+    """If false, the bounds are folded into the objective before the solver sees it."""
+    handles_constraints: ClassVar[bool] = False
+    """If false, `ineq` and `eq` are folded into the objective before the solver sees it."""
+    _follows_fields: ClassVar[bool] = False
+    """Whether the method can go on from a point whose value is inf but whose `grad` is finite."""
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, start: Point) -> Any:
+        """The state before the first step."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
+        """Take one step."""
+
+    def default_max_steps(self, size: int) -> int:
+        """The step limit for `size` unknowns when the user gives none."""
+        return 10_000 + 500 * size
+
+    def __repr__(self) -> str:
+        """The call that makes this solver, without the options left at their defaults."""
+        fields: tuple[Any, ...] = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        changed = [field for field in fields if getattr(self, field.name) != field.default]
+        options = ", ".join(f"{field.name}={getattr(self, field.name)!r}" for field in changed)
+        return f"{type(self).__name__}({options})"
+
+
+def require_solver(name: str, solver: Any) -> None:
+    if not isinstance(solver, Solver):
+        is_class = isinstance(solver, type) and issubclass(solver, Solver)
+        example = f"{solver.__name__}()" if is_class else "diffopt.solvers.RAlgorithm()"
+        raise TypeError(f"{name} must be a solver object such as {example}, not {solver!r}")
+
+
+def require_range(
+    name: str, value: Any, above: float = 0.0, at_most: float = math.inf, optional: bool = False
+) -> None:
+    """Raise unless an option is a finite number in (above, at_most]."""
+    if optional and value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Python number, not {type(value).__name__}")
+    if not (above < float(value) <= at_most and math.isfinite(value)):
+        limit = "finite" if at_most == math.inf else f"at most {at_most:g}"
+        raise ValueError(f"{name} must be above {above:g} and {limit}, not {value}")

@@ -1,0 +1,104 @@
+"""Shor's r-algorithm."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from diffopt._linalg import dot, epsilon, largest, length, positive_or
+from diffopt._problem import Point, Problem
+from diffopt.solvers._base import Solver, require_range
+from diffopt.solvers._metric import Space
+from diffopt.solvers._r_classic import ClassicRAlgorithm
+from diffopt.solvers._rounds import Move, RoundSolver
+from diffopt.solvers._walk import walk
+
+_STEP_SHRINK = 0.95
+
+
+class _Method(NamedTuple):
+    space: Space
+    step: Array
+    gradient_unit: Array
+    """Subgradients are divided by this, so that their squares neither overflow nor vanish."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class RAlgorithm(RoundSolver):
+    """Shor's r-algorithm: subgradient descent that dilates space across each kink it meets.
+
+    With the subgradient g, a step is `x <- x - h B B'g / |B'g|`, walked until the slope turns.
+    Then `B <- B (I + (1/dilation - 1) r r')`, with r the unit vector along `B'(g_new - g)`.
+    It keeps an n x n matrix.
+
+    It finds its own scale for x and for the objective, backs off from points where the objective
+    is not finite, and confirms each stop with a restart.
+
+    Args:
+        dilation: alpha; between 2 and 4 works well.
+        xtol: the step below which a round ends, as a share of the size of x if that is under 1.
+            The default is eps^(3/4): 2e-12 in float64 and 6e-6 in float32.
+    """
+
+    dilation: float = 3.0
+
+    _follows_fields: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range("dilation", self.dilation, above=1)
+
+    @staticmethod
+    def classic(
+        dilation: float = 4,
+        initial_step: float = 10,
+        step_shrink: float = 1,
+        xtol: float = 1e-8,
+        gtol: float = 1e-12,
+    ) -> Solver:
+        """Stetsyuk's program ralgb5a, step for step, to reproduce published runs.
+
+        It has no safeguards. It stops at the first point that is not finite, and it takes one
+        short step for convergence, which on large problems can happen far from a minimum.
+
+        Args:
+            dilation: alpha.
+            initial_step: h0, best near the distance to the minimum.
+            step_shrink: q1, applied when one trial was enough; 0.8 to 0.95 for smooth objectives.
+            xtol: epsx, the length of a step that ends the solve.
+            gtol: epsg, the length of a subgradient that ends the solve.
+        """
+        return ClassicRAlgorithm(dilation, initial_step, step_shrink, xtol, gtol)
+
+    def _fresh(self, point: Point, step: Array, round_number: Array) -> _Method:
+        unit = positive_or(largest(point.grad), 1)
+        return _Method(Space.undilated(point.grad / unit), step, unit)
+
+    def _move(self, problem: Problem, method: _Method, point: Point, best: Point) -> Move:
+        found = walk(problem, point, method.space.direction, method.step)
+        gradient = _on_scale_of(best, found.end) / method.gradient_unit
+        space = method.space.dilated(gradient, self.dilation)
+        # Once the direction is at right angles to the subgradient up to rounding, what is left of
+        # it is noise, and would carry x far along any direction in which the objective is flat.
+        rounding = epsilon(gradient) ** 0.75 * dot(jnp.abs(gradient), jnp.abs(space.direction))
+        step = jnp.where(found.trials == 1, _STEP_SHRINK * found.step, found.step)
+        return Move(
+            _Method(space, step, method.gradient_unit),
+            found.end,
+            found.lowest,
+            found.trials,
+            found.blocked,
+            exhausted=~(length(space.gradient) > rounding),
+        )
+
+
+def _on_scale_of(best: Point, point: Point) -> Array:
+    """The subgradient at `point`. That of a switching field has no natural length, so gets one."""
+    if point._standing is None:
+        return point.grad
+    ratio = positive_or(largest(best.grad) / largest(point.grad), 1)
+    return jnp.where(point.fun == jnp.inf, ratio * point.grad, point.grad)
+
+
+DEFAULT_INNER = RAlgorithm()

@@ -1,0 +1,193 @@
+"""Solving in rounds: the stopping test that the methods with a learnt metric share.
+
+Short steps do not prove a minimum: the metric may have collapsed. So when a round comes to rest,
+a new one starts beside the best point with a fresh metric and a far longer step. Only a round
+that returns to the best point without improving it ends the solve in success.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffopt._control import select, when
+from diffopt._linalg import dot, epsilon, largest, length
+from diffopt._problem import Point, Problem, height, is_lower
+from diffopt._status import Status, first_status
+from diffopt.solvers._base import Report, Solver, require_range
+
+# The first step is short, so that it stays in the basin of the start. Line searches lengthen it.
+_FIRST_STEP = 1e-2
+
+
+class Move(NamedTuple):
+    """One iteration of a method."""
+
+    method: Any
+    """The method's own state."""
+    point: Point
+    lowest: Point
+    evaluations: Array
+    blocked: Array
+    """Whether the objective was undefined at a trial point."""
+    exhausted: Array
+    """Whether the method cannot go on without a fresh metric."""
+
+
+class _Round(NamedTuple):
+    number: Array
+    best_before: Point
+    idle: Array
+    """Steps since the best value last fell."""
+    excess: Array
+    """How far the current value is above the best."""
+    largest_excess: Array
+
+
+class _State(NamedTuple):
+    method: Any
+    point: Point
+    best: Point
+    round: _Round
+    start_size: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class RoundSolver(Solver):
+    xtol: float | None = None
+
+    def __post_init__(self) -> None:
+        require_range("xtol", self.xtol, at_most=1, optional=True)
+
+    @abc.abstractmethod
+    def _fresh(self, point: Point, step: Array, round_number: Array) -> Any:
+        """The method's state at the start of a round."""
+
+    @abc.abstractmethod
+    def _move(self, problem: Problem, method: Any, point: Point, best: Point) -> Move:
+        """One iteration from `point`."""
+
+    def _patience(self, size: int) -> int:
+        """Steps without a better value after which a round ends."""
+        return 10 * (size + 10)
+
+    def init(self, problem: Problem, start: Point) -> _State:
+        size = largest(start.x)
+        step = _FIRST_STEP * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+        step = jnp.maximum(step, epsilon(size) ** 0.5 * size)
+        first = _new_round(jnp.asarray(0, int), start)
+        return _State(self._fresh(start, step, first.number), start, start, first, size)
+
+    def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        move = self._move(problem, state.method, state.point, state.best)
+        point, shift = move.point, move.point.x - state.point.x
+        best = select(is_lower(move.lowest, state.best), move.lowest, state.best)
+        excess = jnp.where(jnp.isfinite(point.fun), point.fun - best.fun, state.round.excess)
+        this_round = state.round._replace(
+            idle=jnp.where(is_lower(state.best, move.lowest), state.round.idle + 1, 0),
+            excess=excess,
+            largest_excess=jnp.maximum(state.round.largest_excess, excess),
+        )
+        change = jnp.abs(dot(point.grad - state.point.grad, shift)) + jnp.abs(
+            dot(point.grad, shift)
+        )
+        state = _State(move.method, point, best, this_round, state.start_size)
+        at_rest = (
+            move.exhausted
+            | (largest(shift / self._resolution(state)) <= 1)
+            | (change <= _rounding_from_x(point))
+            | (this_round.idle > self._patience(shift.size))
+        )
+
+        def end_round(carry: tuple[_State, Point, Array]) -> tuple[_State, Point, Array]:
+            return self._end_round(problem, carry[0], carry[1], move.blocked)
+
+        state, lowest, status = when(at_rest, end_round, (state, move.lowest, first_status()))
+        diagnostics = {"step_length": length(shift), "round": this_round.number}
+        return state, Report(
+            lowest, status, move.evaluations + 2 * at_rest.astype(int), diagnostics
+        )
+
+    def _end_round(
+        self, problem: Problem, state: _State, lowest: Point, blocked: Array
+    ) -> tuple[_State, Point, Array]:
+        best, before, number = state.best, state.round.best_before, state.round.number + 1
+        radius = self._restart_radius(state)
+        start = _lower_neighbour(problem, best, radius, number)
+        noise = 10 * (epsilon(best.x) * jnp.abs(height(best)) + _rounding_from_x(state.point))
+
+        def is_gain(old: Point, new: Point) -> Array:
+            became_feasible = (old.fun == jnp.inf) & (new.fun < jnp.inf)
+            return ~is_lower(old, new) & (became_feasible | (height(old) - height(new) > noise))
+
+        moved = largest((best.x - before.x) / self._resolution(state)) > 100
+        settled = (number > 1) & ~(moved & is_gain(before, best)) & ~is_gain(best, start)
+        # With a wrong gradient the steps come to rest somewhere above the best value.
+        came_back = (state.round.excess <= state.round.largest_excess / 100 + noise) | (
+            largest(state.point.x - best.x) <= radius
+        )
+        start_is_lower = ~is_lower(best, start)
+        status = first_status(
+            (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),
+            (settled & blocked, Status.NON_FINITE),
+            (settled & came_back, Status.CONVERGED),
+            (settled, Status.STALLED),
+        )
+        state = _State(
+            self._fresh(start, radius, number),
+            start,
+            select(start_is_lower, start, best),
+            _new_round(number, best),
+            state.start_size,
+        )
+        return state, select(start_is_lower, start, lowest), status
+
+    def _xtol(self, like: Array) -> float:
+        return epsilon(like) ** 0.75 if self.xtol is None else self.xtol
+
+    def _unit(self, state: _State) -> Array:
+        """The size of x, but at most 1: a large x may hold small details."""
+        size = jnp.maximum(state.start_size, largest(state.best.x))
+        return jnp.clip(size, epsilon(size) ** 0.5, 1)
+
+    def _resolution(self, state: _State) -> Array:
+        """For each unknown, the change that is too small to matter."""
+        x = state.point.x
+        return self._xtol(x) * self._unit(state) + 4 * epsilon(x) * jnp.abs(x)
+
+    def _restart_radius(self, state: _State) -> Array:
+        """Far above the resolution, so that a new round has room to find a narrow valley."""
+        x = state.best.x
+        return jnp.maximum(
+            self._xtol(x) ** (1 / 3) * self._unit(state), epsilon(x) ** 0.5 * largest(x)
+        )
+
+
+def _new_round(number: Array, best: Point) -> _Round:
+    zero = jnp.zeros_like(best.fun)
+    return _Round(number, best, jnp.zeros_like(number), zero, zero)
+
+
+def _rounding_from_x(point: Point) -> Array:
+    """How much the objective changes when x is rounded."""
+    return epsilon(point.x) * dot(jnp.abs(point.grad), jnp.abs(point.x))
+
+
+def _lower_neighbour(problem: Problem, centre: Point, radius: Array, number: Array) -> Point:
+    """The lower of two opposite points beside `centre`, or `centre` if neither is usable.
+
+    Their direction is irregular and new in each round, which leads off saddles and mirror planes.
+    """
+    index = jnp.arange(1, centre.x.size + 1, dtype=centre.x.dtype)
+    offset = jnp.sin(index**2 * number.astype(index.dtype))
+    offset *= radius / length(offset)
+
+    def try_side(side: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        chosen, found = carry
+        point = problem.evaluate(centre.x + jnp.where(side == 0, offset, -offset))
+        take = point.finite & (~found | is_lower(point, chosen))
+        return select(take, point, chosen), found | take
+
+    return lax.fori_loop(0, 2, try_side, (centre, jnp.asarray(False)))[0]
