@@ -3,6 +3,9 @@ from . import plots as plots
 from . import problems as problems
 from . import safe as safe
 from . import solvers as solvers
+from ._checking.check import assert_gradient as assert_gradient
+from ._checking.check import check_gradient as check_gradient
+from ._checking.report import GradientReport as GradientReport
 from ._minimize import maximize as maximize
 from ._minimize import minimize as minimize
 from ._result import History as History

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from diffopt._control import is_traced
-from diffopt._status import Status, named
+from diffopt._status import NAN_GRADIENT_ADVICE, Status, named
 
 _ADVICE = {
     Status.CONVERGED: "the solver's stopping test passed.",
@@ -19,10 +19,9 @@ _ADVICE = {
     ),
     Status.STEP_LIMIT: "x is the best point so far. Raise max_steps, or start again from x.",
     Status.NON_FINITE: (
-        "the objective or its gradient is NaN or inf at x or right beside it. A NaN gradient of "
-        "a finite value comes from a norm, square root or power at 0, even in a branch that "
-        "jnp.where did not select: use diffopt.safe.norm, sqrt, abs and power. If the objective "
-        "ends at a boundary, declare it with bounds or ineq."
+        "the objective or its gradient is NaN or inf at x or right beside it. "
+        f"{NAN_GRADIENT_ADVICE} If the objective ends at a boundary, declare it with bounds or "
+        "ineq."
     ),
     Status.UNBOUNDED: (
         "the objective keeps improving without limit, or as x runs off to infinity. Check its "

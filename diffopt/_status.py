@@ -7,6 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+NAN_GRADIENT_ADVICE = (
+    "A NaN gradient of a finite value comes from a norm, square root or power at 0, even in a "
+    "branch that jnp.where did not select: use diffopt.safe.norm, sqrt, abs and power."
+)
+
 
 class Status(enum.IntEnum):
     """Why a solve ended. Under `jit` or `vmap` a status is an integer array of these values."""

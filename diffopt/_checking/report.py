@@ -1,0 +1,101 @@
+"""What a gradient check found."""
+
+import dataclasses
+
+import numpy as np
+
+from diffopt._table import table
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """One derivative set against another, at the entry that is furthest out of tolerance."""
+
+    derivative: str
+    reference: str
+    ok: bool
+    entry: str
+    """Such as `df/dx['w'][2]`."""
+    value: float
+    expected: float
+    tolerance: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TaylorTest:
+    """Along one direction, f(x + h d) - f(x) - h g.d must fall as h^2."""
+
+    steps: np.ndarray
+    changes: np.ndarray
+    """|f(x + h d) - f(x)|."""
+    remainders: np.ndarray
+    """|f(x + h d) - f(x) - h g.d|."""
+    order: float
+    """The measured power of h; inf if the remainder is all rounding, as for a linear function."""
+    ok: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GradientReport:
+    """The result of `check_gradient`. It prints as a table, and is true if `ok` is."""
+
+    comparisons: tuple[Comparison, ...]
+    taylor: TaylorTest | None
+    """None at a kink, where the test does not apply."""
+    kink: bool
+    notes: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        passed = [comparison.ok for comparison in self.comparisons]
+        return bool(passed) and all(passed) and (self.taylor is None or self.taylor.ok)
+
+    @property
+    def worst(self) -> Comparison | None:
+        """The comparison that is furthest out of tolerance, or nearest to it."""
+        return max(self.comparisons, key=_badness, default=None)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.ok else "FAILED"
+        if self.kink:
+            verdict += " at a kink"
+        if not self.ok and self.worst is not None and not self.worst.ok:
+            verdict += f": {self.worst.derivative} is off at {self.worst.entry}"
+        rows = [
+            (
+                c.derivative,
+                c.reference,
+                c.entry,
+                f"{c.value:.9g}",
+                f"{c.expected:.9g}",
+                f"{c.tolerance:.1e}",
+                "ok" if c.ok else "WRONG",
+            )
+            for c in self.comparisons
+        ]
+        header = ("derivative", "against", "worst entry", "value", "expected", "tolerance", "")
+        lines = [f"Gradient check {verdict}", *([table(header, rows)] if rows else [])]
+        if self.taylor is not None:
+            order = self.taylor.order
+            found = "within rounding" if order == np.inf else f"of order {order:.2f} (2 is right)"
+            lines.append(f"Taylor remainder {found}: {'ok' if self.taylor.ok else 'WRONG'}")
+        return "\n".join([*lines, *self.notes])
+
+
+def _badness(comparison: Comparison) -> tuple[bool, bool, float]:
+    # A name that leads to one entry is of more use than a failed random direction.
+    names_entry = not comparison.ok and "/d" in comparison.entry
+    excess = excess_of(comparison.value, comparison.expected, comparison.tolerance)
+    return not comparison.ok, names_entry, float(excess)
+
+
+def excess_of(
+    value: float | np.ndarray, expected: float | np.ndarray, tolerance: float | np.ndarray
+) -> np.ndarray:
+    """The difference in units of the tolerance; inf if the value is not finite."""
+    with np.errstate(all="ignore"):
+        difference = np.abs(np.subtract(value, expected))
+        return np.where(np.isfinite(value), np.nan_to_num(difference / tolerance), np.inf)
