@@ -1,0 +1,1 @@
+"""What the image models share: grey levels in, and a verdict on the residual out."""

@@ -1,0 +1,162 @@
+"""The robust fit of an ideal image by reweighted Gauss-Newton, with slopes from autodiff."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffopt.models._images.pixels import NOISE_FLOOR, robust_spread
+from diffopt.models.periodic._model import lattice_of_fields
+from diffopt.models.periodic._regions import weighted_fit
+from diffopt.models.periodic._sample import SAMPLE_SIZE, Sample
+from diffopt.models.periodic._series import as_complex, as_real, series_step
+
+Loss = Callable[[jax.Array], jax.Array]
+
+BACKGROUND, PHASES, AMPLITUDE = 0, slice(1, 3), 3
+FIELD_GROUPS = np.array([[1, 0, 0, 1], [0, 1, 1, 0]], bool)
+"""The light and the phases: a step in one barely changes the best step in the other."""
+# Compiled code sees blocks of this many pixels, so all images share one compilation.
+_BLOCK = 8192
+_LOSS_BLOCK = SAMPLE_SIZE + _BLOCK  # a trimmed loss must see the whole sample at once
+_MAX_STEPS = 5
+_LOSS_WIDTH = 2.0
+"""The loss's sigma over the noise's. Edges are noisier than the rest, and must keep their say."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A lattice. Stripes are one with no second phase, and a background is one with no series."""
+
+    fields: np.ndarray
+    """The coefficients of Q1 to Q4."""
+    terms: np.ndarray
+    """Which of them are fitted."""
+    series: np.ndarray
+    harmonics: np.ndarray
+    """Which of the series' coefficients are fitted."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model at the sample's pixels."""
+
+    model: Model
+    fields: np.ndarray
+    residual: np.ndarray
+    slopes: np.ndarray
+    """The derivative of the ideal image by each field."""
+    trusted: np.ndarray
+    """False in the regions that are left out as likely defects."""
+    noise: float
+    loss_sigma: float
+    weights: np.ndarray
+
+    @property
+    def variance(self) -> float:
+        """The noise's variance as the weighted sums of squares feel it."""
+        return self.noise**2 * float(self.weights.mean())
+
+    def series_descent(self, residual: np.ndarray) -> np.ndarray:
+        """Minus the gradient, by the series, of half the weighted squares of `residual`."""
+        blocks = zip(_blocks(self.fields), _blocks(self.weights * residual), strict=True)
+        series = as_real(self.model.series).astype(np.float32)
+        parts = [_pull_back(fields, series, weighted) for fields, weighted in blocks]
+        return as_complex(np.sum(parts, axis=0, dtype=float))
+
+
+def evaluate(model: Model, sample: Sample, loss: Loss) -> Fit:
+    fields = model.fields @ sample.terms
+    fields[PHASES] -= 2 * np.pi * np.rint(fields[PHASES] / (2 * np.pi))  # for single precision
+    fields = fields.astype(np.float32)
+    series = as_real(model.series).astype(np.float32)
+    parts = [_ideal_and_slopes(block, series) for block in _blocks(fields)]
+    ideal, *slopes = np.concatenate(parts, axis=1)[:, : len(sample.values)]
+    residual = sample.values - ideal
+    trusted = sample.regions.trusted(residual, 3 * NOISE_FLOOR)
+    # Not the median: at hard edges a few large residuals are noise, and they alone fix the phase.
+    squares = residual[trusted] ** 2
+    noise = float(np.sqrt(np.minimum(squares, np.quantile(squares, 0.98)).mean()))
+    noise = max(noise, NOISE_FLOOR / 3)
+    sigma = _LOSS_WIDTH * _pixel_noise(residual, np.hypot(*slopes[PHASES]), trusted)
+    padded = np.resize(residual / sigma, -(-len(residual) // _LOSS_BLOCK) * _LOSS_BLOCK)
+    weights = np.asarray(_weights(loss, padded))[: len(residual)] * trusted
+    return Fit(model, fields, residual, np.array(slopes), trusted, noise, sigma, weights)
+
+
+def gauss_newton(fit: Fit, sample: Sample, loss: Loss, *, steps: int = _MAX_STEPS) -> Fit:
+    """Improve the fields, then the series, in turn: the two are nearly orthogonal."""
+    for _ in range(steps):
+        model = fit.model
+        change, explained = field_step(fit, sample, model.terms)
+        series = model.series
+        if model.harmonics.any():
+            series = series + series_step(
+                model.harmonics,
+                fit.fields[PHASES],
+                fit.weights * fit.fields[AMPLITUDE] ** 2,
+                fit.series_descent(fit.residual - explained),
+            )
+        previous = fit
+        fit = evaluate(replace(model, fields=model.fields + change, series=series), sample, loss)
+        moved = np.average((fit.residual - previous.residual) ** 2, weights=fit.weights + 1e-12)
+        if moved < (0.05 * fit.noise) ** 2:
+            break
+    return fit
+
+
+def field_step(fit: Fit, sample: Sample, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Newton step of these terms, and the part of the residual that it explains."""
+    change = np.zeros(terms.shape)
+    explained = np.zeros_like(fit.residual)
+    for group in FIELD_GROUPS:
+        if terms[group].any():
+            jacobian = field_jacobian(fit, sample, terms & group[:, None])
+            step = weighted_fit(jacobian, fit.residual - explained, fit.weights)
+            explained += step.astype(np.float32) @ jacobian
+            change[terms & group[:, None]] = step
+    return change, explained
+
+
+def _pixel_noise(residual: np.ndarray, steepness: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """The noise at each pixel. Edges jitter, and they alone fix the phase, so they get more."""
+    flat = max(robust_spread(residual[trusted]), NOISE_FLOOR)
+    steep = trusted & (steepness >= np.quantile(steepness[trusted], 0.9)) & (steepness > 0)
+    if not steep.any():
+        return np.full_like(residual, flat)
+    jitter = max(np.mean(residual[steep] ** 2) - flat**2, 0) / np.mean(steepness[steep] ** 2)
+    return np.sqrt(flat**2 + jitter * steepness**2)
+
+
+def field_jacobian(fit: Fit, sample: Sample, terms: np.ndarray) -> np.ndarray:
+    """The derivative of the ideal image by each of these terms' coefficients, one a row."""
+    return np.concatenate([sample.single[t] * s for t, s in zip(terms, fit.slopes, strict=True)])
+
+
+def _blocks(values: np.ndarray) -> list[np.ndarray]:
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
+    padded = np.pad(values.astype(np.float32), padding)
+    return np.split(padded, padded.shape[-1] // _BLOCK, axis=-1)
+
+
+@jax.jit
+def _ideal_and_slopes(fields: jax.Array, series: jax.Array) -> jax.Array:
+    # Pixels are independent, so one backward pass gives the slopes of them all.
+    ideal, pull_back = jax.vjp(lambda fields: lattice_of_fields(fields, series), fields)
+    return jnp.concatenate([ideal[None], *pull_back(jnp.ones_like(ideal))])
+
+
+@jax.jit
+def _pull_back(fields: jax.Array, series: jax.Array, weighted: jax.Array) -> jax.Array:
+    return jax.vjp(partial(lattice_of_fields, fields), series)[1](weighted)[0]
+
+
+@partial(jax.jit, static_argnums=0)
+def _weights(loss: Loss, residual: jax.Array) -> jax.Array:
+    """The weights at which a sum of squares has the loss's gradient, scaled to at most 1."""
+    away_from_zero = jnp.maximum(jnp.abs(residual), 0.1)
+    weights = jax.grad(loss)(away_from_zero) / away_from_zero
+    return weights / jnp.max(weights)

@@ -1,0 +1,85 @@
+"""The ideal images of Zhydkov's chapter 6, as pure JAX functions.
+
+Every smooth field is a combination of basis images, `Q_i = sum_j coefficients[i, j] basis[j]`
+(6.5). A basis is any array whose first axis counts its images, so `jnp.concatenate` extends it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+def stripes(coefficients: ArrayLike, profile: ArrayLike, basis: ArrayLike) -> jax.Array:
+    """`L = Q1 + F(Q2) Q3` (6.4): a pattern that repeats in one direction.
+
+    `coefficients` has a row each for the background, the phase in radians and the amplitude.
+    `F(t) = sum_h profile[0, h] cos(h t) + profile[1, h] sin(h t)`, with h from 0.
+    """
+    background, phase, amplitude = _fields(coefficients, basis, count=3)
+    return background + _profile(profile, phase) * amplitude
+
+
+def product(
+    coefficients: ArrayLike, first: ArrayLike, second: ArrayLike, basis: ArrayLike
+) -> jax.Array:
+    """`L = Q1 + F1(Q2) F2(Q3) Q4` (6.6), with two profiles laid out as in `stripes`."""
+    background, phase_1, phase_2, amplitude = _fields(coefficients, basis, count=4)
+    return background + _profile(first, phase_1) * _profile(second, phase_2) * amplitude
+
+
+def lattice(coefficients: ArrayLike, series: ArrayLike, basis: ArrayLike) -> jax.Array:
+    """`L = Q1 + F(Q2, Q3) Q4`: any pattern that repeats in two directions.
+
+    `series` has shape `(2, 2 M + 1, N + 1)`. For m from -M to M and n from 0 to N,
+    `F(s, t) = sum series[0, M + m, n] cos(m s + n t) + series[1, M + m, n] sin(m s + n t)`.
+    """
+    return lattice_of_fields(_fields(coefficients, basis, count=4), series)
+
+
+def lattice_of_fields(fields: jax.Array, series: ArrayLike) -> jax.Array:
+    """`lattice` from the values of Q1 to Q4. Each pixel depends on its own four values alone."""
+    series = jnp.asarray(series, fields.dtype)
+    if series.ndim != 3 or series.shape[0] != 2 or series.shape[1] % 2 == 0:
+        raise ValueError(f"series must have shape (2, 2 M + 1, N + 1); got {series.shape}")
+    background, phase_1, phase_2, amplitude = fields
+    cos_1, sin_1 = _waves(phase_1, series.shape[1] // 2 + 1)
+    cos_2, sin_2 = _waves(phase_2, series.shape[2])
+    # The addition theorems turn the double sum into one matrix product.
+    middle = series.shape[1] // 2
+    ahead = series[:, middle:]
+    behind = series[:, middle::-1].at[:, 0].set(0)
+    even, odd = ahead + behind, ahead - behind
+    mixing = jnp.block([[even[0], even[1]], [odd[1], -odd[0]]])
+    mixed = jnp.tensordot(mixing, jnp.concatenate([cos_2, sin_2]), axes=1)
+    return background + jnp.sum(jnp.concatenate([cos_1, sin_1]) * mixed, axis=0) * amplitude
+
+
+def _fields(coefficients: ArrayLike, basis: ArrayLike, count: int) -> jax.Array:
+    coefficients, basis = jnp.asarray(coefficients), jnp.asarray(basis)
+    if basis.ndim < 2 or coefficients.shape != (count, len(basis)):
+        raise ValueError(
+            f"coefficients must have {count} rows and a column for each basis image; "
+            f"got shape {coefficients.shape} for a basis of shape {basis.shape}"
+        )
+    if not jnp.issubdtype(coefficients.dtype, jnp.floating):
+        coefficients = coefficients.astype(float)
+    return jnp.tensordot(coefficients, basis.astype(coefficients.dtype), axes=1)
+
+
+def _profile(profile: ArrayLike, phase: jax.Array) -> jax.Array:
+    profile = jnp.asarray(profile, phase.dtype)
+    if profile.ndim != 2 or len(profile) != 2:
+        raise ValueError(f"a profile must have shape (2, harmonics + 1); got {profile.shape}")
+    cosines, sines = _waves(phase, profile.shape[1])
+    return jnp.tensordot(profile[0], cosines, axes=1) + jnp.tensordot(profile[1], sines, axes=1)
+
+
+def _waves(phase: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """cos(h phase) and sin(h phase) for h below `count`, along a new first axis."""
+    cos, sin = jnp.cos(phase), jnp.sin(phase)
+
+    # Turning by the phase again and again is several times cheaper than a cosine for each h.
+    def turn(wave: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
+        return (wave[0] * cos - wave[1] * sin, wave[1] * cos + wave[0] * sin), wave
+
+    return jax.lax.scan(turn, (jnp.ones_like(cos), jnp.zeros_like(cos)), length=count)[1]

@@ -1,0 +1,161 @@
+"""Demodulation: follow the phase of one Fourier peak across the image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from diffopt.models.periodic._basis import Basis
+from diffopt.models.periodic._regions import Regions, weighted_fit
+from diffopt.models.periodic._spectrum import Peak
+
+_MAX_NODES = 128
+_GROWTH = 1.35
+_SEEDS = 3
+_CLOSE = 0.05  # radians
+
+
+@dataclass(frozen=True)
+class _Band:
+    """The image's band about one frequency, shifted to 0, on a coarse grid of nodes."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    signal: np.ndarray
+    coverage: np.ndarray
+    """The share of valid pixels about each node."""
+    blur: np.ndarray
+    """The width, in nodes, over which the phase can be measured."""
+
+    def remainder(self, phase: np.ndarray) -> np.ndarray:
+        """The local amplitude, and the phase that is left after taking `phase` away."""
+        angle = phase.astype(np.float32).reshape(self.signal.shape)
+        aligned = self.signal * (np.cos(angle) - 1j * np.sin(angle))
+        return gaussian_filter(aligned, self.blur, mode="constant", truncate=3).ravel()
+
+    def misfit(self, phase: np.ndarray) -> float:
+        """0 if the wave has this phase everywhere, and about 1 if nowhere."""
+        return float(np.mean(1 - np.cos(np.angle(self.remainder(phase)[self.covered]))))
+
+    @property
+    def covered(self) -> np.ndarray:
+        return self.coverage.ravel() >= 0.5 * self.coverage.max()
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    rows: np.ndarray
+    columns: np.ndarray
+    terms: np.ndarray
+
+
+def track_phase(
+    level: np.ndarray, valid: np.ndarray, peak: Peak, basis: Basis
+) -> np.ndarray | None:
+    """The coefficients of the peak's phase, or None if its wave does not span the image.
+
+    The phase is fitted where the wave is strongest, then on ever larger discs about that place.
+    So it is never unwrapped, and it passes round defects and holes.
+    """
+    period = 1 / float(np.hypot(*peak.frequency))
+    # A faint wave needs a wider window to rise above the noise.
+    width = max(period, np.sqrt(2 * level.size / (np.pi * peak.prominence)))
+    band = _demodulate(level, valid, peak.frequency, period, width)
+    rows, columns = np.meshgrid(band.rows, band.columns, indexing="ij")
+    nodes = _Nodes(rows.ravel(), columns.ravel(), basis.at(rows.ravel(), columns.ravel()))
+    ladder = [basis.terms(degree, finest=2 * width, extra=degree > 3) for degree in range(6)]
+
+    # A start inside a defect can lead astray, so a poor result is tried again from elsewhere.
+    strength = np.abs(gaussian_filter(band.signal, 2 * band.blur, mode="constant")).ravel()
+    attempts = []
+    for _ in range(_SEEDS):
+        seed = np.argmax(strength)
+        distance = np.hypot(nodes.rows - nodes.rows[seed], nodes.columns - nodes.columns[seed])
+        coefficients = _grow(band, nodes, ladder, distance, 2 * width)
+        attempts.append((band.misfit(coefficients @ nodes.terms), coefficients))
+        if attempts[-1][0] < 0.03:
+            break
+        strength *= 1 - np.exp(-((3 * distance / max(level.shape)) ** 4))
+    coefficients = _simplify(band, nodes, ladder, min(attempts, key=lambda a: a[0])[1], basis)
+
+    phase = (coefficients @ nodes.terms).reshape(rows.shape)
+    carrier = 2 * np.pi * (peak.frequency[0] * rows + peak.frequency[1] * columns)
+    if not (_is_everywhere(band, phase) and _is_sharp(band, phase, carrier)):
+        return None
+    return coefficients + basis.plane(peak.frequency)
+
+
+def _grow(
+    band: _Band, nodes: _Nodes, ladder: list[np.ndarray], distance: np.ndarray, radius: float
+) -> np.ndarray:
+    """Fit the phase on growing discs, with a degree that grows too."""
+    coefficients = np.zeros(len(nodes.terms))
+    coefficients[0] = np.angle(band.remainder(0 * distance)[np.argmin(distance)])
+    radius = max(radius, 3 * distance[distance > 0].min())
+    stages: list[tuple[float, int]] = []
+    while radius < distance.max():
+        stages.append((radius, 1 if len(stages) < 2 else 2 if radius < 0.7 * distance.max() else 3))
+        radius *= _GROWTH
+    for radius, degree in [*stages, *((np.inf, degree) for degree in (3, 3, 4, 5, 5))]:
+        inside = distance <= radius
+        remainder = band.remainder(coefficients @ nodes.terms)[inside]
+        strength, slip = np.abs(remainder), np.angle(remainder)
+        weights = np.minimum(strength, np.quantile(strength, 0.7)) ** 2 * np.cos(slip / 2) ** 6
+        active = ladder[degree]
+        coefficients[active] += weighted_fit(nodes.terms[np.ix_(active, inside)], slip, weights)
+    return coefficients
+
+
+def _simplify(
+    band: _Band, nodes: _Nodes, ladder: list[np.ndarray], coefficients: np.ndarray, basis: Basis
+) -> np.ndarray:
+    """The lowest degree that follows most of the phase as well. It does not bend into defects."""
+    phase = coefficients @ nodes.terms
+    measured = (phase + np.angle(band.remainder(phase)))[band.covered]
+    regions = Regions.of(nodes.rows[band.covered], nodes.columns[band.covered], basis.shape)
+    terms = nodes.terms[:, band.covered]
+    for active in ladder[2:5]:
+        simpler = np.zeros_like(coefficients)
+        simpler[active], misfit = regions.trimmed_fit(terms[active], measured)
+        if misfit < _CLOSE:
+            return simpler
+    return coefficients
+
+
+def _demodulate(
+    level: np.ndarray, valid: np.ndarray, frequency: np.ndarray, period: float, width: float
+) -> _Band:
+    nodes, windows, waves, blur = [], [], [], []
+    for length, cycles in zip(level.shape, frequency, strict=True):
+        count = int(np.clip(np.ceil(2 * length / period), 4, _MAX_NODES))
+        spacing, pixels = length / count, np.arange(length)
+        nodes.append((np.arange(count) + 0.5) * spacing - 0.5)
+        offsets = (pixels - nodes[-1][:, None]) / max(0.5 * period, 0.6 * spacing)
+        window = np.exp(-0.5 * offsets**2) * (np.abs(offsets) < 5)
+        window /= window.sum(axis=1, keepdims=True)
+        windows.append(window.astype(np.float32))
+        waves.append(window * np.exp(-2j * np.pi * cycles * (pixels - (length - 1) / 2)))
+        blur.append(max(0.8 * width / spacing, 0.7))
+    real, imaginary = (part.astype(np.float32) @ level for part in (waves[0].real, waves[0].imag))
+    signal = (real + 1j * imaginary) @ waves[1].T.astype(np.complex64)
+    coverage = np.ones(signal.shape) if valid.all() else windows[0] @ valid @ windows[1].T
+    return _Band(nodes[0], nodes[1], signal, coverage, np.array(blur))
+
+
+def _is_everywhere(band: _Band, phase: np.ndarray) -> bool:
+    """A scratch or a blot also makes peaks, but its wave is absent from most of the image."""
+    support = gaussian_filter(band.coverage, band.blur, mode="constant").ravel()
+    amplitude = band.remainder(phase).real[band.covered] / support[band.covered]
+    return bool(np.quantile(amplitude, 0.4) > 0.25 * np.quantile(amplitude, 0.85))
+
+
+def _is_sharp(band: _Band, phase: np.ndarray, carrier: np.ndarray) -> bool:
+    """Random streaks span the image too, but are as strong at the frequencies near by."""
+    repeats = np.ptp(carrier) / (2 * np.pi)
+    detuning = np.arange(1.5, 7.5) / repeats
+    detuning = np.concatenate([[0], detuning, -detuning])
+    aligned = band.signal * np.exp(-1j * phase)
+    power = [
+        abs(np.sum(aligned * np.exp(-1j * step * (carrier + phase)))) ** 2 for step in detuning
+    ]
+    return bool(power[0] > 12 * np.quantile(power[1:], 0.75))

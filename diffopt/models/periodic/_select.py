@@ -1,0 +1,146 @@
+"""Grow the model from the Fourier start until what it leaves is noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from diffopt import losses
+from diffopt.models._images.pixels import NOISE_FLOOR
+from diffopt.models.periodic._basis import MAX_DEGREE, Basis
+from diffopt.models.periodic._factor import as_product
+from diffopt.models.periodic._fit import (
+    AMPLITUDE,
+    BACKGROUND,
+    FIELD_GROUPS,
+    Fit,
+    Loss,
+    Model,
+    evaluate,
+    field_jacobian,
+    field_step,
+    gauss_newton,
+)
+from diffopt.models.periodic._sample import Sample
+from diffopt.models.periodic._series import ORDERS, add_harmonics, wavelength
+
+# Degrees of Q1 to Q4. The light stays the stiffer, because it could pass for a stain.
+_FIRST_DEGREE = 2
+_LAST_DEGREES = np.array([6, MAX_DEGREE, MAX_DEGREE, 6])
+_WORTHWHILE = 0.03
+"""The share of the residual's variance that a richer basis must explain."""
+
+Refine = Callable[[Fit, Sample, Loss], Fit]
+
+
+@dataclass(frozen=True)
+class Choice:
+    fit: Fit
+    pattern: str
+    wavelength: float | None
+
+
+def choose_model(
+    phases: np.ndarray, sample: Sample, basis: Basis, loss: Loss, refine: Refine
+) -> Choice:
+    """Fit, test the residual, and retry on a richer basis for as long as the test fails."""
+    directions = len(phases)
+    frequencies = np.zeros((2, 2))
+    frequencies[:directions] = np.reshape([basis.frequency(phase) for phase in phases], (-1, 2))
+    in_use = np.array([True, directions > 0, directions > 1, directions > 0])[:, None]
+
+    fit = _first_fit(phases, frequencies, sample, basis)
+    period = wavelength(fit.model.series, frequencies) if fit.model.harmonics.any() else None
+
+    def terms(degrees: np.ndarray) -> np.ndarray:
+        # A field that could follow the pattern's own detail could follow a defect too.
+        finest = max(1.2 * (period or 0), 8)
+        return np.array([basis.terms(degree, finest=finest) for degree in degrees]) & in_use
+
+    def prepared(fit: Fit, degrees: np.ndarray) -> Fit:
+        harmonics = add_harmonics(fit.model.harmonics, _harmonic_gains(fit), frequencies)
+        return replace(fit, model=replace(fit.model, terms=terms(degrees), harmonics=harmonics))
+
+    degrees = np.maximum(_FIRST_DEGREE, [basis.degree(field) for field in fit.model.fields])
+    wary = replace(sample, regions=replace(sample.regions, leniency=1))
+    fit = _trimmed_light(fit, wary, terms(degrees))
+    # The convex loss comes first: the others need a start that is near.
+    fit = gauss_newton(prepared(fit, degrees), wary, losses.l1, steps=2)
+    fit = evaluate(gauss_newton(fit, wary, loss, steps=3).model, sample, loss)
+    while True:
+        fit = refine(prepared(fit, degrees), sample, loss)
+        richer = np.minimum(degrees + 2, _LAST_DEGREES)
+        lacking = _lacking_fields(fit, sample, terms(richer))
+        if not lacking.any():
+            break
+        degrees = np.where(lacking, richer, degrees)
+    fit = refine(prepared(fit, degrees), sample, loss)
+
+    if directions and not _pattern_matters(fit):
+        return choose_model(phases[:0], sample, basis, loss, refine)
+    if period is None:
+        return Choice(fit, "none", None)
+    if directions == 1:
+        return Choice(fit, "stripes", period)
+    product = as_product(fit, sample, loss)
+    return Choice(product or fit, "product" if product else "lattice", period)
+
+
+def _first_fit(phases: np.ndarray, frequencies: np.ndarray, sample: Sample, basis: Basis) -> Fit:
+    """A flat background and the cell's harmonics, at the phases of the Fourier start."""
+    fields = np.zeros((4, basis.size))
+    fields[1 : 1 + len(phases)] = phases
+    fields[AMPLITUDE, 0] = 1
+    terms = np.zeros(fields.shape, bool)
+    terms[BACKGROUND] = basis.terms(1, extra=False)
+    none = np.zeros(ORDERS[0].shape, bool)
+    fit = evaluate(Model(fields, terms, none.astype(complex), none), sample, losses.l2)
+    # Clipping bounds a defect's pull, yet keeps thin lines, which a robust loss would drop.
+    limit = 3 * np.quantile(np.abs(fit.residual), 0.75) + NOISE_FLOOR
+    fit = replace(fit, weights=limit / np.maximum(np.abs(fit.residual), limit))
+    harmonics = add_harmonics(none, _harmonic_gains(fit), frequencies)
+    fit = replace(fit, model=replace(fit.model, harmonics=harmonics))
+    return gauss_newton(fit, sample, losses.l1, steps=1)
+
+
+def _trimmed_light(fit: Fit, sample: Sample, terms: np.ndarray) -> Fit:
+    """Fit the background and the amplitude to the regions that agree best with each other."""
+    light = terms & FIELD_GROUPS[0][:, None]
+    fields = fit.model.fields.copy()
+    fields[light] += sample.regions.trimmed_fit(field_jacobian(fit, sample, light), fit.residual)[0]
+    return evaluate(replace(fit.model, fields=fields), sample, losses.l1)
+
+
+def _pattern_matters(fit: Fit) -> bool:
+    """Blots and folds can pass for a wave, but then the rest of the image has none."""
+    pattern = fit.slopes[AMPLITUDE] * fit.fields[AMPLITUDE]
+    parameters = np.count_nonzero(fit.model.terms[1:]) + 2 * np.count_nonzero(fit.model.harmonics)
+    weak, strong = np.quantile(fit.fields[AMPLITUDE][fit.trusted], [0.25, 0.9])
+    explained = np.sum(fit.weights * pattern**2) / fit.variance
+    return bool(explained > 4 * parameters and weak > 0.2 * strong)
+
+
+def _harmonic_gains(fit: Fit) -> np.ndarray:
+    """What each harmonic would explain, over its price by the Bayesian information criterion."""
+    energy = np.sum(fit.weights * fit.fields[AMPLITUDE] ** 2) / 2
+    explained = np.abs(fit.series_descent(fit.residual)) ** 2 / energy
+    return explained / (fit.variance * np.log(len(fit.residual)))
+
+
+def _lacking_fields(fit: Fit, sample: Sample, richer: np.ndarray) -> np.ndarray:
+    """The fields whose richer basis explains more of the residual than it would of noise."""
+    size = len(fit.residual)
+    lacking = np.zeros(4, bool)
+    for group in FIELD_GROUPS:
+        added = np.count_nonzero(richer[group] & ~fit.model.terms[group])
+        if added:
+            _, explained = field_step(fit, sample, richer & group[:, None])
+            gain = np.sum(fit.weights * explained**2) / fit.variance
+            by_chance = 2 * added + 10
+            # Any basis explains some of a noise that is itself smooth.
+            slope = fit.slopes[np.argmax(group)]
+            smoothness = sample.regions.correlation_factor(fit.weights * fit.residual * slope)
+            lacking[group] = gain > max(
+                by_chance, min(_WORTHWHILE * size, by_chance * smoothness**2)
+            )
+    return lacking

@@ -1,0 +1,85 @@
+"""The Fourier series of the cell: which harmonics it needs, and their least-squares values.
+
+A series is held as complex coefficients `c[M + m, n]`, with `F(s, t) = Re sum c exp(i(m s + n t))`.
+"""
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+MAX_HARMONIC = 24
+_MAX_COUNT = 300
+_BINS = 512
+
+ORDERS = np.mgrid[-MAX_HARMONIC : MAX_HARMONIC + 1, : MAX_HARMONIC + 1]
+"""m and n of each coefficient."""
+
+
+def as_real(series: np.ndarray) -> np.ndarray:
+    """The layout that `lattice` takes."""
+    return np.stack([series.real, -series.imag])
+
+
+def as_complex(series: np.ndarray) -> np.ndarray:
+    return series[0] - 1j * series[1]
+
+
+def add_harmonics(chosen: np.ndarray, gain: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Add the harmonics whose `gain` is above 1. A phase that is absent has frequency 0.
+
+    Those finer than the pixels wait their turn, as they may be aliases of the others.
+    """
+    (m, n), has_first, has_second = ORDERS, frequencies[0].any(), frequencies[1].any()
+    candidates = ((n == 0) & (m > 0) & has_first) | ((n > 0) & has_second)
+    wanted = candidates & ~chosen & (gain > 1)
+    fineness = np.abs(np.tensordot(frequencies.T, ORDERS, axes=1)).max(axis=0)
+    resolved = wanted & (fineness <= 0.51)
+    if gain[resolved].sum() > 0.2 * gain[wanted].sum() or not chosen.any():
+        wanted = resolved
+    room = _MAX_COUNT - np.count_nonzero(chosen)
+    if np.count_nonzero(wanted) > room:
+        wanted &= gain > np.sort(gain[wanted])[-room - 1]
+    return chosen | wanted
+
+
+def series_step(
+    chosen: np.ndarray, phases: np.ndarray, weights: np.ndarray, descent: np.ndarray
+) -> np.ndarray:
+    """The Gauss-Newton step of the chosen harmonics, from minus the gradient, `descent`."""
+    step = np.zeros(chosen.shape, complex)
+    if chosen.any():
+        gram = _gram(ORDERS[:, chosen], phases, weights)
+        target = np.concatenate([descent[chosen].real, -descent[chosen].imag])
+        solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), target)
+        step[chosen] = as_complex(solution.reshape(2, -1))
+    return step
+
+
+def _gram(orders: np.ndarray, phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The normal matrix of the cosines and sines, damped.
+
+    A product of two waves is a sum of waves, so one transform of the weights, binned over the
+    cell, holds every entry. Binning makes the step approximate, but not where it converges.
+    """
+    first, second = np.rint(phases * (_BINS / (2 * np.pi))).astype(int) % _BINS
+    binned = np.bincount(first * _BINS + second, weights, _BINS**2).reshape(_BINS, _BINS)
+    reach = np.arange(-2 * MAX_HARMONIC, 2 * MAX_HARMONIC + 1)
+    half = scipy.fft.rfft(binned.astype(np.float32))[:, : 2 * MAX_HARMONIC + 1]
+    half = scipy.fft.fft(half, axis=0)[reach].conj()
+    moments = np.hstack([half[::-1, :0:-1].conj(), half]).ravel().astype(complex) / 2
+    index, origin = orders[0] * len(reach) + orders[1], len(moments) // 2
+    sums, differences = (
+        moments[origin + index[:, None] + index],
+        moments[origin + index[:, None] - index],
+    )
+    mixed = sums.imag - differences.imag
+    gram = np.block([[(differences + sums).real, mixed], [mixed.T, (differences - sums).real]])
+    # Of harmonics that coincide on the pixels, the damping favours the lowest.
+    damping = 2e-3 * np.tile(np.sum(orders**2, axis=0), 2) ** 0.75
+    return gram + np.diag(damping * (weights.sum() / 2 + 1e-30))
+
+
+def wavelength(series: np.ndarray, frequencies: np.ndarray) -> float:
+    """The period that the eye sees, in pixels: that of the strongest harmonics."""
+    rates = np.hypot(*np.tensordot(frequencies.T, ORDERS, axes=1))
+    return float(1 / np.average(rates, weights=np.abs(series) ** 4))

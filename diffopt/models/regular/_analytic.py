@@ -1,0 +1,27 @@
+"""The paper's subgradients, to check autodiff against. Nothing here calls the model."""
+
+import numpy as np
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+def norm_subgradient(parameters: Pair, matrix: np.ndarray, p: float) -> Pair:
+    """Of the Lp norm (5.10), which for p = 1 is (5.27)."""
+    residual = matrix - np.add.outer(*parameters)
+    norm = np.sum(np.abs(residual) ** p) ** (1 / p)
+    terms = np.sign(residual) * np.abs(residual) ** (p - 1) * (norm or 1) ** (1 - p)
+    return -terms.sum(axis=1), -terms.sum(axis=0)
+
+
+def squares_gradient(parameters: Pair, matrix: np.ndarray) -> Pair:
+    """Of the sum of squares (5.25)."""
+    residual = matrix - np.add.outer(*parameters)
+    return -2 * residual.sum(axis=1), -2 * residual.sum(axis=0)
+
+
+def penalty_subgradient(parameters: Pair, q: int) -> Pair:
+    """Of |sum rows - sum columns|^q: what (5.26), with q = 2, and (5.28), with q = 1, add."""
+    rows, columns = parameters
+    excess = np.sum(rows) - np.sum(columns)
+    slope = q * np.sign(excess) * abs(excess) ** (q - 1)
+    return np.full(len(rows), slope), np.full(len(columns), -slope)
