@@ -1,0 +1,189 @@
+"""The work of `diffopt detect`: many files in, pictures and a report out."""
+
+import argparse
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from diffopt._cli.outcome import EXIT_ERROR, EXIT_NEGATIVE, EXIT_OK, Outcome, to_json
+from diffopt._files.images import SUFFIXES, read_image, write_image
+from diffopt._files.output import OutputFolder, write_bytes, write_csv
+from diffopt.models import periodic, regular
+from diffopt.models._images.detection import Detection, check_threshold
+from diffopt.models._images.grey import to_grey
+from diffopt.plots.images import overlay
+from diffopt.solvers import RAlgorithm
+
+FORMAT_VERSION = 1
+_VERDICTS = ("clean", "defective", "error")
+_COLUMNS = (
+    *("file", "verdict", "pattern", "defect"),
+    *("top", "left", "bottom", "right", "area", "probability", "score", "error"),
+)
+_LISTED = 5
+
+Record = dict[str, Any]
+
+
+def inspect_all(options: argparse.Namespace) -> Outcome:
+    detect = _detector(options)
+    files = list(dict.fromkeys(_expand(options.inputs, options.output, options.ignore)))
+    folder = OutputFolder(options.output, [*files, *filter(None, [options.ignore])])
+    json_path, csv_path = folder.claim("report", (".json", ".csv"))
+
+    records = []
+    for file in tqdm(files, unit="image", disable=None, leave=False):
+        record: Record = {"file": _printable(file)}
+        try:
+            record |= _inspect(file, detect, folder)
+        except (ValueError, TypeError, OSError, MemoryError) as error:
+            record |= {"verdict": "error", "error": _cause(error)}
+        records.append(record)
+
+    counts = Counter(record["verdict"] for record in records)
+    report = {
+        "format_version": FORMAT_VERSION,
+        "threshold": options.threshold,
+        "summary": {verdict: counts[verdict] for verdict in _VERDICTS},
+        "images": records,
+    }
+    write_bytes(json_path, f"{to_json(report)}\n".encode())
+    write_csv(csv_path, _COLUMNS, (row for record in records for row in _rows(record)))
+    lines = [line for record in records for line in describe(record)]
+    lines.append(
+        f"{counts['clean']} clean, {counts['defective']} defective, {counts['error']} not checked. "
+        f"Report: {_printable(json_path)}"
+    )
+    code = EXIT_ERROR if counts["error"] else EXIT_NEGATIVE if counts["defective"] else EXIT_OK
+    return Outcome("\n".join(lines), report, code)
+
+
+def summarise(found: Detection) -> Record:
+    """What the report says of one image."""
+    return {
+        "verdict": "defective" if found.defects else "clean",
+        "height": found.mask.shape[0],
+        "width": found.mask.shape[1],
+        "pattern": found.pattern,
+        "periods": found.periods,
+        "noise": found.noise,
+        "residual_is_noise": found.residual_is_noise,
+        "wrapped": found.wrapped,
+        "score": float(found.score.max()),
+        "probability": float(found.probability.max()),
+        "defects": [
+            {"box": d.box._asdict(), "area": d.area, "probability": d.probability, "score": d.score}
+            for d in found.defects
+        ],
+    }
+
+
+def describe(record: Record) -> Iterator[str]:
+    if record["verdict"] == "error":
+        yield f"{record['file']}: error: {record['error']}"
+        return
+    pattern = "no periodic pattern" if record["pattern"] == "none" else record["pattern"]
+    if record["periods"]:
+        pattern += f", period {' x '.join(f'{period:.1f}' for period in record['periods'])} px"
+    if record["wrapped"]:
+        pattern += ", a wrapped phase map"
+    if not record["residual_is_noise"]:
+        pattern += "; the residual is not normal noise"
+    yield f"{record['file']}: {record['verdict']} ({pattern})"
+    for defect in record["defects"][:_LISTED]:
+        top, left, bottom, right = defect["box"].values()
+        yield (
+            f"  rows {top}-{bottom - 1}, columns {left}-{right - 1}: {defect['area']} px, "
+            f"score {defect['score']:.1f}, probability {min(defect['probability'], 0.9999):.2%}"
+        )
+    if len(record["defects"]) > _LISTED:
+        yield f"  and {len(record['defects']) - _LISTED} more in the report"
+
+
+def _detector(options: argparse.Namespace) -> Callable[[np.ndarray], Detection]:
+    check_threshold(options.threshold)
+    settings = {"threshold": options.threshold, "ignore": _read_mask(options.ignore)}
+    if options.solver == "r-algorithm":
+        if options.model == "regular":
+            raise ValueError("--solver applies to the periodic model only")
+        settings["solver"] = RAlgorithm()
+    return partial(regular.detect if options.model == "regular" else periodic.detect, **settings)
+
+
+def _read_mask(path: Path | None) -> np.ndarray | None:
+    if path is None:
+        return None
+    try:
+        grey = np.nan_to_num(to_grey(read_image(path)))
+    except (ValueError, OSError) as error:
+        raise ValueError(f"the mask {_printable(path)}: {_cause(error)}") from error
+    return grey > grey.max() / 2  # not "above 0", which JPEG's ripples would pass
+
+
+def _expand(inputs: list[Path], output: Path, mask: Path | None) -> Iterator[Path]:
+    for path in inputs:
+        if not path.is_dir():
+            yield path
+            continue
+        if output.exists() and path.samefile(output):
+            raise ValueError(
+                f"{path} is both an input and the output folder, so the next run would check "
+                "these results; choose another --output"
+            )
+        yield from sorted(
+            file
+            for file in path.iterdir()
+            if file.suffix.lower() in SUFFIXES
+            and not file.name.startswith(".")
+            and not file.is_dir()
+            and not (mask and file.exists() and file.samefile(mask))
+        ) or [path]
+
+
+def _inspect(file: Path, detect: Callable[[np.ndarray], Detection], folder: OutputFolder) -> Record:
+    if file.is_dir():
+        raise ValueError(f"the folder holds no file that ends in {', '.join(SUFFIXES)}")
+    image = read_image(file)
+    found = detect(image)
+    if image.dtype.kind == "u" and image.dtype.itemsize <= 2:
+        depth = image.dtype.newbyteorder("=")
+        ideal = np.clip(np.rint(found.ideal), 0, np.iinfo(depth).max).astype(depth)
+    else:
+        ideal = found.ideal.astype(np.result_type(image, np.float32))
+    pictures = {
+        "overlay.png": overlay(image, found),
+        "ideal.png" if ideal.dtype.kind == "u" else "ideal.tif": ideal,
+        "mask.png": found.mask * np.uint8(255),
+    }
+    paths = folder.claim(file.stem, [f".{ending}" for ending in pictures])
+    outputs = {}
+    for path, (ending, pixels) in zip(paths, pictures.items(), strict=True):
+        write_image(path, pixels)
+        outputs[ending.partition(".")[0]] = path.name
+    return summarise(found) | {"outputs": outputs}
+
+
+def _rows(record: Record) -> Iterator[Record]:
+    """A row for each defect, or one for an image that has none."""
+    shared = {key: value for key, value in record.items() if key in _COLUMNS}
+    if not record.get("defects"):
+        yield shared
+    for number, defect in enumerate(record.get("defects", ()), start=1):
+        sizes = {key: value for key, value in defect.items() if key in _COLUMNS}
+        yield shared | sizes | defect["box"] | {"defect": number}
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "there is not enough memory for this image"
+    return _printable(getattr(error, "strerror", None) or error)
+
+
+def _printable(name: object) -> str:
+    """A file's name need not be valid Unicode."""
+    return str(name).encode(errors="backslashreplace").decode()

@@ -1,0 +1,53 @@
+"""Read a matrix from a CSV or NPY file."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from diffopt._files.table import parse_table
+from diffopt._files.text import read_text
+from diffopt.models._images.grey import check_pixel_count
+
+MAX_TEXT_BYTES = 256_000_000
+
+
+def read_csv(path: Path) -> np.ndarray:
+    table = parse_table(read_text(path, max_bytes=MAX_TEXT_BYTES))
+    values = table.values
+    height, width = values.shape
+    if table.header is not None:
+        has_index = table.header[0] == "" and _counts(values[:, 0])
+        return values[:, 1:] if has_index else values
+    if height > 2 and np.isnan(values[0, 0]) and _counts(values[0, 1:]) and _counts(values[1:, 0]):
+        return values[1:, 1:]  # numbered rows and columns, as pandas writes them
+    if height > 1 and width >= 8 and _counts(values[0]) and np.ptp(values[1] - values[0]) != 0:
+        raise ValueError(
+            f"line {table.lines[0]} counts up by one, so it may number the columns or be data; "
+            "delete it, or put a line of column names above it"
+        )
+    return values
+
+
+def _counts(values: np.ndarray) -> bool:
+    return len(values) > 1 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def read_npy(path: Path) -> np.ndarray:
+    with path.open("rb") as file:
+        try:
+            old = np.lib.format.read_magic(file) == (1, 0)
+            read = (
+                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            )
+            shape, _, dtype = read(file)
+        except Exception as error:  # the header is parsed as Python, which can fail in any way
+            raise ValueError("the NPY header is damaged or truncated") from error
+        if dtype.kind not in "biuf":
+            raise ValueError(f"the array must hold real numbers, not {dtype}")
+        if not (len(shape) == 2 or (len(shape) == 3 and shape[2] <= 4)):
+            raise ValueError(f"the array's shape, {shape}, is not that of one image")
+        check_pixel_count(*shape[:2])
+        if path.stat().st_size < file.tell() + math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"the file is truncated: it is too short for its shape, {shape}")
+    return np.load(path, allow_pickle=False)

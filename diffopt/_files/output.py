@@ -1,0 +1,61 @@
+"""Write files without harm to what is already there."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Replace the file at once: a failure leaves the old one, and a link is not written through."""
+    partial = path.with_name(f".{os.urandom(8).hex()}.partial")
+    try:
+        partial.write_bytes(data)
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
+    """UTF-8 with a header. Text that a spreadsheet would run as a formula gets a leading '."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns)
+    writer.writeheader()
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+    write_bytes(path, text.getvalue().encode(errors="backslashreplace"))
+
+
+def _inert(value: Any) -> Any:
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
+
+
+class OutputFolder:
+    """Hands out names in a folder that belong neither to an input nor to another output."""
+
+    def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
+        if path.exists() and not path.is_dir():
+            raise ValueError(f"the output folder {path} is a file")
+        path.mkdir(parents=True, exist_ok=True)
+        self.path = path
+        # Letter case is ignored, as some file systems ignore it.
+        self._taken = {
+            place.name.casefold()
+            for file in inputs
+            for place in (file, Path(os.path.realpath(file)))
+            if os.path.isdir(place.parent) and place.parent.samefile(path)
+        }
+
+    def claim(self, stem: str, endings: Sequence[str]) -> list[Path]:
+        """`stem + ending` for each ending, with -2, -3, ... after the stem if one is taken."""
+        stem = os.fsencode(stem)[:200].decode(errors="ignore")  # names have at most 255 bytes
+        names, number = [stem + ending for ending in endings], 1
+        while any(name.casefold() in self._taken for name in names):
+            number += 1
+            names = [f"{stem}-{number}{ending}" for ending in endings]
+        self._taken.update(name.casefold() for name in names)
+        return [self.path / name for name in names]
