@@ -1,0 +1,156 @@
+"""A `while` loop that reverse mode can differentiate, in bounded memory.
+
+The forward pass saves a checkpoint at the start of every stretch of steps, and a tape of each
+state in the current stretch. The backward pass undoes one stretch from the tape, then refills the
+tape from the checkpoint before it. A flow that fits one stretch is never run twice.
+
+Every leaf of the constants and the state has the same floating dtype.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from diffopt._one_kernel import as_one_kernel
+from diffopt._steady import steady
+
+_CHECKPOINTS = 512
+_TAPE_BYTES = 6 * 2**20
+_STRETCH_RANGE = (1024, 2560)
+_ONE_KERNEL_SIZE = 2000
+"""On longer arrays XLA hands sums to a library, which a single kernel cannot call."""
+
+Step = Callable[[Any, Any], Any]
+Running = Callable[[Any, Any], Array]
+
+
+def _stretch(state: Any) -> int:
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    return min(max(_TAPE_BYTES // size, _STRETCH_RANGE[0]), _STRETCH_RANGE[1])
+
+
+def _blank(state: Any, rows: int) -> Array:
+    flat = ravel_pytree(state)[0]
+    return jnp.zeros((rows, flat.size), flat.dtype)
+
+
+def _write(store: Array, row: Array, state: Any) -> Array:
+    return lax.dynamic_update_index_in_dim(store, ravel_pytree(state)[0], row, 0)
+
+
+def _read(store: Array, row: Array, like: Any) -> Any:
+    return ravel_pytree(like)[1](lax.dynamic_index_in_dim(store, row, keepdims=False))
+
+
+def _launch(loop: Callable[..., Any], state: Any, rest: Any, *stores: Array) -> Any:
+    """`loop(state, rest, *stores)` as one CPU kernel if possible, and a batch member by member.
+
+    One kernel is three times faster. Batched, a `while` loop would copy every member's whole tape
+    at each step.
+    """
+    flat, unravel = ravel_pytree((state, rest))
+
+    def run(flat: Array, *stores: Array) -> Any:
+        return loop(*unravel(flat), *stores)
+
+    size = max(leaf.size for leaf in jax.tree.leaves(state))
+    if size <= _ONE_KERNEL_SIZE and jax.default_backend() == "cpu":
+        run = as_one_kernel(run)
+    # XLA aborts if it finds an argument of such a kernel unused or constant. One opaque vector
+    # is neither.
+    hidden = jax.custom_batching.sequential_vmap(lambda *a: run(*lax.optimization_barrier(a)))
+    return hidden(flat, *stores)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def march(step: Step, running: Running, constants: Any, state: Any) -> Any:
+    """Apply `step(constants, state)` while `running(constants, state)`, up to a limit of steps."""
+
+    def loop(state: Any, constants: Any) -> Any:
+        limit = _CHECKPOINTS * _stretch(state)
+        return lax.while_loop(
+            lambda carry: running(constants, carry[1]) & (carry[0] < limit),
+            lambda carry: (carry[0] + 1, step(constants, carry[1])),
+            (0, state),
+        )[1]
+
+    return _launch(loop, state, constants)
+
+
+def _run_stretch(step: Step, running: Running, constants: Any, state: Any, tape: Array) -> Any:
+    def advance(carry: Any) -> Any:
+        taken, state, tape = carry
+        return taken + 1, step(constants, state), _write(tape, taken, state)
+
+    return lax.while_loop(
+        lambda carry: running(constants, carry[1]) & (carry[0] < len(tape)),
+        advance,
+        (0, state, tape),
+    )
+
+
+def _forward(step: Step, running: Running, constants: Any, state: Any) -> Any:
+    # A constant that nothing differentiates would cost a sum over the cells at every stage.
+    # The marks are shapes, because JAX keeps one tree of residuals for all choices of constants.
+    marks = jax.tree.map(lambda leaf: jnp.zeros(int(leaf.perturbed), leaf.value.dtype), constants)
+    constants, state = jax.tree.map(lambda leaf: leaf.value, (constants, state))
+
+    def loop(state: Any, constants: Any) -> Any:
+        def advance(carry: Any) -> Any:
+            saved, checkpoints, _, state, tape = carry
+            checkpoints = _write(checkpoints, saved, state)
+            return saved + 1, checkpoints, *_run_stretch(step, running, constants, state, tape)
+
+        return lax.while_loop(
+            lambda carry: running(constants, carry[3]) & (carry[0] < _CHECKPOINTS),
+            advance,
+            (0, _blank(state, _CHECKPOINTS), 0, state, _blank(state, _stretch(state))),
+        )
+
+    saved, checkpoints, taken, state, tape = _launch(loop, state, constants)
+    counts = jnp.stack([saved, taken]).astype(tape.dtype)
+    return state, ((constants, marks, counts), checkpoints, tape)
+
+
+def _backward(step: Step, running: Running, residuals: Any, cotangent: Any) -> Any:
+    def loop(cotangent: Any, rest: Any, checkpoints: Array, tape: Array) -> Any:
+        constants, marks, counts = rest
+        varied = jax.tree.map(lambda leaf, mark: leaf if mark.size else None, constants, marks)
+        saved, taken = counts.astype(int)
+
+        def varied_step(varied: Any, state: Any) -> Any:
+            return step(jax.tree.map(lambda a, b: a if b is None else b, constants, varied), state)
+
+        def undo_stretch(done: Array, carry: Any) -> Any:
+            gradients, taken, tape = carry
+
+            def undo_step(undone: Array, gradients: Any) -> Any:
+                state = _read(tape, taken - 1 - undone, like=cotangent)
+                by_constants, by_state = jax.vjp(steady(varied_step), varied, state)[1](
+                    gradients[1]
+                )
+                return jax.tree.map(jnp.add, gradients[0], by_constants), by_state
+
+            gradients = lax.fori_loop(0, taken, undo_step, gradients)
+            earlier = saved - 2 - done
+            start = _read(checkpoints, earlier, like=cotangent)
+            taken, _, tape = _run_stretch(step, lambda *_: earlier >= 0, constants, start, tape)
+            return gradients, taken, tape
+
+        gradients = jax.tree.map(jnp.zeros_like, varied), cotangent
+        return lax.fori_loop(0, saved, undo_stretch, (gradients, taken, tape))[0]
+
+    return _launch(loop, jax.tree.map(_instantiate, cotangent), *residuals)
+
+
+def _instantiate(leaf: Any) -> Array:
+    is_zero = isinstance(leaf, jax.custom_derivatives.SymbolicZero)
+    return jnp.zeros(leaf.shape, leaf.dtype) if is_zero else leaf
+
+
+march.defvjp(_forward, _backward, symbolic_zeros=True)
