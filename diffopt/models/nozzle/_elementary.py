@@ -14,7 +14,7 @@ _PADE = [math.comb(13, k) / math.perm(26, k) for k in range(14)]
 _ATANH = [2 / (2 * k + 1) for k in range(9)]
 
 EXPREL_RANGE = 12.0
-"""`exprel` is good to rounding for |z| < 5, and to six digits up to this size."""
+"""`exprel` is good to rounding for |z| < 5, and to five digits up to this size."""
 
 
 def _horner(coefficients: list[float], z: Array) -> Array:

@@ -21,6 +21,9 @@ class FlowStatus(enum.IntEnum):
     STEP_LIMIT = 6
     INVALID_INPUT = 7
 
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
 
 _MESSAGES = {
     FlowStatus.OK: "The flow stayed within the model.",

@@ -23,6 +23,7 @@ def record(
     times = jnp.concatenate(
         [shares[:-1] * (end.state.time - outflow), end.state.time - shares[::-1] * outflow]
     )
+    times *= 1 - 1000 * float(jnp.finfo(times.dtype).eps)  # rounding must not skip the exit time
 
     def run_until(shot: _run.Shot, time: Array) -> tuple[_run.Shot, FlowHistory]:
         shot = jax.lax.while_loop(

@@ -114,14 +114,17 @@ def tip_speed(mesh: Mesh, excess: Array, flux: Array, flowing: Array) -> Array:
     return flux[-1] * (1 + jnp.where(flowing, 0.5 * excess[-1], 0)) * mesh.narrowness[-1]
 
 
+def mark_count(segments: int, cells: int) -> int:
+    return segments * math.ceil(_MIN_MARKS / segments) if segments <= 2 * cells else cells
+
+
 def _next_mark(problem: Problem, state: State) -> Array:
     """Where the front must next end a step: at each corner of the wall, and last at the exit.
 
     The exit time is then continuous in the shape. Steps that straddled the corners would ripple
     the force by 1e-4 as the shape changes, and its gradient by tens of percent.
     """
-    segments, cells = problem.wall.shape[1] - 1, state.excess.size
-    marks = segments * math.ceil(_MIN_MARKS / segments) if segments <= 2 * cells else cells
+    marks = mark_count(problem.wall.shape[1] - 1, state.excess.size)
     ahead = state.marks_passed + 1
     return jnp.where(ahead < marks, jax.lax.stop_gradient(ahead) / marks, 1)
 
