@@ -1,107 +1,130 @@
-"""Run the compiled loop in stretches, so that Python can show progress between them."""
+"""Drive the compiled loop in stretches, so that Python can show progress and stop between them."""
 
 import contextlib
+import dataclasses
 import functools
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 
+from diffopt._checkpoint import Checkpoint, capture, restore
 from diffopt._control import is_traced
-from diffopt._loop import Run, advance, is_running
-from diffopt._one_kernel import as_one_kernel, fits_one_kernel
+from diffopt._linalg import epsilon
+from diffopt._loop import Run, advance, begin, finish, is_running
+from diffopt._one_kernel import in_one_kernel_if_small
+from diffopt._problem import rounding_of
+from diffopt._progress import ProgressBar
+from diffopt._result import Result
 from diffopt._status import Status
 from diffopt._task import Task
 from diffopt.solvers._base import Solver
 
 _STRETCH_SECONDS = 0.2
-_TRACED_STRETCH = 100
+_MAX_STRETCH_GROWTH = 1000
+_FIXED_STRETCH = 100
+
+_advance_on_one_cpu = in_one_kernel_if_small(advance)
 
 
-def drive(task: Task, run: Run, solver: Solver, max_steps: int, progress: bool) -> Run:
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    solver: Solver
+    max_steps: int
+    history: bool = False
+    progress: bool = False
+    deadline: float | None = None
+    """By `time.monotonic`."""
+    resume: Checkpoint | None = None
+    each_step: Callable[[Run], bool] | None = None
+    """Called after every step; the solve stops if it returns true."""
+
+    def begin(self, task: Task, x0: Any) -> Run:
+        return begin(task, x0, self.solver, self.max_steps + 1 if self.history else 0)
+
+
+def solve(task: Task, run: Run, plan: Plan) -> Result:
     if is_traced((task, run)):
-        return _drive_traced(task, run, solver, max_steps, progress)
-    advance_here = _fastest_advance(task, run, solver)
-    with _progress_bar(progress) as show:
-        nit, stretch = int(run.nit), 8
-        while nit < max_steps and int(run.status) == Status.RUNNING:
-            started = time.perf_counter()
-            run = advance_here(task, run, min(nit + stretch, max_steps))
-            nit = int(run.nit)
-            room = _STRETCH_SECONDS / (time.perf_counter() - started + 1e-9)
-            stretch = max(1, int(stretch * min(room, 64)))
-            if show:
-                show(nit, task.sign * float(run.best.fun))
-    return run
+        return finish(task, _advance_traced(task, run, plan), Status.STEP_LIMIT.value, plan.solver)
+    if plan.resume is not None:
+        run = _resumed(task, run, plan.resume, plan)
+    run, reason = _advance_in_stretches(task, run, plan)
+    result = finish(task, run, reason.value, plan.solver)
+    if plan.history:
+        # Sliced on the host, because JAX would compile a slice for every length.
+        rows = int(run.nit) + 1
+        used = jax.tree.map(lambda a: jax.device_put(np.asarray(a)[:rows]), result.history)
+        result = dataclasses.replace(result, history=used)
+    if int(run.status) == Status.RUNNING:
+        result = dataclasses.replace(result, checkpoint=capture(run, repr(plan.solver)))
+    return result
 
 
-def _fastest_advance(task: Task, run: Run, solver: Solver) -> Callable[[Task, Run, int], Run]:
-    devices = run.best_x.devices()
-    on_one_cpu = len(devices) == 1 and next(iter(devices)).platform == "cpu"
-    return functools.partial(_advance_on_cpu if on_one_cpu else advance, solver=solver)
+def _advance_in_stretches(task: Task, run: Run, plan: Plan) -> tuple[Run, Status]:
+    """The run, and why it was cut short if it was."""
+    deadline = math.inf if plan.deadline is None else plan.deadline
+    arrays = jax.tree.leaves((task, run))
+    devices: set[Any] = {
+        d for array in arrays if isinstance(array, jax.Array) for d in array.sharding.device_set
+    }
+    on_one_cpu = [device.platform for device in devices] == ["cpu"]
+    # Processes must agree on every stretch, and their clocks do not.
+    in_lockstep = len({device.process_index for device in devices}) > 1
+    if in_lockstep and plan.deadline is not None:
+        raise ValueError("time_limit cannot be used across processes; use max_steps")
+    step = functools.partial(_advance_on_one_cpu if on_one_cpu else advance, solver=plan.solver)
+
+    nit, stretch = int(run.nit), _FIXED_STRETCH if in_lockstep else 1
+    with contextlib.closing(ProgressBar()) as bar, contextlib.suppress(KeyboardInterrupt):
+        while nit < plan.max_steps and int(run.status) == Status.RUNNING:
+            started = time.monotonic()
+            if started >= deadline:
+                return run, Status.TIME_LIMIT
+            run = step(task, run, min(nit + stretch, plan.max_steps))
+            nit, now = int(run.nit), time.monotonic()
+            if plan.progress:
+                bar.update(nit, task.sign * float(run.best.fun))
+            if plan.each_step is not None:
+                if plan.each_step(run):
+                    return run, Status.INTERRUPTED
+            elif not in_lockstep:
+                room = min(_STRETCH_SECONDS, deadline - now) / (now - started + 1e-9)
+                stretch = max(1, int(stretch * min(room, _MAX_STRETCH_GROWTH)))
+        return run, Status.STEP_LIMIT
+    return run, Status.INTERRUPTED
 
 
-_REFUSED_KERNELS: set[Any] = set()
-
-
-def _advance_on_cpu(task: Task, run: Run, until: int, solver: Solver) -> Run:
-    kind = (jax.tree.structure(task), solver)
-    if kind not in _REFUSED_KERNELS:
-        try:
-            return _advance_in_one_kernel(task, run, until, solver)
-        except jax.errors.JaxRuntimeError as error:
-            if "UNIMPLEMENTED" not in str(error):
-                raise
-            _REFUSED_KERNELS.add(kind)
-    return advance(task, run, until, solver)
-
-
-@functools.partial(jax.jit, static_argnames="solver")
-def _advance_in_one_kernel(task: Task, run: Run, until: int, solver: Solver) -> Run:
-    plain = functools.partial(advance, solver=solver)
-    fits = fits_one_kernel(jax.make_jaxpr(plain)(task, run, until).jaxpr)
-    return (as_one_kernel(plain) if fits else plain)(task, run, until)
-
-
-def _drive_traced(task: Task, run: Run, solver: Solver, max_steps: int, progress: bool) -> Run:
-    if not progress:
-        return advance(task, run, max_steps, solver)
-    stack = contextlib.ExitStack()
-    bar: list[Any] = []
-
-    def report(nit: Any, best: Any) -> None:
-        if not bar:
-            bar.append(stack.enter_context(_progress_bar(True)))
-        bar[0](int(nit), float(best))
-
-    def close() -> None:
-        stack.close()
-        bar.clear()
+def _advance_traced(task: Task, run: Run, plan: Plan) -> Run:
+    if plan.deadline is not None or plan.resume is not None:
+        raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
+    if not plan.progress:
+        return advance(task, run, plan.max_steps, plan.solver)
+    bar = ProgressBar()
 
     def stretch(run: Run) -> Run:
-        run = advance(task, run, lax.min(run.nit + _TRACED_STRETCH, max_steps), solver)
-        jax.debug.callback(report, run.nit, task.sign * run.best.fun, ordered=True)
+        run = advance(task, run, lax.min(run.nit + _FIXED_STRETCH, plan.max_steps), plan.solver)
+        jax.debug.callback(bar.update, run.nit, task.sign * run.best.fun)
         return run
 
-    run = lax.while_loop(lambda run: is_running(run) & (run.nit < max_steps), stretch, run)
-    jax.debug.callback(close, ordered=True)
+    run = lax.while_loop(lambda run: is_running(run) & (run.nit < plan.max_steps), stretch, run)
+    jax.debug.callback(lambda _: bar.close(), run.nit)
     return run
 
 
-@contextlib.contextmanager
-def _progress_bar(wanted: bool) -> Iterator[Callable[[int, float], None] | None]:
-    if not wanted:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    # No total: the step limit says nothing about how long a solve takes.
-    with tqdm(desc="diffopt", unit=" steps") as bar:
-
-        def show(nit: int, best: float) -> None:
-            bar.set_postfix_str(f"best {best:.10g}", refresh=False)
-            bar.update(nit - bar.n)
-
-        yield show
+def _resumed(task: Task, fresh: Run, checkpoint: Checkpoint, plan: Plan) -> Run:
+    run = restore(checkpoint, fresh, repr(plan.solver))
+    if checkpoint.nit > plan.max_steps:
+        raise ValueError(
+            f"max_steps counts from the very start, and resume has {checkpoint.nit} steps already"
+        )
+    point = task.problem().evaluate(run.best_x)
+    if abs(point.fun - run.best.fun) > rounding_of(point) / epsilon(point.x) ** 0.5:
+        raise ValueError(
+            f"resume belongs to another objective or other args: its best value was "
+            f"{task.sign * run.best.fun}, and at the same point is now {task.sign * point.fun}"
+        )
+    return run

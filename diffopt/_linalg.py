@@ -1,7 +1,13 @@
 """Vector arithmetic that the solvers share."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_PROBES = 16
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -25,3 +31,13 @@ def epsilon(like: Array) -> float:
 def positive_or(value: Array, fallback: float | Array) -> Array:
     """`value` where it can serve as a scale, else `fallback`."""
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
+
+
+def row_lengths(derivative: Callable[[Array], Array], weights: Array) -> Array:
+    """The length of each row of a Jacobian whose columns are weighted, from its product with
+    a few vectors: exactly for a few columns, and on average for many."""
+    probes = np.eye(min(weights.size, _PROBES))
+    if weights.size > _PROBES:
+        probes = np.random.default_rng(0).normal(size=(_PROBES, weights.size)) / _PROBES**0.5
+    slopes = jax.vmap(lambda probe: derivative(probe * weights))(probes.astype(weights.dtype))
+    return jnp.linalg.norm(slopes, axis=0)

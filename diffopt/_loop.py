@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt._control import select
-from diffopt._problem import Point, Problem, Standing, standing_of
+from diffopt._evidence import Evidence, Samples
+from diffopt._problem import Point, Problem, Standing, is_no_worse, standing_of
 from diffopt._result import History, Result
 from diffopt._status import Status, first_status
 from diffopt._task import Task
@@ -23,7 +24,9 @@ class Run(NamedTuple):
 
     state: Any
     best_x: Array
+    best_grad: Array
     best: Standing
+    samples: Samples
     horizon: Array
     """An x beyond this has run off to infinity."""
     nit: Array
@@ -44,7 +47,9 @@ def begin(task: Task, x0: Any, solver: Solver, history_rows: int) -> Run:
     run = Run(
         state=solver.init(problem, start),
         best_x=start.x,
+        best_grad=start.grad,
         best=best,
+        samples=Samples.filled_with(start),
         horizon=jnp.max(jnp.abs(start.x), initial=1.0) * float(jnp.finfo(given.dtype).eps) ** -1.5,
         nit=jnp.asarray(0, int),
         nfev=jnp.asarray(1, int),
@@ -65,13 +70,15 @@ def advance(task: Task, run: Run, until: int | Array, solver: Solver) -> Run:
     def take_step(run: Run) -> Run:
         state, report = solver.step(problem, run.state)
         x, standing = problem.project(report.point.x), standing_of(report.point)
-        improves = _is_no_worse(standing, run.best)
+        improves = is_no_worse(standing, run.best)
         runs_off = (standing.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
         unbounded = improves & standing.feasible & runs_off & (standing.fun < run.best.fun)
         run = run._replace(
             state=state,
             best_x=jnp.where(improves, x, run.best_x),
+            best_grad=jnp.where(improves, report.point.grad, run.best_grad),
             best=select(improves, standing, run.best),
+            samples=run.samples.with_row(run.nit, report.latest or report.point),
             nit=run.nit + 1,
             nfev=run.nfev + jnp.asarray(report.evaluations, int),
             status=first_status((unbounded, Status.UNBOUNDED), otherwise=report.status),
@@ -82,13 +89,15 @@ def advance(task: Task, run: Run, until: int | Array, solver: Solver) -> Run:
 
 
 @functools.partial(jax.jit, static_argnames="solver")
-def finish(task: Task, run: Run, solver: Solver) -> Result:
+def finish(task: Task, run: Run, cut_short: int, solver: Solver) -> Result:
+    """`cut_short` is the status to give if the solver has not ended."""
     status = first_status(
-        (is_running(run), Status.STEP_LIMIT),
+        (is_running(run), jnp.asarray(cut_short)),
         ((run.status == Status.CONVERGED.value) & ~run.best.feasible, Status.INFEASIBLE),
         otherwise=run.status,
     )
-    history = run.history
+    problem, history = task.problem(), run.history
+    best = Samples(run.best_x, run.best_grad, run.best.fun, run.best.multipliers)
     if history is not None:
         history = dataclasses.replace(
             history,
@@ -100,29 +109,19 @@ def finish(task: Task, run: Run, solver: Solver) -> Result:
         x=task.layout.unravel(run.best_x),
         fun=task.sign * run.best.fun,
         # Computing aux once here is cheaper than carrying it through every step.
-        aux=task.problem().evaluate(run.best_x).aux,
+        aux=problem.evaluate(run.best_x).aux if task.has_aux else None,
         violation=run.best.violation,
         nit=run.nit,
         nfev=run.nfev,
         history=history,
         _code=status,
+        _evidence=Evidence.around(problem, best, run.samples),
         solver=repr(solver),
     )
 
 
 def is_running(run: Run) -> Array:
     return run.status == Status.RUNNING.value
-
-
-def _is_no_worse(new: Standing, old: Standing) -> Array:
-    """Feasible points come first, by value; the others by violation.
-
-    Ties go to the newer point: gradients still improve x after values have stopped changing.
-    """
-    lower = (new.fun <= old.fun) | (jnp.isnan(old.fun) & ~jnp.isnan(new.fun))
-    closer = (new.violation < old.violation) | ((new.violation == old.violation) & lower)
-    usable = new.feasible & (new.fun < jnp.inf)
-    return jnp.where(old.feasible, usable & lower, usable | (~new.feasible & closer))
 
 
 def _blank_history(problem: Problem, solver: Solver, run: Run, rows: int) -> History:

@@ -1,20 +1,20 @@
 """`minimize` and `maximize`."""
 
-import dataclasses
 import numbers
+import time
+import types
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from diffopt._control import is_traced
-from diffopt._driver import drive
+from diffopt._checkpoint import Checkpoint
+from diffopt._driver import Plan
+from diffopt._implicit.rule import solve_differentiably
 from diffopt._inputs import Layout, Mixed, as_args, as_point, warn_if_precision_is_lost
-from diffopt._loop import begin, finish
 from diffopt._result import Result
 from diffopt._task import Task, flat_bounds, pack_function
-from diffopt.solvers._base import Solver
+from diffopt.solvers._base import Solver, require_range
 from diffopt.solvers._choice import solver_for
 
 Function = Callable[..., Any]
@@ -34,17 +34,21 @@ def minimize(
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    time_limit: float | None = None,
+    resume: Checkpoint | None = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, which may have kinks.
 
     The solve is compiled once for each function; new values of `x0`, `args` and `bounds` reuse
-    it. It also runs inside `jax.jit` and `jax.vmap`.
+    it. It also runs inside `jax.jit` and `jax.vmap`, and `x`, `fun` and `aux` can be
+    differentiated with respect to `args` and `bounds`. Ctrl-C returns the best point so far.
 
     Args:
         fun: a pure JAX function that returns a real scalar.
         x0: the start: an array, a number, a list of numbers or any pytree. Its dtype sets the
             precision of the solve and the default tolerances.
-        solver: one of `diffopt.solvers`; by default the r-algorithm.
+        solver: one of `diffopt.solvers`; by default `RAlgorithm` up to 200 unknowns, `BFGS` up to
+            3000 and `LBFGS` beyond.
         args: further arguments of `fun`, `grad`, `ineq` and `eq`. Numbers and arrays in them are
             traced; anything else is compiled in.
         has_aux: whether `fun` returns `(value, aux)`.
@@ -57,6 +61,8 @@ def minimize(
         max_steps: the step limit; the default grows with the number of unknowns.
         history: whether to record each step in `result.history`.
         progress: whether to show a progress bar on standard error.
+        time_limit: seconds after which to stop, compilation included.
+        resume: the `checkpoint` of an unfinished solve of the same problem, to go on from.
 
     Returns:
         The best point seen. A numerical failure does not raise: look at `success` and `message`.
@@ -66,34 +72,25 @@ def minimize(
     >>> print(result.status, result.x.round(6))
     converged [ 1. -2.]
     """
-    warn_if_precision_is_lost((x0, args))
-    x0 = as_point(x0, "x0")
-    layout = Layout.of(x0)
-    task = Task(
-        fun=pack_function(fun, "fun", required=True),
-        grad=pack_function(grad, "grad"),
-        ineq=pack_function(ineq, "ineq"),
-        eq=pack_function(eq, "eq"),
-        args=Mixed.of(as_args(args)),
-        bounds=flat_bounds(bounds, layout),
-        layout=layout,
-        has_aux=bool(has_aux),
-        sign=1,
+    return solve_differentiably(
+        *prepare(
+            fun,
+            x0,
+            solver,
+            sign=1,
+            args=args,
+            has_aux=has_aux,
+            grad=grad,
+            bounds=bounds,
+            ineq=ineq,
+            eq=eq,
+            max_steps=max_steps,
+            history=history,
+            progress=progress,
+            time_limit=time_limit,
+            resume=resume,
+        )
     )
-    if isinstance(fun, _Maximised):
-        task = dataclasses.replace(task, fun=pack_function(fun.fun, "fun", required=True), sign=-1)
-    solver = solver_for(task, solver)
-    max_steps = _step_limit(max_steps, solver, layout.size)
-    run = begin(task, x0, solver, max_steps + 1 if history else 0)
-    result = finish(task, drive(task, run, solver, max_steps, progress), solver)
-    if is_traced(result):
-        return _without_derivative(result)
-    if history:
-        # Sliced on the host, because JAX would compile a slice for every length.
-        rows = int(result.nit) + 1
-        used = jax.tree.map(lambda a: jax.device_put(np.asarray(a)[:rows]), result.history)
-        return dataclasses.replace(result, history=used)
-    return result
 
 
 def maximize(fun: Function, x0: Any, solver: Solver | None = None, **options: Any) -> Result:
@@ -103,15 +100,46 @@ def maximize(fun: Function, x0: Any, solver: Solver | None = None, **options: An
     >>> print(diffopt.maximize(lambda x: 5 - jnp.abs(x - 2), 0.0).fun.round(6))
     5.0
     """
-    return minimize(_Maximised(fun), x0, solver, **options)
+    return solve_differentiably(*prepare(fun, x0, solver, sign=-1, **options))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Maximised:
-    fun: Function
+def prepare(
+    fun: Function, x0: Any, solver: Solver | None, *, sign: int, **options: Any
+) -> tuple[Task, Any, Plan]:
+    """Check the arguments of `minimize`, and pack them for the loop."""
+    if unknown := options.keys() - _DEFAULTS.keys():
+        raise TypeError(f"Unknown option {min(unknown)!r}; the options are {', '.join(_DEFAULTS)}")
+    given = types.SimpleNamespace(**(_DEFAULTS | options))
+    warn_if_precision_is_lost((x0, given.args))
+    x0 = as_point(x0, "x0")
+    layout = Layout.of(x0)
+    task = Task(
+        fun=pack_function(fun, "fun", required=True),
+        grad=pack_function(given.grad, "grad"),
+        ineq=pack_function(given.ineq, "ineq"),
+        eq=pack_function(given.eq, "eq"),
+        args=Mixed.of(as_args(given.args)),
+        bounds=flat_bounds(given.bounds, layout),
+        layout=layout,
+        has_aux=bool(given.has_aux),
+        sign=sign,
+    )
+    solver = solver_for(task, solver)
+    require_range("time_limit", given.time_limit, optional=True)
+    if not isinstance(given.resume, Checkpoint | None):
+        raise TypeError(
+            "resume must be a result's checkpoint, or one from load_checkpoint, not "
+            + type(given.resume).__name__
+        )
+    max_steps = _step_limit(given.max_steps, solver, layout.size)
+    deadline = given.time_limit and time.monotonic() + given.time_limit
+    plan = Plan(
+        solver, max_steps, bool(given.history), bool(given.progress), deadline, given.resume
+    )
+    return task, x0, plan
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.fun(*arguments)
+
+_DEFAULTS: dict[str, Any] = minimize.__kwdefaults__ or {}
 
 
 def _step_limit(max_steps: int | None, solver: Solver, size: int) -> int:
@@ -122,14 +150,3 @@ def _step_limit(max_steps: int | None, solver: Solver, size: int) -> int:
     if max_steps < 0:
         raise ValueError(f"max_steps must be at least 0, not {max_steps}")
     return min(int(max_steps), np.iinfo(np.int32).max - 1)
-
-
-@jax.custom_jvp
-def _without_derivative(result: Result) -> Result:
-    return result
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    # Forward mode would run through the loop and give the derivative of the path, not the minimum.
-    raise TypeError("A solve cannot be differentiated. Apply jax.lax.stop_gradient to its inputs.")

@@ -6,12 +6,20 @@ accord, but does it for any call that carries its mark. Its single-kernel emitte
 operations, so only loops of plain arithmetic are marked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn
+import jax
+from jax.extend.core import JaxprEqn
 
 from diffopt._jaxprs import equations
+
+_mark: Any
+try:
+    from jax.experimental.scheduling_groups import xla_metadata_call as _mark
+except ImportError:  # it is experimental, and only speed depends on it
+    _mark = None
 
 _PLAIN = frozenset(
     """
@@ -30,26 +38,42 @@ _MAX_ENTRIES = 2**17
 _MAX_REDUCED = 2**12 - 1
 
 
-def fits_one_kernel(jaxpr: Jaxpr) -> bool:
-    return not jaxpr.effects and all(map(_is_plain, equations(jaxpr)))
+def in_one_kernel_if_small(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """A compiled `loop(*arrays, solver=...)`, for calls outside any trace and on one CPU."""
+    refused: set[Any] = set()
 
+    @functools.partial(jax.jit, static_argnames="solver")
+    def marked(*arrays: Any, solver: Any) -> Any:
+        plain = functools.partial(loop, solver=solver)
+        jaxpr = jax.make_jaxpr(plain)(*arrays).jaxpr
+        if _mark is None or jaxpr.effects or not all(map(_is_plain, equations(jaxpr))):
+            return plain(*arrays)
+        return _mark(plain, xla_cpu_small_call="true", inlineable="false")(*arrays)
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    from jax.experimental.scheduling_groups import xla_metadata_call
+    def run(*arrays: Any, solver: Any) -> Any:
+        kind = (jax.tree.structure(arrays), solver)
+        if kind not in refused:
+            try:
+                return marked(*arrays, solver=solver)
+            except jax.errors.JaxRuntimeError as error:
+                if "UNIMPLEMENTED" not in str(error):
+                    raise
+                refused.add(kind)
+        return loop(*arrays, solver=solver)
 
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+    return run
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     inputs: list[Any] = [variable.aval for variable in equation.invars]
     outputs: list[Any] = [variable.aval for variable in equation.outvars]
-    if name == "dynamic_update_slice" or name in ("while", "jit"):
+    if name in ("dynamic_update_slice", "while", "jit"):
         return True  # history buffers are large, but only one row is touched
     if any(value.size > _MAX_ENTRIES or value.dtype.kind == "c" for value in inputs + outputs):
         return False
     if name == "dot_general":
-        return any(value.ndim <= 1 for value in inputs)
+        return min(value.ndim for value in inputs) <= 1 and len({v.dtype for v in inputs}) == 1
     if name in _REDUCTIONS:
         return inputs[0].size <= _MAX_REDUCED
     return name in _PLAIN

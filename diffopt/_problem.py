@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from diffopt._linalg import dot, epsilon
+
 
 class Standing(NamedTuple):
     """How a point does in the user's problem."""
@@ -15,6 +17,10 @@ class Standing(NamedTuple):
     fun: Array
     violation: Array
     feasible: Array
+    surcharge: Array
+    """What a violation within the tolerance is worth, so that using it up does not pay."""
+    multipliers: Array
+    """Those of the Lagrangian whose gradient the point has; inequalities first."""
 
 
 @jax.tree_util.register_dataclass
@@ -35,13 +41,23 @@ class Point:
 
     @property
     def finite(self) -> Array:
-        """Whether a solver can go on from here."""
-        return jnp.all(jnp.isfinite(self.grad))
+        """Whether the value and the gradient are."""
+        return jnp.isfinite(self.fun) & has_direction(self)
+
+
+def rounding_of(point: Point) -> Array:
+    """About the rounding error of the value: its own, and that which rounding x passes on."""
+    return epsilon(point.x) * (jnp.abs(point.fun) + dot(jnp.abs(point.grad), jnp.abs(point.x)))
+
+
+def has_direction(point: Point) -> Array:
+    return jnp.all(jnp.isfinite(point.grad))
 
 
 def standing_of(point: Point) -> Standing:
     if point._standing is None:
-        return Standing(point.fun, jnp.zeros_like(point.fun), jnp.asarray(True))
+        zero = jnp.zeros_like(point.fun)
+        return Standing(point.fun, zero, jnp.asarray(True), zero, point.x[:0])
     return point._standing
 
 
@@ -72,3 +88,15 @@ def is_lower(new: Point, old: Point) -> Array:
     """Whether `new` is at least as good as `old` to a solver."""
     lower = jnp.where(new.fun == old.fun, height(new) <= height(old), new.fun < old.fun)
     return lower | jnp.isnan(old.fun)
+
+
+def is_no_worse(new: Standing, old: Standing) -> Array:
+    """The order of the user's problem: feasible points first, by value; the others by violation.
+
+    Ties go to the newer point: gradients still improve x after values have stopped changing.
+    """
+    lower = new.fun + new.surcharge <= old.fun + old.surcharge
+    lower |= jnp.isnan(old.fun) & ~jnp.isnan(new.fun)
+    closer = (new.violation < old.violation) | ((new.violation == old.violation) & lower)
+    usable = new.feasible & (new.fun < jnp.inf)
+    return jnp.where(old.feasible, usable & lower, usable | (~new.feasible & closer))

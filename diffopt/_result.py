@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from diffopt._checkpoint import Checkpoint
 from diffopt._control import is_traced
+from diffopt._evidence import Evidence, Multipliers
 from diffopt._status import NAN_GRADIENT_ADVICE, Status, named
 
 _ADVICE = {
@@ -17,7 +19,12 @@ _ADVICE = {
         "the solver makes no more progress, but could not confirm a minimum. Run "
         "diffopt.check_gradient at x; if it passes, rescale the unknowns or try another solver."
     ),
-    Status.STEP_LIMIT: "x is the best point so far. Raise max_steps, or start again from x.",
+    Status.STEP_LIMIT: (
+        "x is the best point so far. Raise max_steps to go further; if progress is slow, run "
+        "diffopt.check_gradient or try another solver."
+    ),
+    Status.TIME_LIMIT: "x is the best point so far. Go on with resume=result.checkpoint.",
+    Status.INTERRUPTED: "x is the best point so far. Go on with resume=result.checkpoint.",
     Status.NON_FINITE: (
         "the objective or its gradient is NaN or inf at x or right beside it. "
         f"{NAN_GRADIENT_ADVICE} If the objective ends at a boundary, declare it with bounds or "
@@ -55,10 +62,12 @@ class History:
     """The solver's own series; NaN in the first row."""
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
-    """The best point seen, and how the solve went. `x`, `fun` and `aux` belong together."""
+    """The best point seen, and how the solve went. `x`, `fun` and `aux` belong together.
+
+    It is a pytree. The result of a batch has a row for each member, and `result[i]` is one of them.
+    """
 
     x: Any
     fun: Array
@@ -71,8 +80,23 @@ class Result:
     """Evaluations of the objective with its gradient."""
     history: History | None
     _code: Array
-    solver: str = dataclasses.field(metadata={"static": True})
+    _evidence: Evidence
+    solver: str
     """The solver that ran."""
+    checkpoint: Checkpoint | None = None
+    """For `resume`, if a limit or Ctrl-C cut short a solve outside `jit` and `vmap`."""
+
+    def __len__(self) -> int:
+        if np.ndim(self._code) == 0:
+            raise TypeError("Only the result of a batch has members")
+        return len(self._code)
+
+    def __getitem__(self, index: int) -> "Result":
+        member = range(len(self))[index]
+        return jax.tree.map(lambda rows: rows[member], self)
+
+    def __bool__(self) -> bool:
+        return bool(self.success)
 
     @property
     def status(self) -> Status | Array:
@@ -81,6 +105,20 @@ class Result:
     @property
     def success(self) -> Array:
         return self._code == Status.CONVERGED.value
+
+    @property
+    def stationarity(self) -> Array:
+        """The length of the shortest mean of the subgradients seen very near x.
+
+        Near 0 it shows that x is stationary, at a kink or a constraint too. It is an upper bound:
+        where hundreds of kinks meet, too few subgradients are kept to bring it to 0.
+        """
+        return self._evidence.stationarity()
+
+    @property
+    def multipliers(self) -> Multipliers:
+        """`.ineq` and `.eq`, flat vectors. They are as good as `stationarity` is small."""
+        return self._evidence.mean_multipliers()
 
     @property
     def message(self) -> str:
@@ -115,6 +153,14 @@ class Result:
         shown = {"status": self.message}
         shown |= {name: show(value) for name, value in rows.items() if value is not None}
         return show_rows(shown | {"solver": self.solver})
+
+
+jax.tree_util.register_dataclass(
+    Result,
+    data_fields=["x", "fun", "aux", "violation", "nit", "nfev", "history", "_code", "_evidence"],
+    meta_fields=["solver"],
+    drop_fields=["checkpoint"],
+)
 
 
 class _Verbatim(str):

@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     UNBOUNDED = 4
     INFEASIBLE = 5
+    TIME_LIMIT = 6
+    INTERRUPTED = 7
 
     def __str__(self) -> str:
         return "non-finite" if self is Status.NON_FINITE else self.name.lower().replace("_", " ")

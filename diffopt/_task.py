@@ -55,6 +55,16 @@ class Task:
             value, aux = value
         return self.sign * _as_scalar(value).astype(x.dtype), aux
 
+    def constraints(self, x: Array) -> tuple[Array, Array]:
+        """`ineq` and `eq` as flat vectors."""
+        return self._flat(self.ineq, "ineq", x), self._flat(self.eq, "eq", x)
+
+    def _flat(self, function: Mixed, name: str, x: Array) -> Array:
+        returned = None if function.value is None else self.call(function, name, x)
+        if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(returned)):
+            raise TypeError(f"{name} must return numbers, not a comparison: write a - b for a <= b")
+        return flatten(returned, x.dtype)
+
 
 def _as_scalar(value: Any) -> Array:
     if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
@@ -80,20 +90,15 @@ def _evaluate(task: Task, x: Array) -> Point:
         grad = task.sign * task.layout.ravel_like(task.call(task.grad, "grad", x), "grad(x)")
     standing = None
     if task.constrained:
-        violation = violation_of(*_constraints(task, x))
-        standing = Standing(value, violation, violation <= 0)
+        ineq, eq = _constraints(task, x)
+        violation, zeros = violation_of(ineq, eq), jnp.zeros(ineq.size + eq.size, x.dtype)
+        standing = Standing(value, violation, violation <= 0, jnp.zeros_like(value), zeros)
     return Point(x, value, jnp.where(jnp.isfinite(value), grad, jnp.nan), aux, standing)
 
 
 @jax.jit
 def _constraints(task: Task, x: Array) -> tuple[Array, Array]:
-    def values(function: Mixed, name: str, x: Array) -> Array:
-        returned = None if function.value is None else task.call(function, name, x)
-        if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(returned)):
-            raise TypeError(f"{name} must return numbers, not a comparison: write a - b for a <= b")
-        return flatten(returned, x.dtype)
-
-    return steady(lambda x: (values(task.ineq, "ineq", x), values(task.eq, "eq", x)))(x)
+    return steady(task.constraints)(x)
 
 
 def violation_of(ineq: Array, eq: Array) -> Array:

@@ -12,6 +12,7 @@ branch that `jnp.where` does not select.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -21,8 +22,12 @@ __all__ = ["abs", "norm", "power", "sqrt"]
 
 def abs(x: ArrayLike) -> Array:
     """|x|, with slope 0 at 0, where `jnp.abs` has slope 1."""
-    size = jnp.abs(x)
-    return jnp.where(size == 0, jnp.zeros_like(size), size)
+    x = jnp.asarray(x)
+    return _abs(x) if jnp.issubdtype(x.dtype, jnp.floating) else jnp.abs(x)
+
+
+_abs = jax.custom_jvp(lax.abs)
+_abs.defjvps(lambda tangent, _, x: jnp.sign(x) * tangent)
 
 
 def sqrt(x: ArrayLike) -> Array:

@@ -1,16 +1,19 @@
 """Parse the command line, run one subcommand and print its outcome."""
 
 import argparse
+import contextlib
 import importlib
 import importlib.metadata
+import os
 import pkgutil
+import re
 import sys
 from collections.abc import Sequence
 
 from diffopt._cli import commands
-from diffopt._cli.outcome import EXIT_ERROR, to_json
+from diffopt._cli.outcome import EXIT_ERROR, EXIT_INTERRUPTED, to_json
 
-EXIT_INTERRUPTED = 130
+_CACHE_BYTES = 2**29
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -34,6 +37,8 @@ def build_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
+        # argparse would take a value such as -1.2,1 or -1e-3 for an option.
+        subparser._negative_number_matcher = re.compile(r"-\.?\d|-inf")
         module.add_arguments(subparser)
         subparser.add_argument("--json", action="store_true", help="print the result as JSON")
         subparser.set_defaults(run=module.run)
@@ -46,14 +51,37 @@ def main(arguments: Sequence[str] | None = None) -> int:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    if arguments is None:
+        _keep_compiled_code()
     try:
-        outcome = options.run(options)
-    except (ValueError, TypeError, OSError) as error:
-        print(f"diffopt {options.command}: error: {error}", file=sys.stderr)
+        # Whatever a user's code prints must not get into the result.
+        with contextlib.redirect_stdout(sys.stderr):
+            outcome = options.run(options)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        message = str(error) or type(error).__name__
+        print(f"diffopt {options.command}: error: {message}", file=sys.stderr)
         if options.json:
-            print(to_json({"error": str(error)}))
+            print(to_json({"error": message}))
         return EXIT_ERROR
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
-    print(to_json(outcome.data) if options.json else outcome.text)
+    try:
+        print(to_json(outcome.data) if options.json else outcome.text, flush=True)
+    except BrokenPipeError:  # as with `| head`; Python would complain again when it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return outcome.exit_code
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's cache between runs, unless the user has set it up or cannot have one."""
+    import jax
+    import platformdirs
+
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError):
+        folder = platformdirs.user_cache_dir("diffopt", ensure_exists=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", folder)
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -8,6 +8,7 @@ EXIT_OK = 0
 EXIT_NEGATIVE = 1
 """The command ran and the answer is no: not converged, a wrong gradient, a defect."""
 EXIT_ERROR = 2
+EXIT_INTERRUPTED = 130
 
 
 class Outcome(NamedTuple):

@@ -1,8 +1,18 @@
 import dataclasses
+import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jax import Array
+
+from diffopt._steady import steady
+
+
+@functools.cache
+def _compiled(fun: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """With derivatives of max that hold under `jit`, whichever library's solver takes them."""
+    return jax.jit(steady(fun))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -14,6 +24,9 @@ class StandardProblem:
     x0: np.ndarray
     optimum: float | None
     """None where no value is published for this size."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fun", _compiled(self.fun))
 
     def error(self, value: float | Array) -> float:
         """|value - f*| / (1 + |f*|). A value below f* counts too: two optima are only local."""

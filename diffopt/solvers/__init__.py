@@ -1,8 +1,29 @@
 """The solvers, and what it takes to write one."""
 
 from diffopt._problem import Point, Problem
+from diffopt.solvers._adaptive_step import AdaptiveStep
 from diffopt.solvers._base import Report, Solver
+from diffopt.solvers._bfgs import BFGS
+from diffopt.solvers._exact_penalty import ExactPenalty
+from diffopt.solvers._fixed_step import FixedStep
+from diffopt.solvers._interior_lagrangian import InteriorLagrangian
+from diffopt.solvers._lbfgs import LBFGS
 from diffopt.solvers._r_algorithm import RAlgorithm
+from diffopt.solvers._steepest_descent import SteepestDescent
 from diffopt.solvers._switching_field import SwitchingField
 
-__all__ = ["Point", "Problem", "RAlgorithm", "Report", "Solver", "SwitchingField"]
+__all__ = [
+    "BFGS",
+    "LBFGS",
+    "AdaptiveStep",
+    "ExactPenalty",
+    "FixedStep",
+    "InteriorLagrangian",
+    "Point",
+    "Problem",
+    "RAlgorithm",
+    "Report",
+    "Solver",
+    "SteepestDescent",
+    "SwitchingField",
+]

@@ -22,6 +22,8 @@ class Report:
     evaluations: int | Array = 1
     diagnostics: dict[str, Array] = dataclasses.field(default_factory=dict)
     """Scalars for `result.history.diagnostics`."""
+    latest: Point | None = None
+    """Where the step ended, if not at `point`. Its gradient counts for `result.stationarity`."""
 
 
 class Solver(abc.ABC):
@@ -36,6 +38,8 @@ class Solver(abc.ABC):
     """If false, the bounds are folded into the objective before the solver sees it."""
     handles_constraints: ClassVar[bool] = False
     """If false, `ineq` and `eq` are folded into the objective before the solver sees it."""
+    handles_kinks: ClassVar[bool] = False
+    """Chooses how they are folded in: by `ExactPenalty` if true, else by `InteriorLagrangian`."""
     _follows_fields: ClassVar[bool] = False
     """Whether the method can go on from a point whose value is inf but whose `grad` is finite."""
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._linalg import dot, largest, positive_or
-from diffopt._problem import Point, Problem, standing_of
+from diffopt._problem import Point, Problem, has_direction, standing_of
 from diffopt.solvers._base import Report, Solver
 
 _WEIGHT_FLOOR = 1e-2
@@ -61,7 +61,7 @@ def _extended(problem: Problem, weights: Array) -> Problem:
         return Point(
             x,
             jnp.where(undefined, jnp.inf, point.fun + dot(inward, beyond)),
-            jnp.where(undefined & ~point.finite, inward, grad),
+            jnp.where(undefined & ~has_direction(point), inward, grad),
             point.aux,
             standing_of(point),
         )

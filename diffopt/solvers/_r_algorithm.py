@@ -9,9 +9,9 @@ from jax import Array
 from diffopt._linalg import dot, epsilon, largest, length, positive_or
 from diffopt._problem import Point, Problem
 from diffopt.solvers._base import Solver, require_range
-from diffopt.solvers._metric import Space
 from diffopt.solvers._r_classic import ClassicRAlgorithm
-from diffopt.solvers._rounds import Move, RoundSolver
+from diffopt.solvers._rounds import DenseSolver, Move
+from diffopt.solvers._space import Space
 from diffopt.solvers._walk import walk
 
 _STEP_SHRINK = 0.95
@@ -25,7 +25,7 @@ class _Method(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class RAlgorithm(RoundSolver):
+class RAlgorithm(DenseSolver):
     """Shor's r-algorithm: subgradient descent that dilates space across each kink it meets.
 
     With the subgradient g, a step is `x <- x - h B B'g / |B'g|`, walked until the slope turns.
@@ -39,11 +39,14 @@ class RAlgorithm(RoundSolver):
         dilation: alpha; between 2 and 4 works well.
         xtol: the step below which a round ends, as a share of the size of x if that is under 1.
             The default is eps^(3/4): 2e-12 in float64 and 6e-6 in float32.
+        mesh: a `jax.sharding.Mesh` over whose devices the rows of the matrix are spread.
     """
 
     dilation: float = 3.0
 
+    handles_kinks: ClassVar[bool] = True
     _follows_fields: ClassVar[bool] = True
+    _quiet_steps: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,9 +74,9 @@ class RAlgorithm(RoundSolver):
         """
         return ClassicRAlgorithm(dilation, initial_step, step_shrink, xtol, gtol)
 
-    def _fresh(self, point: Point, step: Array, round_number: Array) -> _Method:
+    def _fresh(self, point: Point, step: Array) -> _Method:
         unit = positive_or(largest(point.grad), 1)
-        return _Method(Space.undilated(point.grad / unit), step, unit)
+        return _Method(Space.undilated(point.grad / unit, self.mesh), step, unit)
 
     def _move(self, problem: Problem, method: _Method, point: Point, best: Point) -> Move:
         found = walk(problem, point, method.space.direction, method.step)

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from diffopt._control import select
 from diffopt._linalg import dot, length
-from diffopt._problem import Point, Problem, is_lower
+from diffopt._problem import Point, Problem, has_direction, is_lower
 from diffopt._status import Status, first_status
 from diffopt.solvers._base import Report, Solver, require_range
-from diffopt.solvers._metric import Space
+from diffopt.solvers._space import Space
 
 _STEP_GROWTH = 1.1  # q2
 _TRIALS_PER_GROWTH = 3  # nh
@@ -43,6 +43,7 @@ class ClassicRAlgorithm(Solver):
     xtol: float
     gtol: float
 
+    handles_kinks: ClassVar[bool] = True
     _follows_fields: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -84,12 +85,12 @@ class ClassicRAlgorithm(Solver):
 
         moved = walk.distance * length(direction)
         status = first_status(
-            (~walk.point.finite, Status.NON_FINITE),
+            (~has_direction(walk.point), Status.NON_FINITE),
             (is_flat(walk.point), Status.CONVERGED),
             (walk.trials > _MAX_TRIALS, Status.UNBOUNDED),
             (moved < self.xtol, Status.CONVERGED),
         )
         space = state.space.dilated(walk.point.grad, self.dilation)
         step = jnp.where(walk.trials == 1, self.step_shrink * walk.step, walk.step)
-        report = Report(walk.lowest, status, walk.trials, {"step_length": moved})
+        report = Report(walk.lowest, status, walk.trials, {"step_length": moved}, walk.point)
         return _State(walk.point, space, step), report

@@ -7,14 +7,16 @@ that returns to the best point without improving it ends the solve in success.
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
+from diffopt._batch import flat_mesh
 from diffopt._control import select, when
 from diffopt._linalg import dot, epsilon, largest, length
-from diffopt._problem import Point, Problem, height, is_lower
+from diffopt._problem import Point, Problem, has_direction, height, is_lower
 from diffopt._status import Status, first_status
 from diffopt.solvers._base import Report, Solver, require_range
 
@@ -41,6 +43,8 @@ class _Round(NamedTuple):
     best_before: Point
     idle: Array
     """Steps since the best value last fell."""
+    quiet: Array
+    """Steps in a row that were too short to matter."""
     excess: Array
     """How far the current value is above the best."""
     largest_excess: Array
@@ -58,11 +62,14 @@ class _State(NamedTuple):
 class RoundSolver(Solver):
     xtol: float | None = None
 
+    _quiet_steps: ClassVar[int] = 20
+    """A line search often ends just beyond a kink that is very near, so a short step is normal."""
+
     def __post_init__(self) -> None:
         require_range("xtol", self.xtol, at_most=1, optional=True)
 
     @abc.abstractmethod
-    def _fresh(self, point: Point, step: Array, round_number: Array) -> Any:
+    def _fresh(self, point: Point, step: Array) -> Any:
         """The method's state at the start of a round."""
 
     @abc.abstractmethod
@@ -78,26 +85,26 @@ class RoundSolver(Solver):
         step = _FIRST_STEP * jnp.where(size > 0, jnp.minimum(size, 1), 1)
         step = jnp.maximum(step, epsilon(size) ** 0.5 * size)
         first = _new_round(jnp.asarray(0, int), start)
-        return _State(self._fresh(start, step, first.number), start, start, first, size)
+        return _State(self._fresh(start, step), start, start, first, size)
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         move = self._move(problem, state.method, state.point, state.best)
         point, shift = move.point, move.point.x - state.point.x
         best = select(is_lower(move.lowest, state.best), move.lowest, state.best)
         excess = jnp.where(jnp.isfinite(point.fun), point.fun - best.fun, state.round.excess)
-        this_round = state.round._replace(
-            idle=jnp.where(is_lower(state.best, move.lowest), state.round.idle + 1, 0),
+        state, old = state._replace(method=move.method, point=point, best=best), state
+        change = jnp.abs(dot(point.grad - old.point.grad, shift)) + jnp.abs(dot(point.grad, shift))
+        is_short = largest(shift / self._resolution(state)) <= 1
+        this_round = old.round._replace(
+            idle=jnp.where(is_lower(old.best, move.lowest), old.round.idle + 1, 0),
+            quiet=jnp.where(is_short | (change <= _rounding_from_x(point)), old.round.quiet + 1, 0),
             excess=excess,
-            largest_excess=jnp.maximum(state.round.largest_excess, excess),
+            largest_excess=jnp.maximum(old.round.largest_excess, excess),
         )
-        change = jnp.abs(dot(point.grad - state.point.grad, shift)) + jnp.abs(
-            dot(point.grad, shift)
-        )
-        state = _State(move.method, point, best, this_round, state.start_size)
+        state = state._replace(round=this_round)
         at_rest = (
             move.exhausted
-            | (largest(shift / self._resolution(state)) <= 1)
-            | (change <= _rounding_from_x(point))
+            | (this_round.quiet >= self._quiet_steps)
             | (this_round.idle > self._patience(shift.size))
         )
 
@@ -106,9 +113,8 @@ class RoundSolver(Solver):
 
         state, lowest, status = when(at_rest, end_round, (state, move.lowest, first_status()))
         diagnostics = {"step_length": length(shift), "round": this_round.number}
-        return state, Report(
-            lowest, status, move.evaluations + 2 * at_rest.astype(int), diagnostics
-        )
+        evaluations = move.evaluations + 2 * at_rest.astype(int)
+        return state, Report(lowest, status, evaluations, diagnostics, point)
 
     def _end_round(
         self, problem: Problem, state: _State, lowest: Point, blocked: Array
@@ -131,12 +137,12 @@ class RoundSolver(Solver):
         start_is_lower = ~is_lower(best, start)
         status = first_status(
             (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),
+            (settled & ~came_back, Status.STALLED),
             (settled & blocked, Status.NON_FINITE),
-            (settled & came_back, Status.CONVERGED),
-            (settled, Status.STALLED),
+            (settled, Status.CONVERGED),
         )
         state = _State(
-            self._fresh(start, radius, number),
+            self._fresh(start, radius),
             start,
             select(start_is_lower, start, best),
             _new_round(number, best),
@@ -159,15 +165,26 @@ class RoundSolver(Solver):
 
     def _restart_radius(self, state: _State) -> Array:
         """Far above the resolution, so that a new round has room to find a narrow valley."""
-        x = state.best.x
-        return jnp.maximum(
-            self._xtol(x) ** (1 / 3) * self._unit(state), epsilon(x) ** 0.5 * largest(x)
-        )
+        x, unit, root = state.best.x, self._unit(state), epsilon(state.best.x) ** 0.5
+        # An x that began and stayed at zero has shown no scale.
+        unit = jnp.where((state.start_size == 0) & (unit <= root), 1, unit)
+        return jnp.maximum(self._xtol(x) ** (1 / 3) * unit, root * largest(x))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class DenseSolver(RoundSolver):
+    """A method that keeps an n x n matrix."""
+
+    mesh: Mesh | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "mesh", flat_mesh(self.mesh))
 
 
 def _new_round(number: Array, best: Point) -> _Round:
     zero = jnp.zeros_like(best.fun)
-    return _Round(number, best, jnp.zeros_like(number), zero, zero)
+    return _Round(number, best, jnp.zeros_like(number), jnp.zeros_like(number), zero, zero)
 
 
 def _rounding_from_x(point: Point) -> Array:
@@ -187,7 +204,7 @@ def _lower_neighbour(problem: Problem, centre: Point, radius: Array, number: Arr
     def try_side(side: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         chosen, found = carry
         point = problem.evaluate(centre.x + jnp.where(side == 0, offset, -offset))
-        take = point.finite & (~found | is_lower(point, chosen))
+        take = has_direction(point) & (~found | is_lower(point, chosen))
         return select(take, point, chosen), found | take
 
     return lax.fori_loop(0, 2, try_side, (centre, jnp.asarray(False)))[0]

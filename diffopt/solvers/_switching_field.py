@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from diffopt._problem import Point, Problem, standing_of
 from diffopt.solvers._base import Report, Solver, require_solver
@@ -41,7 +40,7 @@ class SwitchingField(Solver):
     def init(self, problem: Problem, start: Point) -> Any:
         if problem.constraints is not None and problem.constraints(start.x)[1].size:
             raise ValueError("SwitchingField cannot take eq; leave out the solver argument")
-        return within_bounds(self.inner, problem).init(_field(problem), switched(problem, start))
+        return within_bounds(self.inner, problem).init(_field(problem), _switched(problem, start))
 
     def step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
         return within_bounds(self.inner, problem).step(_field(problem), state)
@@ -49,25 +48,24 @@ class SwitchingField(Solver):
 
 def _field(problem: Problem) -> Problem:
     return dataclasses.replace(
-        problem, evaluate=lambda x: switched(problem, problem.evaluate(x)), constraints=None
+        problem, evaluate=lambda x: _switched(problem, problem.evaluate(x)), constraints=None
     )
 
 
-def switched(problem: Problem, point: Point) -> Point:
+def _switched(problem: Problem, point: Point) -> Point:
     """`point` as the switching field has it."""
     if problem.constraints is None:
         return point
     (ineq, eq), pull_back = jax.vjp(problem.constraints, point.x)
     if not ineq.size:
         return point
-    (normal,) = pull_back((_marks_largest(ineq), jnp.zeros_like(eq)))
-    inside = standing_of(point).feasible
+    standing = standing_of(point)
+    inside = standing.feasible
+    worst = jnp.where(inside, 0, jax.nn.one_hot(jnp.argmax(ineq), ineq.size, dtype=ineq.dtype))
+    (normal,) = pull_back((worst, jnp.zeros_like(eq)))
     return dataclasses.replace(
         point,
         fun=jnp.where(inside, point.fun, jnp.inf),
         grad=jnp.where(inside, point.grad, normal),
+        _standing=standing._replace(multipliers=worst),
     )
-
-
-def _marks_largest(values: Array) -> Array:
-    return jax.nn.one_hot(jnp.argmax(values), values.size, dtype=values.dtype)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt._control import select
-from diffopt._linalg import dot, epsilon
-from diffopt._problem import Point, Problem, is_lower
+from diffopt._linalg import dot
+from diffopt._problem import Point, Problem, is_lower, rounding_of
 
 _PLAIN_TRIALS = 3
 """The step starts to grow after this many trials. Eager growth makes the iterates wander."""
@@ -39,9 +39,7 @@ def walk(problem: Problem, start: Point, direction: Array, step: Array) -> Walk:
         point = problem.evaluate(base.x + state.step * direction)
         slope, rise = dot(point.grad, direction), point.fun - base.fun
         undefined = ~jnp.isfinite(slope)
-        noise = (
-            100 * epsilon(rise) * (jnp.abs(point.fun) + dot(jnp.abs(point.grad), jnp.abs(point.x)))
-        )
+        noise = 100 * rounding_of(point)
         promised = -state.step * dot(base.grad, direction)
         crossed_a_hill = slope < 0
         too_far = (rise > noise) & (crossed_a_hill | (rise > _OVERSHOOT * promised))

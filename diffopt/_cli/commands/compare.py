@@ -1,0 +1,45 @@
+"""Run several solvers on a JAX function from a Python file.
+
+examples:
+  diffopt compare model.py:loss --x0 -1.2 1
+  diffopt compare model.py:loss --solvers r-algorithm bfgs --plot convergence.png
+
+exit code: 0 some solver converged, 1 none did, 2 an error
+"""
+
+import argparse
+import sys
+
+from diffopt._cli import user_file
+from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    user_file.add_function_arguments(parser)
+    user_file.add_solve_arguments(parser)
+    parser.add_argument(
+        "--solvers",
+        nargs="+",
+        choices=user_file.SOLVER_NAMES,
+        default=user_file.SOLVER_NAMES,
+        metavar="NAME",
+        help=f"some of {', '.join(user_file.SOLVER_NAMES)} (default: all)",
+    )
+
+
+def run(options: argparse.Namespace) -> Outcome:
+    from diffopt._compare import compare, standard_solvers
+
+    solvers = {name: standard_solvers()[name] for name in options.solvers}
+    with user_file.opened(options) as file:
+        found = compare(
+            file.fun, file.x0, solvers, progress=sys.stderr.isatty(), **file.solve_options()
+        )
+    user_file.draw(options.plot, lambda plots: plots.convergence(found))
+    records = {
+        name: user_file.record_of(result)
+        | {"seconds": found.seconds[name], "compile_seconds": found.compile_seconds[name]}
+        for name, result in found.results.items()
+    }
+    solved = any(result.success for result in found.results.values())
+    return Outcome(str(found), {"results": records}, EXIT_OK if solved else EXIT_NEGATIVE)

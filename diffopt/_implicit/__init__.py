@@ -1,0 +1,1 @@
+"""Derivatives through a solve, by the implicit function theorem."""

@@ -1,0 +1,117 @@
+"""The solve as a function that JAX can differentiate."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from diffopt._control import is_traced
+from diffopt._driver import Plan, solve
+from diffopt._implicit.active_set import Doubt, examine, solution
+from diffopt._inputs import Mixed, explain_tracing_errors
+from diffopt._result import Result
+from diffopt._task import Task
+
+_REASONS = {
+    Doubt.NOT_UNIQUE: "the minimiser is not unique, so the derivatives of x and aux are NaN",
+    Doubt.ON_THE_EDGE: (
+        "a kink or constraint is just about to become active or inactive, so there are only "
+        "one-sided derivatives"
+    ),
+    Doubt.DEPENDENT: (
+        "the active kinks and constraints are not independent, as with repeated data or a "
+        "constraint that is given twice"
+    ),
+    Doubt.HIDDEN_KINK: (
+        "x is not stationary on the pieces that can be seen. It probably lies on a kink of where, "
+        "sort, a norm, or a loop's body; write that kink with abs, maximum, minimum, max or min"
+    ),
+}
+
+
+def solve_differentiably(task: Task, x0: Any, plan: Plan) -> Result:
+    if not is_traced((task, x0)):
+        # Only a run of the objective shows whether it closes over a traced value.
+        run = plan.begin(task, x0)
+        if not is_traced(run):
+            return solve(task, run, plan)
+    return _solve(plan, _without_closures(task, x0), x0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(plan: Plan, task: Task, x0: Any) -> Result:
+    return solve(task, plan.begin(task, x0), plan)
+
+
+@_solve.defjvp
+def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]:
+    task, result = primals[0], _solve(plan, *primals)
+    system, doubt = examine(task, task.layout.ravel(result.x))
+    if not is_traced((result, doubt)):
+        _object_to(result, Doubt(int(doubt)))
+    _, change = jax.jvp(lambda task: solution(task, system), (task,), (tangents[0],))
+    fun_is_sound = result.success & (doubt <= Doubt.NOT_UNIQUE.value)
+    x_is_sound = result.success & (doubt == Doubt.NONE.value)
+    return result, dataclasses.replace(
+        jax.tree.map(_zero_tangent, result),
+        x=_nan_unless(x_is_sound, change.x),
+        fun=_nan_unless(fun_is_sound, change.fun),
+        aux=_nan_unless(x_is_sound, change.aux),
+    )
+
+
+def _object_to(result: Result, doubt: Doubt) -> None:
+    """Compiled code cannot raise, so there the derivative is NaN instead."""
+    if not result.success:
+        raise ValueError(f"Cannot differentiate a solve that failed ({result.message})")
+    if doubt is Doubt.NOT_UNIQUE:
+        warnings.warn(f"In this solve {_REASONS[doubt]}.", RuntimeWarning, stacklevel=2)
+    elif doubt is not Doubt.NONE:
+        raise ValueError(f"Cannot differentiate this solve: {_REASONS[doubt]}.")
+
+
+def _zero_tangent(array: Array) -> Any:
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return jnp.zeros_like(array)
+    return np.zeros(array.shape, jax.dtypes.float0)
+
+
+def _nan_unless(is_sound: Array, tangents: Any) -> Any:
+    def spoil(tangent: Any) -> Any:
+        if tangent.dtype == jax.dtypes.float0:
+            return tangent
+        return tangent * jnp.where(is_sound, 1, jnp.nan).astype(tangent.dtype)
+
+    return jax.tree.map(spoil, tangents)
+
+
+def _without_closures(task: Task, x0: Any) -> Task:
+    """The task with the traced values that its functions close over made into its own leaves."""
+
+    def opened(function: Mixed, name: str) -> Mixed:
+        if function.value is None:
+            return function
+        with explain_tracing_errors(name):
+            program, shapes = jax.make_jaxpr(
+                lambda function, x, args: function.value(x, *args.value), return_shape=True
+            )(function, x0, task.args)
+        if not is_traced(program.consts):
+            return function
+        jaxpr = program.jaxpr
+
+        def call(consts: list[Array], own: Mixed, x: Any, *args: Any) -> Any:
+            inputs = jax.tree.leaves((own, x, Mixed.of(args)))
+            outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*inputs)
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+        return Mixed.of(jax.tree_util.Partial(call, [*map(jnp.asarray, program.consts)], function))
+
+    names = {"fun": "The objective", "grad": "grad", "ineq": "ineq", "eq": "eq"}
+    changes: dict[str, Any] = {key: opened(getattr(task, key), name) for key, name in names.items()}
+    return dataclasses.replace(task, **changes)

@@ -1,0 +1,1 @@
+"""The bridge from `scipy.optimize.minimize`."""

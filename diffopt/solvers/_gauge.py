@@ -1,0 +1,61 @@
+"""The scale of a constrained problem near a point, so that no weight needs choosing."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffopt._linalg import epsilon, largest, length, positive_or, row_lengths
+from diffopt._problem import Problem
+
+
+class Gauge(NamedTuple):
+    """For each constraint, inequalities first."""
+
+    slope: Array
+    """The length of its gradient: a value divided by this is a distance in x."""
+    tolerance: Array
+    """The violation that counts as none."""
+    size: Array
+    """The size of x where this was measured, at least 1."""
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "Gauge":
+        values, derivative = jax.linearize(lambda x: stacked(problem, x), x)
+        size, eps = jnp.maximum(largest(x), 1), epsilon(x)
+        slope = positive_or(row_lengths(derivative, jnp.ones_like(x)), 0)
+        # Where a gradient vanishes, as at the centre of a ball, the value still shows the scale.
+        slope = positive_or(jnp.maximum(slope, jnp.abs(values) / (10 * size)), 1)
+        rounding = eps**0.8 * positive_or(row_lengths(derivative, x), 0)
+        wanted = eps**0.625 * jnp.minimum(slope * jnp.clip(largest(x), eps**0.25, 1), 100)
+        return cls(slope, jnp.maximum(wanted, rounding), size)
+
+    def accepts(self, violations: Array, x: Array) -> Array:
+        """For each constraint, whether it is met."""
+        return violations <= self.tolerance * jnp.maximum(largest(x) / self.size, 1)
+
+    def distance(self, violations: Array) -> Array:
+        """About how far the feasible set is."""
+        return largest(violations / self.slope)
+
+
+def stacked(problem: Problem, x: Array) -> Array:
+    assert problem.constraints is not None
+    return jnp.concatenate(problem.constraints(x))
+
+
+def is_equality(problem: Problem, x: Array) -> np.ndarray:
+    assert problem.constraints is not None
+    ineq, eq = jax.eval_shape(problem.constraints, x)
+    return np.arange(ineq.size + eq.size) >= ineq.size
+
+
+def violations(problem: Problem, x: Array, values: Array) -> Array:
+    return jnp.where(is_equality(problem, x), jnp.abs(values), jnp.maximum(values, 0))
+
+
+def objective_slope(grad: Array, fallback: float | Array) -> Array:
+    unit = positive_or(largest(grad), 1)
+    return positive_or(unit * length(grad / unit), fallback)

@@ -1,0 +1,261 @@
+"""Solving a constrained problem as a series of unconstrained ones.
+
+In each stage an inner solver minimises the objective plus a term for the constraints. The method
+that supplies the term stiffens it until a stage ends at a feasible point. If that never happens,
+a last stage minimises the violation alone.
+"""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from diffopt._control import select, when
+from diffopt._linalg import epsilon, largest
+from diffopt._problem import Point, Problem, is_lower, is_no_worse, standing_of
+from diffopt._status import Status, first_status
+from diffopt.solvers._base import Report, Solver, require_solver
+from diffopt.solvers._gauge import Gauge, objective_slope, stacked, violations
+from diffopt.solvers._projection import within_bounds
+from diffopt.solvers._r_algorithm import DEFAULT_INNER
+
+_MAX_STAGES = 200
+_MAX_SEARCHES = 3
+"""How often the violation alone is minimised before the problem counts as infeasible."""
+
+
+class Ending(NamedTuple):
+    """How a stage ended, and where the next one starts."""
+
+    values: Array
+    """The constraints there."""
+    violated: Array
+    ran_away: Array
+    """The term was too weak to hold the objective near the feasible set."""
+    at_rest: Array
+    """The inner solver stopped, rather than ran out of its share of steps."""
+    gauge: Gauge
+    pull: Array
+    """The length of the objective's gradient."""
+
+
+class _Stage(NamedTuple):
+    terms: Any
+    gauge: Gauge
+    pull: Array
+    anchor: Array
+    leash: Array
+    """A point further than this from the feasible set has run away."""
+    searching: Array
+    """Whether this stage minimises the violation alone."""
+    searches: Array
+    number: Array
+
+
+class _State(NamedTuple):
+    inner: Any
+    stage: _Stage
+    steps: Array
+    lowest: Point
+    """Of this stage."""
+    best: Point
+    """Of all stages, by the user's problem."""
+    start: Array
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class StagedSolver(Solver):
+    inner: Solver = DEFAULT_INNER
+
+    handles_bounds: ClassVar[bool] = True
+    handles_constraints: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_solver("inner", self.inner)
+        if self.inner.handles_constraints:
+            raise ValueError(f"inner must be a solver without constraints, not {self.inner!r}")
+
+    @abc.abstractmethod
+    def _first_terms(self, problem: Problem, ending: Ending, x: Array, stiffness: Array) -> Any:
+        """The parameters of the term for a fresh start; `stiffness` is 1, or more on a retry."""
+
+    @abc.abstractmethod
+    def _term(self, problem: Problem, terms: Any, x: Array, values: Array) -> Array:
+        """What is added to the objective."""
+
+    @abc.abstractmethod
+    def _next_terms(
+        self, problem: Problem, terms: Any, ending: Ending, x: Array
+    ) -> tuple[Any, Array, Array]:
+        """The next parameters, whether the old ones were good, and whether they are used up."""
+
+    def default_max_steps(self, size: int) -> int:
+        return 10 * self.inner.default_max_steps(size)
+
+    def init(self, problem: Problem, start: Point) -> Any:
+        inner = within_bounds(self.inner, problem)
+        if not standing_of(start).multipliers.size:
+            return inner.init(problem, start)
+        no, zero = jnp.asarray(False), jnp.asarray(0, int)
+        ending = _ending(problem, start, no, no, 1.0)
+        terms = self._first_terms(problem, ending, start.x, jnp.ones_like(start.fun))
+        stage = _Stage(
+            terms,
+            ending.gauge,
+            ending.pull,
+            start.x,
+            _leash(problem, start, ending),
+            no,
+            zero,
+            zero,
+        )
+        point = self._merit(problem, stage, start)
+        state = inner.init(self._subproblem(problem, stage), point)
+        return _State(state, stage, zero, point, point, start.x)
+
+    def step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
+        inner = within_bounds(self.inner, problem)
+        if type(state) is not _State:
+            return inner.step(problem, state)
+        stage = state.stage
+        inner_state, report = inner.step(self._subproblem(problem, stage), state.inner)
+        point, standing = report.point, standing_of(report.point)
+        is_new_low = is_lower(point, state.lowest)
+        state = state._replace(
+            inner=inner_state,
+            steps=state.steps + 1,
+            lowest=select(is_new_low, point, state.lowest),
+            best=select(is_no_worse(standing, standing_of(state.best)), point, state.best),
+        )
+        inner_status = first_status(otherwise=report.status)
+        # The largest violation over the gentlest slope bounds the distance, and costs nothing.
+        may_have_run = is_new_low & (standing.violation > stage.leash * jnp.min(stage.gauge.slope))
+
+        def measure(_: Array) -> Array:
+            x = problem.project(point.x)
+            return stage.gauge.distance(violations(problem, x, stacked(problem, x)))
+
+        distance = when(may_have_run, measure, jnp.zeros_like(point.fun))
+        ran_away = (distance > stage.leash) & ~standing.feasible & ~stage.searching
+        ends = (
+            (inner_status != Status.RUNNING.value)
+            | ran_away
+            | (stage.searching & standing.feasible)
+            | (state.steps % self._review_period(point.x.size) == 0)
+        )
+        state, status = when(
+            ends,
+            lambda carry: self._end_stage(problem, carry[0], inner_status, ran_away),
+            (state, first_status()),
+        )
+        return state, dataclasses.replace(
+            report,
+            status=status,
+            evaluations=report.evaluations + ends.astype(int),
+            diagnostics=report.diagnostics | {"stage": stage.number},
+        )
+
+    def _review_period(self, size: int) -> int:
+        """Steps after which a stage that has not ended is checked for stale weights."""
+        return self.inner.default_max_steps(size) // 25
+
+    def _end_stage(
+        self, problem: Problem, state: _State, inner_status: Array, ran_away: Array
+    ) -> tuple[_State, Array]:
+        stage, lowest, best = state.stage, standing_of(state.lowest), standing_of(state.best)
+        at_rest = inner_status != Status.RUNNING.value
+        ran_away |= (inner_status == Status.UNBOUNDED.value) & ~lowest.feasible
+        # The result will be the best point of all stages, so that is the one to confirm.
+        gap = epsilon(best.fun) ** 0.5 * (jnp.abs(best.fun) + stage.pull * stage.gauge.size)
+        went_astray = at_rest & lowest.feasible & best.feasible & (best.fun < lowest.fun - gap)
+        gave_up = stage.searching & at_rest & ~lowest.feasible
+        x = jnp.where(ran_away, stage.anchor, state.lowest.x)
+        x = jnp.where(went_astray | (gave_up & best.feasible), state.best.x, x)
+        x = jnp.where(gave_up & ~best.feasible, state.start, x)
+
+        point = problem.evaluate(problem.project(x))
+        ending = _ending(problem, point, ran_away | went_astray, at_rest, stage.pull)
+        terms, were_good, used_up = self._next_terms(problem, stage.terms, ending, point.x)
+        is_retry = stage.searching & (at_rest | lowest.feasible)
+        stiffness = 100 ** stage.searches.astype(x.dtype)
+        terms = select(is_retry, self._first_terms(problem, ending, point.x, stiffness), terms)
+        starts_search = ~stage.searching & used_up & ~lowest.feasible
+        following = _Stage(
+            terms,
+            ending.gauge,
+            ending.pull,
+            point.x,
+            _leash(problem, point, ending),
+            (stage.searching & ~is_retry) | starts_search,
+            stage.searches + starts_search.astype(int),
+            stage.number + 1,
+        )
+
+        is_answer = ~stage.searching & at_rest & lowest.feasible & ~went_astray
+        is_last_search = is_retry & (stage.searches >= _MAX_SEARCHES)
+        status = first_status(
+            (is_answer & (were_good | (inner_status == Status.UNBOUNDED.value)), inner_status),
+            (ran_away & used_up & _is_nearly_feasible_ray(stage, state.lowest), Status.UNBOUNDED),
+            (is_last_search & ~best.feasible & point.finite, Status.INFEASIBLE),
+            (is_last_search | (stage.number >= _MAX_STAGES), Status.STALLED),
+        )
+        start = self._merit(problem, following, point)
+        inner = within_bounds(self.inner, problem).init(self._subproblem(problem, following), start)
+        restarted = _State(
+            inner, following, jnp.zeros_like(state.steps), start, state.best, state.start
+        )
+        carries_on = ~at_rest & ~ran_away & ~is_retry & (were_good | stage.searching)
+        return select(carries_on, state, restarted), status
+
+    def _subproblem(self, problem: Problem, stage: _Stage) -> Problem:
+        def evaluate(x: Array) -> Point:
+            return self._merit(problem, stage, problem.evaluate(x))
+
+        return dataclasses.replace(problem, evaluate=evaluate, constraints=None)
+
+    def _merit(self, problem: Problem, stage: _Stage, point: Point) -> Point:
+        """`point` with the term for the constraints added."""
+        x = point.x
+        values, pull_back = jax.vjp(lambda x: stacked(problem, x), x)
+        broken = violations(problem, x, values)
+        feasible = jnp.all(stage.gauge.accepts(broken, x))
+        term, multipliers = jax.value_and_grad(self._term, 3)(problem, stage.terms, x, values)
+        # Where the objective is undefined, the constraints still show the way back.
+        is_outside = ~point.finite & (point.fun != -jnp.inf) & (largest(broken) > 0)
+        worst = jnp.where(jnp.arange(values.size) == jnp.argmax(broken), jnp.sign(values), 0)
+        worst *= (largest(broken) > 0).astype(x.dtype)
+        alone = stage.searching | is_outside
+        multipliers = jnp.where(alone, worst, multipliers)
+        fun = jnp.where(is_outside, jnp.inf, point.fun + term)
+        fun = jnp.where(stage.searching, self._violation_alone(broken), fun)
+        grad = jnp.where(alone, 0, point.grad) + pull_back(multipliers)[0]
+        standing = standing_of(point)._replace(
+            feasible=feasible,
+            surcharge=jnp.where(feasible, jnp.sum(jnp.abs(multipliers) * broken), 0),
+            multipliers=multipliers,
+        )
+        return Point(x, fun, jnp.where(jnp.isnan(fun), jnp.nan, grad), point.aux, standing)
+
+    def _violation_alone(self, broken: Array) -> Array:
+        return largest(broken)
+
+
+def _ending(problem: Problem, point: Point, ran_away: Array, at_rest: Array, pull: Any) -> Ending:
+    values, gauge = stacked(problem, point.x), Gauge.at(problem, point.x)
+    violated = ~gauge.accepts(violations(problem, point.x, values), point.x)
+    return Ending(values, violated, ran_away, at_rest, gauge, objective_slope(point.grad, pull))
+
+
+def _leash(problem: Problem, point: Point, ending: Ending) -> Array:
+    distance = ending.gauge.distance(violations(problem, point.x, ending.values))
+    return 2 * distance + ending.gauge.size
+
+
+def _is_nearly_feasible_ray(stage: _Stage, point: Point) -> Array:
+    """Whether a point far away is feasible but for a tiny share of its distance."""
+    reach = largest(point.x) * jnp.max(stage.gauge.slope)
+    is_far = largest(point.x) > stage.gauge.size / epsilon(reach) ** 0.25
+    return is_far & (standing_of(point).violation <= epsilon(reach) ** 0.25 * reach)
