@@ -1,0 +1,173 @@
+"""`fit_contour`: cubic pieces through given points, with continuous curvature."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from diffopt._control import is_traced
+from diffopt._status import Status
+from diffopt.models.curves._contour import Contour
+from diffopt.models.curves._curve import unchecked_curve
+from diffopt.models.curves._derivatives import differentiable_if
+from diffopt.models.curves._fit import fit
+from diffopt.models.curves._numbers import (
+    as_limit,
+    as_numbers,
+    as_points,
+    difference,
+    known,
+    working_dtype,
+)
+from diffopt.models.curves._problem import Request
+from diffopt.models.curves._result import CurveFit, Verdict
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ContourFit(Verdict):
+    """A contour, and whether every piece meets its conditions. If not, derivatives are NaN."""
+
+    contour: Contour
+    residual: Array
+    """The largest among the pieces."""
+    _code: Array
+    _piece_codes: Array
+
+    def _advice(self, status: Status) -> str:
+        failed = np.flatnonzero(self._piece_codes != Status.CONVERGED.value)
+        if status is Status.CONVERGED:
+            return "every piece meets its conditions, checked on a finer quadrature."
+        if status is Status.NON_FINITE:
+            return f"the ends of piece {failed[0] + 1} coincide, or its data are not finite."
+        if not failed.size:
+            return (
+                "the wall overhangs or dips below the throat. Try a larger throat radius, other "
+                "controls or smaller end angles."
+            )
+        return (
+            f"no curve was found for piece {failed[0] + 1} of {self._piece_codes.size}. Loosen "
+            "max_curvature, change the conditions at its ends, or add a point between them."
+        )
+
+    def _shown(self) -> dict[str, Any]:
+        return {"joints": self.contour.joints, "residual": self.residual}
+
+
+def fit_contour(
+    points: Any,
+    *,
+    angles: Any = None,
+    curvatures: Any = None,
+    closed: bool = False,
+    max_curvature: ArrayLike | None = None,
+) -> ContourFit:
+    """Pass through points in order, with continuous angle and curvature.
+
+    It works under `jit` and `vmap` and has derivatives, as `fit_cubic` does.
+
+    Args:
+        points: rows of (x, y).
+        angles: one for each point, in radians. Where one is None, or all are, it is that of the
+            circle through the point and its neighbours.
+        curvatures: the same for curvatures, which are then chosen to suit the angles beside them.
+        closed: whether a last piece leads back to the first point.
+        max_curvature: a limit on |k|.
+
+    >>> fit = fit_contour([(1, 0), (0, 1), (-1, 0), (0, -1)], closed=True)
+    >>> print(fit.success, fit.contour.length.round(9))
+    True 6.283185307
+    """
+    dtype = working_dtype(points, angles, curvatures)
+    points = as_points(points, 3 if closed else 2, dtype)
+    count = len(points)
+    first = np.arange(count if closed else count - 1)
+    chords = difference(points[(first + 1) % count], points[first], dtype)
+    if (values := known(chords)) is not None and not values.any(axis=1).all():
+        row = int(np.argmin(values.any(axis=1)))
+        raise ValueError(f"Points {row + 1} and {(row + 1) % count + 1} coincide; remove one")
+    starts, ends = _ends_of_pieces(
+        chords,
+        _partly_given(angles, "angles", count, dtype),
+        _partly_given(curvatures, "curvatures", count, dtype),
+    )
+    limit = as_limit(max_curvature, "max_curvature", dtype)
+
+    def fit_piece(origin: Array, start: Array, end: Array) -> CurveFit:
+        return fit(Request(origin, start, end, None, None, limit))
+
+    rows = points[first].astype(dtype), starts, ends
+    if is_traced((rows, limit)):
+        return joined(jax.vmap(fit_piece)(*rows))
+    # One at a time, so that the fallbacks are compiled only if a piece needs them.
+    return joined(stacked([fit_piece(*row) for row in zip(*map(np.asarray, rows), strict=True)]))
+
+
+def _partly_given(given: Any, name: str, count: int, dtype: Any) -> tuple[Any, np.ndarray]:
+    """The values with 0 for None, and which of them are given."""
+    given = [None] * count if given is None else given
+    is_given = np.ones(count, bool)
+    if isinstance(given, list | tuple):
+        is_given = np.array([value is not None for value in given])
+        given = [0.0 if value is None else value for value in given]
+    form = f"{count} numbers, one for each point"
+    return as_numbers(given, name, form, (count,), dtype).astype(dtype), is_given
+
+
+@jax.jit
+def _ends_of_pieces(chords: Array, angles: Any, curvatures: Any) -> tuple[Array, Array]:
+    """Rows of (x, y, angle, curvature) at the start and end of each piece, from its start."""
+    pieces, count = len(chords), len(angles[0])
+    lengths = jnp.hypot(chords[:, 0], chords[:, 1])
+    headings = jnp.arctan2(chords[:, 1], chords[:, 0])
+    following = (np.arange(pieces) + 1) % count
+
+    def at_points(at_starts: Array, at_ends: Array, weights: Array) -> Array:
+        """The mean of what the pieces beside each point suggest."""
+
+        def total(first: Array, second: Array) -> Array:
+            return jnp.pad(first, (0, count - pieces)).at[following].add(second)
+
+        return total(weights * at_starts, weights * at_ends) / total(weights, weights)
+
+    cos, sin = (
+        at_points(part, part, 1 / lengths) for part in (jnp.cos(headings), jnp.sin(headings))
+    )
+    angle = jnp.where(angles[1], angles[0], jnp.arctan2(sin, cos))
+    if pieces < count:  # a free end mirrors its neighbour, as on a circle
+        outer, inner = np.array([0, -1]), np.array([1, -2])
+        mirrored = 2 * headings[outer] - angle[inner]
+        angle = angle.at[outer].set(jnp.where(angles[1][outer], angle[outer], mirrored))
+
+    # The end curvatures of a clothoid for small angles, and of a circle for any.
+    first, last = jnp.sin(angle[:pieces] - headings), jnp.sin(angle[following] - headings)
+    at_starts, at_ends = -(4 * first + 2 * last) / lengths, (2 * first + 4 * last) / lengths
+    # A curvature that does not suit a piece moves it by the square of its length.
+    suggested = at_points(at_starts, at_ends, (lengths / lax.stop_gradient(lengths.max())) ** 2)
+    conditions = jnp.column_stack([angle, jnp.where(curvatures[1], curvatures[0], suggested)])
+    starts = jnp.hstack([jnp.zeros_like(chords), conditions[:pieces]])
+    return starts, jnp.hstack([chords, conditions[following]])
+
+
+def stacked(fits: Sequence[CurveFit]) -> CurveFit:
+    stack: Any = jnp.stack if is_traced(fits) else np.stack
+    return jax.tree.map(lambda *leaves: stack(leaves), *fits)
+
+
+@jax.jit
+def joined(fits: CurveFit) -> ContourFit:
+    """A batch of fits as one contour, whose angle does not jump by whole turns at the joints."""
+    stack = fits.curve
+    end_angles = jax.vmap(lambda piece: piece.angle(piece.length))(stack)
+    turns = jnp.round(lax.stop_gradient(end_angles[:-1] - stack.start[1:, 2]) / math.tau)
+    start = stack.start.at[1:, 2].add(math.tau * jnp.cumsum(jnp.nan_to_num(turns)))
+    contour = Contour(unchecked_curve(stack.coefficients, stack.length, start))
+    code = fits._code[jnp.argmin(fits.success)]
+    fields = differentiable_if(jnp.all(fits.success), (contour, jnp.max(fits.residual)))
+    return ContourFit(*fields, code, fits._code)

@@ -1,0 +1,104 @@
+"""The point of a curve that is nearest to a query."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffopt import safe
+from diffopt._linalg import epsilon
+from diffopt.models.curves._polynomial import derivative, evaluate
+from diffopt.models.curves._quadrature import ACCURATE, Rule, displacement
+
+_SEGMENTS = 128
+_CANDIDATES = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Nearest:
+    """The nearest point of a curve to each query."""
+
+    s: Array
+    """Its arc length from the start."""
+    point: Array
+    distance: Array
+
+
+def nearest_shares(phase: Array, queries: Array) -> Array:
+    """For each row, the nearest t on the curve of length 1 that starts at the origin."""
+
+    def following(query: Array, share: Array) -> Array:
+        # At an end the nearest point stays put; elsewhere it stays square to the query.
+        inside = (share > 0) & (share < 1)
+        return lax.custom_root(
+            lambda t: jnp.where(inside, _slopes(phase, query, t, ACCURATE)[0], t - share),
+            share,
+            lambda _, t: t,
+            lambda slope, change: change / slope(jnp.ones_like(change)),
+        )
+
+    return jax.vmap(following)(queries, _search(phase, queries, ACCURATE))
+
+
+def distances_to(phase: Array, queries: Array, rule: Rule) -> Array:
+    """The distances to those points. Only the first derivative is right, but it is cheap."""
+
+    def distance(query: Array, share: Array) -> Array:
+        gap = displacement(phase, share, rule) - query
+        angle = lax.stop_gradient(evaluate(phase, share))
+        # Along the normal, the subgradient stays true for a query that lies on the curve.
+        across = gap[1] * jnp.cos(angle) - gap[0] * jnp.sin(angle)
+        return jnp.where((share > 0) & (share < 1), jnp.abs(across), safe.norm(gap))
+
+    return jax.vmap(distance)(queries, _search(phase, queries, rule))
+
+
+def _search(phase: Array, queries: Array, rule: Rule) -> Array:
+    phase, queries = lax.stop_gradient((phase, queries))
+    shares = jnp.linspace(0, 1, _SEGMENTS + 1, dtype=phase.dtype)
+    samples = jax.vmap(lambda t: displacement(phase, t, rule))(shares)
+
+    def nearest_share(query: Array) -> Array:
+        starts = shares[_dips(jnp.sum((samples - query[None]) ** 2, axis=1))]
+        found = jax.vmap(lambda t: _descend(phase, query, t, rule))(starts)
+        gaps = jax.vmap(lambda t: displacement(phase, t, rule) - query)(found)
+        return found[jnp.argmin(jnp.sum(gaps**2, axis=1))]
+
+    return jax.vmap(nearest_share)(queries)
+
+
+def _dips(values: Array) -> Array:
+    """The indices of the lowest local minima, since a loop passes a query more than once."""
+    padded = jnp.pad(values, 1, constant_values=jnp.inf)
+    depths = jnp.where((values <= padded[:-2]) & (values < padded[2:]), values, jnp.inf)
+    indices = [jnp.argmin(depths)]
+    while len(indices) < _CANDIDATES:
+        depths = jnp.where(jnp.arange(depths.size) == indices[-1], jnp.inf, depths)
+        indices.append(jnp.where(jnp.min(depths) < jnp.inf, jnp.argmin(depths), indices[0]))
+    return jnp.stack(indices)
+
+
+def _slopes(phase: Array, query: Array, t: Array, rule: Rule) -> tuple[Array, Array]:
+    """The first and second derivative of half the squared distance."""
+    x, y = displacement(phase, t, rule) - query
+    angle = evaluate(phase, t)
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return x * cos + y * sin, 1 + evaluate(derivative(phase), t) * (y * cos - x * sin)
+
+
+def _descend(phase: Array, query: Array, start: Array, rule: Rule) -> Array:
+    """Newton's method between the samples beside `start`, with bisection where it strays."""
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, low, high, steps, _ = carry
+        slope, bend = _slopes(phase, query, t, rule)
+        low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
+        trial = t - slope / bend
+        trial = jnp.where((bend > 0) & (trial >= low) & (trial <= high), trial, (low + high) / 2)
+        return trial, low, high, steps + 1, (jnp.abs(trial - t) > epsilon(t) ** 0.75) & (steps < 40)
+
+    low, high = jnp.maximum(start - 1 / _SEGMENTS, 0), jnp.minimum(start + 1 / _SEGMENTS, 1)
+    carry: tuple[Array, ...] = start, low, high, jnp.int32(0), jnp.bool_(True)
+    return lax.while_loop(lambda carry: carry[-1], step, carry)[0]

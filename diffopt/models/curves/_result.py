@@ -1,0 +1,92 @@
+"""What a curve fit returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from diffopt._result import show, show_rows
+from diffopt._status import Status, named
+from diffopt.models.curves._curve import Curve
+
+_ADVICE = {
+    Status.CONVERGED: "the curve meets its conditions, checked on a finer quadrature.",
+    Status.INFEASIBLE: (
+        "no curve was found that meets the conditions and limits, and this is the nearest miss. "
+        "Loosen max_length or max_curvature, change the control or the end curvatures, or add a "
+        "point between the ends."
+    ),
+    Status.STEP_LIMIT: "the solver ran out of steps. Leave out solver= for the default route.",
+    Status.NON_FINITE: (
+        "the ends coincide, the data hold NaN or inf, or the coefficients do not fit the "
+        "floating-point range in these units."
+    ),
+}
+_PUBLISHED_ADVICE = (
+    " With solver= the tangent stays within 90 degrees of one axis, the length is at most 3 chords "
+    "unless max_length says otherwise, and a loose stopping test can end the solve too soon."
+)
+
+
+class Verdict:
+    """`status`, `success` and `message` for a result that has a `_code`."""
+
+    _code: Array
+
+    @property
+    def status(self) -> Status | Array:
+        return named(self._code)
+
+    @property
+    def success(self) -> Array:
+        return self._code == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """The status with advice; for a batch, the number of successes."""
+        if isinstance(self._code, jax.core.Tracer):
+            return "not known until the traced function runs"
+        if np.ndim(self._code) > 0:
+            return f"{np.count_nonzero(self.success)} of {np.size(self._code)} converged"
+        status = Status(int(self._code))
+        return f"{status!s}: {self._advice(status)}"
+
+    def _advice(self, status: Status) -> str:
+        raise NotImplementedError
+
+    def _shown(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        if not isinstance(self._code, jax.Array | np.ndarray):
+            return f"{type(self).__name__}(...)"
+        shown = {name: show(value) for name, value in self._shown().items() if value is not None}
+        return show_rows({"status": self.message} | shown)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CurveFit(Verdict):
+    """A curve, and whether it meets its conditions. If it does not, its derivatives are NaN."""
+
+    curve: Curve
+    control_length: Array | None
+    """The arc length at the control of a quadratic fit, s_p."""
+    residual: Array
+    """The largest miss in any condition, for the curve scaled to a chord of 1."""
+    _code: Array
+    _published: bool = dataclasses.field(metadata={"static": True})
+
+    def _advice(self, status: Status) -> str:
+        limited = self._published and status is Status.INFEASIBLE
+        return _ADVICE[status] + (_PUBLISHED_ADVICE if limited else "")
+
+    def _shown(self) -> dict[str, Any]:
+        return {
+            "coefficients": self.curve.coefficients,
+            "length": self.curve.length,
+            "control_length": self.control_length,
+            "residual": self.residual,
+        }

@@ -1,0 +1,88 @@
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+from benchmarks.curve_cases import CENTRAL_BODY, reached
+from diffopt.models import curves
+
+POINTS = CENTRAL_BODY / 100
+
+
+def level_ended(points, p=1):
+    return curves.approximate(points, p=p, start_angle=0, end_angle=0)
+
+
+def distances_by_scipy(curve, points):
+    def distance(point):
+        def squared(s):
+            return np.sum((reached(curve, s, 64)[:2] - point) ** 2)
+
+        limits = 0, float(curve.length)
+        return minimize_scalar(squared, bounds=limits, options={"xatol": 1e-12}).fun ** 0.5
+
+    return np.array([distance(point) for point in points[1:-1]])
+
+
+def through_the_ends(curvatures):
+    return curves.fit_cubic((*POINTS[0], 0, curvatures[0]), (*POINTS[-1], 0, curvatures[1])).curve
+
+
+def test_the_central_body():
+    found = level_ended(POINTS)
+    assert found.success
+    assert found.curve.is_s_shaped
+    distances = distances_by_scipy(found.curve, POINTS)
+    assert distances.sum() <= 0.1023
+    np.testing.assert_allclose(found.distances[1:-1], distances, atol=1e-7)
+    assert found.fun == pytest.approx(distances.sum(), abs=1e-6)
+    assert found.fun < distances_by_scipy(through_the_ends((2.42103, -0.52632)), POINTS).sum()
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_the_units_do_not_matter(p):
+    small, large = level_ended(POINTS, p), level_ended(CENTRAL_BODY, p)
+    scaled = large.curve.coefficients * 100 ** np.arange(4.0, 0, -1)
+    np.testing.assert_allclose(scaled, small.curve.coefficients, rtol=1e-6)
+    assert large.fun == pytest.approx(100**p * float(small.fun))
+
+
+def test_the_map_is_the_objective_and_is_least_at_the_result():
+    found = level_ended(CENTRAL_BODY)
+    start, end = np.asarray(found.curve.curvature([0, found.curve.length]))
+    offsets = np.linspace(-0.005, 0.005, 41)
+    values = np.asarray(found.objective_map(start + offsets, end + offsets))
+    assert np.unravel_index(values.argmin(), values.shape) == (20, 20)
+    other = through_the_ends(100 * np.array([start + offsets[3], end + offsets[30]]))
+    assert values[3, 30] == pytest.approx(100 * distances_by_scipy(other, POINTS).sum(), rel=1e-6)
+
+
+def test_least_distances_ignore_an_outlier_and_least_squares_do_not():
+    curve = through_the_ends((1.5, -1.0))
+    points = np.array(curve.point(np.linspace(0, curve.length, 14)))
+    points[5, 1] += 0.2
+    np.testing.assert_allclose(
+        level_ended(points).curve.coefficients, curve.coefficients, atol=1e-6
+    )
+    squares = level_ended(points, p=2)
+    assert squares.fun < 0.9 * level_ended(points).fun ** 2
+
+
+def test_free_end_angles_recover_curves_of_any_heading():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        curve = curves.Curve(rng.uniform(-0.5, 0.5, 4), 2, rng.uniform(-3, 3, 3))
+        found = curves.approximate(np.asarray(curve.point(np.linspace(0, 2, 14))))
+        assert found.success
+        np.testing.assert_allclose(found.curve.coefficients, curve.coefficients, atol=1e-6)
+
+
+def test_mistakes_are_named():
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.grad(lambda points: level_ended(points).fun)(POINTS)
+    with pytest.raises(ValueError, match="At least 6 points"):
+        curves.approximate(POINTS[:5])
+    with pytest.raises(ValueError, match="p must be 1"):
+        curves.approximate(POINTS, p=3)
+    with pytest.raises(ValueError, match="coincide"):
+        curves.approximate(np.vstack([POINTS, POINTS[:1]]))
