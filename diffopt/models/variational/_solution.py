@@ -1,0 +1,132 @@
+"""What `variational.solve` returns."""
+
+import collections
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from diffopt._control import is_traced
+from diffopt._result import History, show, show_rows
+from diffopt._status import NAN_GRADIENT_ADVICE, Status, named
+from diffopt.models.variational import _basis
+from diffopt.models.variational._statement import require_count
+
+_ADVICE = {
+    Status.CONVERGED: "the path meets its end conditions and the Euler-Poisson equation.",
+    Status.STALLED: (
+        "the descent makes no more progress, but the path misses an end condition or the "
+        "Euler-Poisson equation. The integrand must be smooth and finite around the solution; if "
+        "it is, rescale x or give another guess."
+    ),
+    Status.STEP_LIMIT: 'this is the best path so far. Raise max_steps, or use method="conjugate".',
+    Status.INTERRUPTED: "this is the best path so far. Pass it as the guess to go on.",
+    Status.NON_FINITE: (
+        "the integrand or its gradient is NaN or inf on the starting path. Give a guess along "
+        f"which it is defined. {NAN_GRADIENT_ADVICE}"
+    ),
+    Status.UNBOUNDED: (
+        "the integral keeps falling without limit. Check its sign and the end conditions; for a "
+        "local minimum, give a guess near it."
+    ),
+}
+_UNDER_RESOLVED = (
+    "polynomials of degree {} do not resolve the solution. Raise degree; if the residual hardly "
+    "falls, the solution or the integrand is not smooth, or there is no minimum."
+)
+_SADDLE = (
+    "the path meets the Euler-Poisson equation but is no minimum, because its second variation "
+    "can be negative. Give another guess."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """A path, and how the search for it went. Call it to get x(t) or a derivative."""
+
+    fun: Array
+    """The integral."""
+    interval: Array
+    residual: Array
+    """The L2 norm of `residual_at`, together with the natural conditions at a free left end."""
+    relative_residual: Array
+    """What `tol` bounds: about the relative error of the derivatives, in the worst component."""
+    under_resolved: Array
+    """Whether the path is stationary among its polynomials, but fails the test with more."""
+    violation: Array
+    """The largest amount by which an end condition is missed."""
+    nit: Array
+    nfev: Array
+    history: History | None
+    _series: Array
+    """Legendre series, indexed [derivative, term, *component]."""
+    _residual_series: Array
+    _is_saddle: Array
+    _code: Array
+    order: int = dataclasses.field(metadata={"static": True})
+    degree: int = dataclasses.field(metadata={"static": True})
+    """Of the polynomial for the highest derivative."""
+
+    def __call__(self, t: ArrayLike, derivative: int = 0) -> Array:
+        """x(t), or a derivative up to `order`. The axes of `t` come before those of x."""
+        require_count("derivative", derivative, 0, self.order)
+        return _evaluate(self._series[derivative], self.interval, self._as_times(t))
+
+    def residual_at(self, t: ArrayLike) -> Array:
+        """The Euler-Poisson equation in integral form, which an extremal makes 0 at every t."""
+        return _evaluate(self._residual_series, self.interval, self._as_times(t))
+
+    def __bool__(self) -> bool:
+        return bool(self.success)
+
+    @property
+    def status(self) -> Status | Array:
+        return named(self._code)
+
+    @property
+    def success(self) -> Array:
+        return self._code == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """The status with advice; for a batch, the count of each status."""
+        if is_traced(self._code):
+            return "not known until the traced function runs"
+        if np.ndim(self._code) > 0:
+            counts = collections.Counter(map(Status, np.ravel(self._code).tolist()))
+            return ", ".join(f"{count} {status!s}" for status, count in sorted(counts.items()))
+        status = Status(int(self._code))
+        if self.under_resolved:
+            return f"{status!s}: {_UNDER_RESOLVED.format(self.degree)}"
+        return f"{status!s}: {_SADDLE if self._is_saddle else _ADVICE[status]}"
+
+    def __repr__(self) -> str:
+        if not isinstance(self._code, jax.Array | np.ndarray | np.generic):
+            return f"Solution(fun={self.fun}, ...)"
+        names = "fun", "residual", "relative_residual", "violation", "degree", "nit", "nfev"
+        return show_rows({"status": self.message} | {n: show(getattr(self, n)) for n in names})
+
+    def _as_times(self, t: ArrayLike) -> Array:
+        if np.ndim(self._code) > 0:
+            raise ValueError("Evaluate a batch with jax.vmap(lambda member: member(t))(batch)")
+        times = jnp.asarray(t, self._series.dtype)
+        if not is_traced((times, self.interval)):
+            first, last = ends = np.asarray(self.interval)
+            if np.any(_is_outside(np.asarray(times), ends)):
+                raise ValueError(f"t must lie in the interval from {first:g} to {last:g}")
+        return times
+
+
+def _is_outside(t: np.ndarray | Array, interval: np.ndarray | Array) -> np.ndarray | Array:
+    slack = 16 * np.finfo(t.dtype).eps * abs(interval).max()
+    return (t < interval[0] - slack) | (t > interval[1] + slack)
+
+
+@jax.jit
+def _evaluate(terms: Array, interval: Array, t: Array) -> Array:
+    share = (t - interval[0]) / (interval[1] - interval[0])
+    return _basis.evaluate(terms, jnp.where(_is_outside(t, interval), jnp.nan, share))

@@ -1,0 +1,137 @@
+"""`variational.solve`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffopt._control import is_traced
+from diffopt._inputs import Mixed
+from diffopt._linalg import dot, epsilon, largest
+from diffopt._minimize import minimize
+from diffopt._result import Result
+from diffopt._status import Status, first_status
+from diffopt.models.variational import _basis
+from diffopt.models.variational._descent import METHODS, PenaltyDescent
+from diffopt.models.variational._functional import Functional, integral, misses, starting_unknowns
+from diffopt.models.variational._optimality import examine
+from diffopt.models.variational._solution import Solution
+from diffopt.models.variational._statement import functional_of, require_function
+from diffopt.solvers._base import require_range
+
+_DEGREES = (32, 96, 256)
+"""Few and far apart, because each costs a compilation."""
+
+
+def solve(
+    integrand: Callable[..., Any],
+    start: Any,
+    end: Any = None,
+    *,
+    interval: Any = (0, 1),
+    args: Any = (),
+    guess: Callable[[Array], Any] | None = None,
+    method: str = "conjugate",
+    degree: int | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find a path x(t) that locally minimises the integral of `integrand(t, x, x', ..., *args)`.
+
+    It compiles once for each integrand, and runs inside `jax.jit` and `jax.vmap`.
+
+    Args:
+        integrand: a smooth JAX function of one time, of x and its derivatives there, and of
+            `args`. It returns a scalar.
+        start: `(x, x', ...)` at the left end. With n entries the integrand gets derivatives up to
+            order n. An entry is a number or an array; None, also inside a list, leaves it free.
+        end: the same at the right end, which by default is wholly free.
+        interval: the first and the last time.
+        args: further arguments of the integrand.
+        guess: a JAX function of t, or an earlier solution, to start from. It need not meet `end`,
+            and a polynomial is added to make it meet `start`. The default is the polynomial that
+            meets both with the least highest derivative.
+        method: "steepest" or "hypodifferential" descent on the exact penalty, or "conjugate",
+            which is the latter with conjugate directions once the end conditions are met.
+        degree: of the polynomial for the highest derivative. The default is 32, and outside `jit`
+            and `vmap` it rises to 96 and 256 if the solution is under-resolved.
+        tol: the largest `relative_residual` that counts as success. The default is eps^0.45: 9e-8
+            in float64 and 8e-4 in float32.
+        max_steps: the step limit, by default 20,000.
+        history: whether to record each step in `solution.history`.
+        progress: whether to show a progress bar on standard error.
+
+    Returns:
+        The best path seen. A numerical failure does not raise: look at `success` and `message`.
+
+    >>> from diffopt.models import variational
+    >>> path = variational.solve(lambda t, x, v: v**2 + x**2, start=(0,), end=(1,))
+    >>> print(path.status, f"{path(0.5):.6f}")  # sinh(0.5) / sinh(1)
+    converged 0.443409
+    """
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+    if guess is not None:
+        require_function("guess", guess, "t")
+    require_range("tol", tol, at_most=1, optional=True)
+    for trial_degree in _DEGREES if degree is None else (degree,):
+        functional = functional_of(integrand, start, end, interval, args, trial_degree)
+        first = starting_unknowns(functional, Mixed.of(guess))
+        result = minimize(
+            integral,
+            first,
+            PenaltyDescent(method),
+            args=(functional,),
+            has_aux=True,
+            eq=misses,
+            max_steps=max_steps,
+            history=history,
+            progress=progress,
+        )
+        # The history stays out of compiled code, where each length would need a compilation.
+        bare = dataclasses.replace(result, history=None, solver="")
+        solution = _conclude(functional, bare, first, tol or epsilon(first) ** 0.45)
+        if is_traced(solution) or not solution.under_resolved:
+            break
+    steps = result.history and dataclasses.replace(result.history, x=None)
+    return dataclasses.replace(solution, history=steps)
+
+
+@jax.jit
+def _conclude(functional: Functional, result: Result, first: Array, tol: float) -> Solution:
+    order, degree, shape = functional.order, functional.degree, functional.shape
+    found = examine(*lax.stop_gradient((functional, result.x, first)))
+    stopped = result.success
+    is_stationary = stopped & (found.relative <= tol) & (found.quadrature_error <= tol)
+    series = dot(
+        functional.constant(_basis.series(order, degree)), functional.coefficients(result.x)
+    )
+    series *= functional.units[:, :, None]
+    end_errors = (series[:-1].sum(axis=1) - functional.end).ravel()
+    expansion = found.residual[order:] * functional.units[-1:]
+    residual_series = expansion * functional.constant(_basis.norms(len(expansion)))[:, None]
+    return Solution(
+        fun=result.fun,
+        interval=functional.interval,
+        residual=jnp.linalg.norm(found.residual),
+        relative_residual=found.relative,
+        under_resolved=stopped & ~is_stationary & (found.relative_as_solved <= tol),
+        violation=largest(end_errors[np.array(functional.fixed_end, int)]),
+        nit=result.nit,
+        nfev=result.nfev,
+        history=None,
+        _series=series.reshape(order + 1, -1, *shape),
+        _residual_series=residual_series.reshape(-1, *shape),
+        _is_saddle=is_stationary & found.is_saddle,
+        _code=first_status(
+            (stopped & (~is_stationary | found.is_saddle), Status.STALLED), otherwise=result._code
+        ),
+        order=order,
+        degree=degree,
+    )

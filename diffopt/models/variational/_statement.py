@@ -1,0 +1,135 @@
+"""Check a user's statement of a problem, and pack it as a `Functional`."""
+
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffopt._control import is_traced
+from diffopt._inputs import Mixed, as_args, warn_if_precision_is_lost
+from diffopt.models.variational._functional import Functional
+
+_MAX_DEGREE = 1024
+
+
+def functional_of(
+    integrand: Callable[..., Any], start: Any, end: Any, interval: Any, args: Any, degree: int
+) -> Functional:
+    start = _as_entries(start, "start")
+    order, args = len(start), as_args(args)
+    end = [None] * order if end is None else _as_entries(end, "end")
+    if len(end) != order:
+        raise ValueError(
+            f"start and end must each list x and the same derivatives, but have {order} and "
+            f"{len(end)} entries. Write None for a value that is free."
+        )
+    require_count("degree", degree, order, _MAX_DEGREE)
+    _require_signature(integrand, order, len(args))
+    warn_if_precision_is_lost((start, end, interval, args))
+
+    dtype = _precision_of((start, end))
+    entries = [_read(entry, "start", dtype) for entry in start]
+    entries += [_read(entry, "end", dtype) for entry in end]
+    shapes = {value.shape for value, _ in entries} - {()}
+    if len(shapes) > 1 or any(0 in shape for shape in shapes):
+        raise ValueError(
+            f"The values in start and end must be numbers or share one shape that is not empty, "
+            f"but have the shapes {sorted(shapes)}"
+        )
+    shape = shapes.pop() if shapes else ()
+    xp = jnp if is_traced(entries) else np
+    values = xp.stack([xp.broadcast_to(value, shape).ravel() for value, _ in entries])
+    free = np.stack([np.broadcast_to(is_free, shape).ravel() for _, is_free in entries])
+    return Functional(
+        Mixed.of(integrand),
+        Mixed.of(args),
+        _as_interval(interval, dtype),
+        values[:order],
+        values[order:],
+        free_start=tuple(np.flatnonzero(free[:order]).tolist()),
+        fixed_end=tuple(np.flatnonzero(~free[order:]).tolist()),
+        shape=shape,
+        degree=int(degree),
+    )
+
+
+def require_count(name: str, value: Any, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python int, not {type(value).__name__}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be from {least} to {most}, not {value}")
+
+
+def require_function(name: str, value: Any, of: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function of {of}, not {type(value).__name__}")
+
+
+def _as_entries(values: Any, name: str) -> list[Any]:
+    if not isinstance(values, tuple | list) and np.ndim(values) == 0:
+        return [values]
+    if len(values) == 0:
+        raise ValueError(f"{name} must list x, x', ... up to the order less one, but is empty")
+    return list(values)
+
+
+def _precision_of(tree: Any) -> np.dtype:
+    """float32 only if the user's arrays are, or JAX is; plain numbers adapt."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if not getattr(leaf, "weak_type", False)]
+    dtypes = [leaf.dtype for leaf in arrays if hasattr(leaf, "dtype") and leaf.dtype.kind == "f"]
+    return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(dtypes or [np.float64])))
+
+
+def _read(entry: Any, name: str, dtype: np.dtype) -> tuple[Any, np.ndarray]:
+    """The values, with 0 in place of None, and where they are free."""
+    filled = jax.tree.map(lambda leaf: 0 if leaf is None else leaf, entry, is_leaf=_is_none)
+    values = _as_reals(filled, name, dtype)
+    free = jax.tree.map(lambda leaf: np.full(np.shape(leaf), leaf is None), entry, is_leaf=_is_none)
+    return values, np.asarray(free)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _as_reals(tree: Any, name: str, dtype: np.dtype) -> Any:
+    if is_traced(tree):
+        return jnp.asarray(tree, dtype)
+    try:
+        values = np.asarray(tree)
+    except ValueError as error:
+        raise ValueError(f"{name} holds rows of unequal length: {tree!r}") from error
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must hold real numbers, not {tree!r}")
+    if not np.isfinite(values).all():
+        hint = "" if name == "interval" else " Write None for a value that is free."
+        raise ValueError(f"{name} must be finite, but holds {tree!r}.{hint}")
+    return values.astype(dtype)
+
+
+def _as_interval(interval: Any, dtype: np.dtype) -> Any:
+    ends = _as_reals(interval, "interval", dtype)
+    if ends.shape != (2,) or not (is_traced(ends) or ends[0] < ends[1]):
+        raise ValueError(f"interval must be a pair (a, b) with a < b, not {interval!r}")
+    return ends
+
+
+def _require_signature(integrand: Any, order: int, extra: int) -> None:
+    names = ", ".join(["t", *("x" + "'" * k for k in range(order + 1)), *["*args"][:extra]])
+    require_function("integrand", integrand, f"({names})")
+    try:
+        signature = inspect.signature(integrand)
+    except ValueError:  # some built-in functions have none
+        return
+    try:
+        signature.bind(*range(order + 2 + extra))
+    except TypeError as error:
+        raise TypeError(
+            f"The problem has order {order}, so the integrand must take ({names}), "
+            f"{order + 2 + extra} arguments, but it takes {signature}. The order is the number of "
+            "entries in start: for a vector x of order 1 write start=([x1, x2],)."
+        ) from error
