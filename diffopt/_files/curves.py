@@ -1,0 +1,116 @@
+"""Write a curve as CSV, SVG or DXF, nowhere further from it than a tolerance."""
+
+import io
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+
+from diffopt._files.output import write_bytes, write_csv
+from diffopt.models.curves import Contour, Curve
+
+MAX_SEGMENTS = 200_000
+_DXF_UNITS = {None: 0, "in": 1, "mm": 4, "cm": 5, "m": 6}
+
+
+def write_polyline(path: Path, curve: Curve | Contour, tolerance: float, degrees: bool) -> None:
+    """CSV rows of s, x, y, angle and curvature, so close that straight lines may join them."""
+
+    def step(k: np.ndarray, dk: np.ndarray, ddk: np.ndarray) -> float:
+        return math.sqrt(8 * tolerance / np.abs(k).max())  # a chord sags by at most k h^2 / 8
+
+    s = np.unique(np.concatenate(_divisions(curve, tolerance, step)))
+    angle = np.asarray(curve.angle(s))
+    names = ["s", "x", "y", "angle_deg" if degrees else "angle_rad", "curvature"]
+    columns = s, curve.point(s), np.degrees(angle) if degrees else angle, curve.curvature(s)
+    rows = np.column_stack(columns).tolist()
+    write_csv(path, names, (dict(zip(names, row, strict=True)) for row in rows))
+
+
+def write_dxf(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
+    """One cubic SPLINE for each piece."""
+    from ezdxf.filemanagement import new
+
+    drawing = new("R2010", units=_DXF_UNITS[units])
+    for spline in _splines(curve, tolerance):
+        drawing.modelspace().add_open_spline(spline.c.tolist(), 3, spline.t.tolist())
+    text = io.StringIO()
+    drawing.write(text)
+    write_bytes(path, drawing.encode(text.getvalue()))
+
+
+def write_svg(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
+    """One path of cubic Bezier segments in the curve's own coordinates, shown with y upwards."""
+    segments = np.concatenate([_beziers(spline) for spline in _splines(curve, tolerance)])
+    low, high = segments.min(axis=(0, 1)), segments.max(axis=(0, 1))
+    margin = float(np.max(high - low)) / 50
+    width, height = (high - low + 2 * margin).tolist()
+    scale, unit = (1000, "mm") if units == "m" else (1, units)
+    if units is None:
+        scale, unit = 800 / max(width, height), "px"
+
+    def numbers(values: np.ndarray) -> str:
+        return " ".join(map(repr, np.ravel(values).tolist()))
+
+    box = numbers(np.array([low[0] - margin, -high[1] - margin, width, height]))
+    steps = "\n".join([f"M {numbers(segments[0, 0])}", *(f"C {numbers(b[1:])}" for b in segments)])
+    text = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}" '
+        f'width="{scale * width!r}{unit}" height="{scale * height!r}{unit}">\n'
+        f'<path transform="scale(1 -1)" fill="none" stroke="black" '
+        f'stroke-width="{margin / 8:.3g}" d="{steps}"/>\n</svg>\n'
+    )
+    write_bytes(path, text.encode())
+
+
+def _splines(curve: Curve | Contour, tolerance: float) -> list[BSpline]:
+    """For each piece, the twice differentiable cubic spline that has its end tangents."""
+
+    def step(k: np.ndarray, dk: np.ndarray, ddk: np.ndarray) -> float:
+        # Such a spline errs by at most 5 h^4 / 384 times the curve's fourth derivative.
+        return float(384 / 5 * tolerance / np.hypot(ddk - k**3, 3 * k * dk).max()) ** 0.25
+
+    divisions = _divisions(curve, tolerance, step)
+    everywhere, cuts = np.concatenate(divisions), np.cumsum([len(s) for s in divisions])[:-1]
+    points = np.split(np.asarray(curve.point(everywhere), float), cuts)
+    angles = np.split(np.asarray(curve.angle(everywhere), float), cuts)
+    splines = []
+    for s, xy, angle in zip(divisions, points, angles, strict=True):
+        length = s[-1] - s[0]
+        tangents = [[(1, length * np.array([np.cos(a), np.sin(a)]))] for a in angle[[0, -1]]]
+        spline = make_interp_spline(np.linspace(0, 1, len(s)), xy - xy[0], bc_type=tangents)
+        splines.append(BSpline(spline.t, spline.c + xy[0], 3))
+    return splines
+
+
+def _beziers(spline: BSpline) -> np.ndarray:
+    """Four control points for each span."""
+    knots = spline.t[3:-3]
+    points, handles = spline(knots), spline(knots, 1) / (3 * (len(knots) - 1))
+    return np.stack([points[:-1], (points + handles)[:-1], (points - handles)[1:], points[1:]], 1)
+
+
+def _divisions(
+    curve: Curve | Contour, tolerance: float, step: Callable[..., float]
+) -> list[np.ndarray]:
+    """Evenly spaced arc lengths on each piece, at most `step(k, k', k'')` apart."""
+    pieces = curve.pieces if isinstance(curve, Contour) else (curve,)
+    size = float(curve.length) + float(np.abs(np.asarray(pieces[0].start)[:2]).max())
+    finest = 100 * np.finfo(curve.length.dtype).eps * size
+    if not finest <= tolerance < math.inf:
+        raise ValueError(f"the tolerance must be finite and at least {finest:.2g}, not {tolerance}")
+    counts, lengths = [], [float(piece.length) for piece in pieces]
+    for piece, length in zip(pieces, lengths, strict=True):
+        k, s = np.asarray(piece.coefficients, float), np.linspace(0, length, 201)
+        with np.errstate(divide="ignore"):  # a straight piece is one segment
+            longest = step(*(np.polyval(np.polyder(k, order), s) for order in range(3)))
+        counts.append(max(1, math.ceil(1.01 * length / longest)))
+    if sum(counts) > MAX_SEGMENTS:
+        raise ValueError(
+            f"a tolerance of {tolerance:g} needs {sum(counts)} segments, and the limit is "
+            f"{MAX_SEGMENTS}; raise the tolerance"
+        )
+    joints = np.cumsum([0, *lengths])
+    return [np.linspace(joints[i], joints[i + 1], count + 1) for i, count in enumerate(counts)]
