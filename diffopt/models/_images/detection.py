@@ -79,7 +79,8 @@ def compare(
     """Judge an image against `ideal`, which is in the same standard grey levels."""
     valid = standard.valid
     residual = np.where(valid, standard.image - ideal, 0).astype(np.float32, copy=False)
-    score, probability = judge(residual, valid, window_size(residual, valid, wavelength))
+    window = window_size(residual, valid, wavelength)
+    score, probability = judge(residual, valid, window, max(periods, default=0))
     mask = probability > threshold
     pixels = choose_pixels(valid, 1 << 15)
     rest = residual[pixels][~mask[pixels]] if not mask[pixels].all() else residual[pixels]
@@ -89,7 +90,7 @@ def compare(
         score=score,
         probability=probability,
         mask=mask,
-        defects=_list_defects(mask, probability, score),
+        defects=_list_defects(mask, valid, probability, score),
         pattern=pattern,
         periods=periods,
         noise=robust_spread(rest) * standard.scale,
@@ -108,9 +109,13 @@ def _is_normal(residual: np.ndarray) -> bool:
     return bool(2 * distance.max() <= _NORMAL_WITHIN + 2 / np.sqrt(residual.size))
 
 
-def _list_defects(mask: np.ndarray, probability: np.ndarray, score: np.ndarray) -> list[Defect]:
+def _list_defects(
+    mask: np.ndarray, valid: np.ndarray, probability: np.ndarray, score: np.ndarray
+) -> list[Defect]:
     """The mask's regions, highest score first."""
-    labels, _ = ndimage.label(mask, structure=np.ones((3, 3)))
+    # A few missing pixels do not cut a defect in two.
+    joined = mask if valid.all() else mask | (~valid & ndimage.maximum_filter(mask, 3))
+    labels = ndimage.label(joined, structure=np.ones((3, 3)))[0] * mask
     defects = []
     for label, (rows, columns) in enumerate(ndimage.find_objects(labels), start=1):
         inside = labels[rows, columns] == label

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
 from diffopt.models._images.pixels import choose_pixels
@@ -85,7 +86,8 @@ def standardise(image: ArrayLike, ignore: ArrayLike | None) -> Standardised:
     values = grey[choose_pixels(valid, 1 << 16)].astype(float)
     offset = float(np.median(values))
     tamed = np.clip(values, *np.quantile(values, [0.005, 0.995]))
-    scale = float(np.mean(np.abs(tamed - offset))) or (float(high) - float(low)) / 10
+    spread = scipy.linalg.norm(tamed - offset) / np.sqrt(len(tamed))  # which cannot overflow
+    scale = float(spread) or (float(high) - float(low)) / 10
     with np.errstate(over="ignore"):
         standard = (grey - offset) / scale
     np.clip(standard, -1e3, 1e3, out=standard)  # a dead pixel's value must not swamp the sums

@@ -10,10 +10,12 @@ from diffopt.models._images.pixels import NOISE_FLOOR, choose_pixels
 
 # The window is a narrow bell, which places a defect, on a wide one, which gathers a period's
 # evidence. Their standard deviations are these shares of the period.
-_NARROW, _WIDE = 1 / 12, 0.4
-_NARROW_SHARE = 1 / 3
+_NARROW, _WIDE = 1 / 16, 1 / 2
+_NARROW_SHARE = 1 / 4
 _LEAST_SCALE = 0.015
 """However even the noise, a rise of a tenth or so is within the error of the fit."""
+_HIGH = 4.0
+"""A score that real noise seldom reaches."""
 _STATISTICS_SIZE = 1 << 17
 
 
@@ -37,7 +39,9 @@ def window_size(residual: np.ndarray, valid: np.ndarray, period: float | None) -
     return max(8.0, min(size, np.sqrt(np.count_nonzero(valid)) / 10))
 
 
-def judge(residual: np.ndarray, valid: np.ndarray, window: float) -> tuple[np.ndarray, np.ndarray]:
+def judge(
+    residual: np.ndarray, valid: np.ndarray, window: float, cell: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The score and the probability. Both are 0 where the image is not valid."""
     pixels = choose_pixels(valid, _STATISTICS_SIZE)
     excess = np.maximum(np.abs(residual), 2 * NOISE_FLOOR)
@@ -51,7 +55,16 @@ def judge(residual: np.ndarray, valid: np.ndarray, window: float) -> tuple[np.nd
     score /= unit
     score *= valid
 
-    law = _law_of_maximum(score, pixels, window, int(np.count_nonzero(valid)))
+    # Maxima are taken over a whole cell, so that what recurs in every cell counts as noise.
+    side = _odd(max(window, min(cell, np.sqrt(valid.sum()) / 6)))
+    peaks = maximum_filter(score, side)
+    whole = tuple(
+        np.clip(index, min(side, length) // 2, length - 1 - min(side, length - 1) // 2)
+        for index, length in zip(pixels, valid.shape, strict=True)
+    )
+    law = _law_of_maximum(
+        score[pixels], np.maximum(peaks[whole], peaks[pixels]), valid.sum() / side**2
+    )
     evidence = score
     level = law.quantile(0.99)
     plain = (score > level) & (narrow > unit * (1 + 2.5 * (level - 1)) - usual)
@@ -67,18 +80,29 @@ def judge(residual: np.ndarray, valid: np.ndarray, window: float) -> tuple[np.nd
         gap = _odd(2 * window / 3)
         evidence = np.minimum(minimum_filter(maximum_filter(evidence, gap), gap), score)
     del narrow, excess
-    return score, law.probability(evidence) * valid
+    probability = law.probability(evidence) * valid
+
+    # Drawing in the flanks of high peaks lets one level outline faint and strong defects alike.
+    high = score > _HIGH
+    score[high] = _HIGH + (score[high] - _HIGH) * (score[high] / peaks[high]) ** 2
+    return score, probability
 
 
 def _bells(values: np.ndarray, valid: np.ndarray, window: float) -> list[np.ndarray]:
     """The means of the valid values under the narrow bell and under the wide one."""
     widths = (_NARROW * window, _WIDE * window)
-    if valid.all():
-        return _blurred(values, widths)
-    coverage = _blurred(valid.astype(np.float32), widths)
-    # A window that is mostly missing would be noisier than the rest, so it counts for less.
-    means = zip(_blurred(values * valid, widths), coverage, strict=True)
-    return [total / np.maximum(share, 0.7 * valid.mean(dtype=np.float32)) for total, share in means]
+    means = _blurred(values * valid, widths)
+    # A window that is partly missing, or mirrored at an edge, is noisier: it counts for less.
+    if not valid.all():
+        for mean, share in zip(means, _blurred(valid.astype(np.float32), widths), strict=True):
+            mean /= np.maximum(share, 0.7 * valid.mean(dtype=np.float32))
+    for mean, width in zip(means, widths, strict=True):
+        for lines in (mean, mean.T):
+            inward = np.arange(min(int(3 * width) + 1, len(lines) // 2))
+            noisier = np.sqrt(1 + np.exp(-(((inward + 0.5) / width) ** 2)))[:, None]
+            lines[inward] /= noisier
+            lines[-1 - inward] /= noisier
+    return means
 
 
 def _blurred(values: np.ndarray, widths: tuple[float, ...]) -> list[np.ndarray]:
@@ -96,19 +120,15 @@ def _blurred(values: np.ndarray, widths: tuple[float, ...]) -> list[np.ndarray]:
     return blurs
 
 
-def _law_of_maximum(
-    score: np.ndarray, pixels: tuple[np.ndarray, np.ndarray], window: float, area: int
-) -> _Gumbel:
+def _law_of_maximum(scores: np.ndarray, maxima: np.ndarray, windows: float) -> _Gumbel:
     """Learn from the image itself how high its noise reaches.
 
     Real residuals are neither white nor normal, but the maxima of windows follow Gumbel's law
     whatever the noise. The law is fitted to the quietest windows, then to all that it explains.
     """
-    side = _odd(window)
-    windows = max(area / side**2, 1.0)
-    maxima = np.sort(maximum_filter(score, side)[pixels])
+    maxima = np.sort(maxima)
     quiet = maxima[len(maxima) // 10]
-    bound = max(1 + 8 * (1 - np.quantile(score[pixels], 0.16)), quiet)
+    bound = max(1 + 8 * (1 - np.quantile(scores, 0.16)), quiet)
     for _ in range(8):
         explained = maxima[: np.searchsorted(maxima, min(bound, 2.5 * quiet), "right")]
         low, high = np.quantile(explained, [0.25, 0.75])

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from diffopt import losses
 from diffopt.models._images.detection import Detection, check_threshold, compare
-from diffopt.models._images.grey import standardise
+from diffopt.models._images.grey import Standardised, standardise
 from diffopt.models.periodic._basis import Basis, scaled_images
 from diffopt.models.periodic._fit import PHASES, Loss, gauss_newton
 from diffopt.models.periodic._render import render
@@ -48,8 +49,15 @@ def detect(
         require_solver("solver", solver)
     refine: Refine = gauss_newton if solver is None else partial(solve, solver)
     standard = standardise(image, ignore)
-    shape = standard.valid.shape
-    basis = Basis(shape, scaled_images(extra_basis, shape))
+    basis = Basis(standard.valid.shape, scaled_images(extra_basis, standard.valid.shape))
+    # The products are small, and idle BLAS threads spin on the cores that XLA needs.
+    with threadpool_limits(1, user_api="blas"):
+        return _detect(standard, basis, threshold, loss, refine)
+
+
+def _detect(
+    standard: Standardised, basis: Basis, threshold: float, loss: Loss, refine: Refine
+) -> Detection:
     sample = draw_sample(standard.image, standard.valid, basis)
 
     phases = find_phases(standard.image, standard.valid, sample, basis)

@@ -22,9 +22,8 @@ FIELD_GROUPS = np.array([[1, 0, 0, 1], [0, 1, 1, 0]], bool)
 # Compiled code sees blocks of this many pixels, so all images share one compilation.
 _BLOCK = 8192
 _LOSS_BLOCK = SAMPLE_SIZE + _BLOCK  # a trimmed loss must see the whole sample at once
-_MAX_STEPS = 5
 _LOSS_WIDTH = 2.0
-"""The loss's sigma over the noise's. Edges are noisier than the rest, and must keep their say."""
+"""The loss's sigma over the noise's. Real noise has long tails, which should keep their say."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,8 @@ class Model:
     series: np.ndarray
     harmonics: np.ndarray
     """Which of the series' coefficients are fitted."""
+    places: tuple[int, int]
+    """Into how many steps each phase is divided when the noise is measured over the cell."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Fit:
     trusted: np.ndarray
     """False in the regions that are left out as likely defects."""
     noise: float
-    loss_sigma: float
+    loss_sigma: np.ndarray
     weights: np.ndarray
 
     @property
@@ -76,18 +77,19 @@ def evaluate(model: Model, sample: Sample, loss: Loss) -> Fit:
     parts = [_ideal_and_slopes(block, series) for block in _blocks(fields)]
     ideal, *slopes = np.concatenate(parts, axis=1)[:, : len(sample.values)]
     residual = sample.values - ideal
-    trusted = sample.regions.trusted(residual, 3 * NOISE_FLOOR)
+    noisiness = _noisiness(residual, fields[PHASES], model.places)
+    trusted = sample.regions.trusted(residual / noisiness, 3 * NOISE_FLOOR)
     # Not the median: at hard edges a few large residuals are noise, and they alone fix the phase.
     squares = residual[trusted] ** 2
     noise = float(np.sqrt(np.minimum(squares, np.quantile(squares, 0.98)).mean()))
     noise = max(noise, NOISE_FLOOR / 3)
-    sigma = _LOSS_WIDTH * _pixel_noise(residual, np.hypot(*slopes[PHASES]), trusted)
+    sigma = _LOSS_WIDTH * max(robust_spread(residual[trusted]), NOISE_FLOOR) * noisiness
     padded = np.resize(residual / sigma, -(-len(residual) // _LOSS_BLOCK) * _LOSS_BLOCK)
     weights = np.asarray(_weights(loss, padded))[: len(residual)] * trusted
     return Fit(model, fields, residual, np.array(slopes), trusted, noise, sigma, weights)
 
 
-def gauss_newton(fit: Fit, sample: Sample, loss: Loss, *, steps: int = _MAX_STEPS) -> Fit:
+def gauss_newton(fit: Fit, sample: Sample, loss: Loss, *, steps: int = 5) -> Fit:
     """Improve the fields, then the series, in turn: the two are nearly orthogonal."""
     for _ in range(steps):
         model = fit.model
@@ -121,14 +123,21 @@ def field_step(fit: Fit, sample: Sample, terms: np.ndarray) -> tuple[np.ndarray,
     return change, explained
 
 
-def _pixel_noise(residual: np.ndarray, steepness: np.ndarray, trusted: np.ndarray) -> np.ndarray:
-    """The noise at each pixel. Edges jitter, and they alone fix the phase, so they get more."""
-    flat = max(robust_spread(residual[trusted]), NOISE_FLOOR)
-    steep = trusted & (steepness >= np.quantile(steepness[trusted], 0.9)) & (steepness > 0)
-    if not steep.any():
-        return np.full_like(residual, flat)
-    jitter = max(np.mean(residual[steep] ** 2) - flat**2, 0) / np.mean(steepness[steep] ** 2)
-    return np.sqrt(flat**2 + jitter * steepness**2)
+def _noisiness(residual: np.ndarray, phases: np.ndarray, places: tuple[int, int]) -> np.ndarray:
+    """How many times noisier than usual each pixel's place in the cell is; at least 1.
+
+    What recurs in most cells is no defect. It is the jitter of an edge, which alone fixes the
+    phase, or a detail that the series has yet to learn.
+    """
+    counts = np.array(places)[:, None]
+    first, second = np.rint(phases * (counts / (2 * np.pi))).astype(int) % counts
+    place = first * places[1] + second
+    size = np.abs(residual)
+    sizes = np.bincount(place)
+    order = np.argsort(place + size / (1.0 + size.astype(float)))
+    rank = np.minimum(np.cumsum(sizes) - sizes + 0.68 * (sizes - 1) + 0.5, len(size) - 1)
+    local = size[order[rank.astype(int)]][place]
+    return np.maximum(local / max(robust_spread(residual), NOISE_FLOOR), 1)
 
 
 def field_jacobian(fit: Fit, sample: Sample, terms: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Demodulation: follow the phase of one Fourier peak across the image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -110,13 +110,16 @@ def _simplify(
     band: _Band, nodes: _Nodes, ladder: list[np.ndarray], coefficients: np.ndarray, basis: Basis
 ) -> np.ndarray:
     """The lowest degree that follows most of the phase as well. It does not bend into defects."""
-    phase = coefficients @ nodes.terms
-    measured = (phase + np.angle(band.remainder(phase)))[band.covered]
     regions = Regions.of(nodes.rows[band.covered], nodes.columns[band.covered], basis.shape)
     terms = nodes.terms[:, band.covered]
+    sharp = replace(band, blur=band.blur / 2)
+    # A defect may have cost the flexible phase a whole turn; the plain carrier cannot lose one.
+    references = [coefficients @ nodes.terms, np.full(len(nodes.rows), coefficients[0])]
+    measured = [(phase + np.angle(sharp.remainder(phase)))[band.covered] for phase in references]
     for active in ladder[2:5]:
         simpler = np.zeros_like(coefficients)
-        simpler[active], misfit = regions.trimmed_fit(terms[active], measured)
+        trials = (regions.trimmed_fit(terms[active], phase) for phase in measured)
+        simpler[active], misfit = min(trials, key=lambda trial: trial[1])
         if misfit < _CLOSE:
             return simpler
     return coefficients

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from diffopt import losses
-from diffopt.models._images.pixels import NOISE_FLOOR
 from diffopt.models.periodic._basis import MAX_DEGREE, Basis
 from diffopt.models.periodic._factor import as_product
 from diffopt.models.periodic._fit import (
@@ -51,6 +50,8 @@ def choose_model(
 
     fit = _first_fit(phases, frequencies, sample, basis)
     period = wavelength(fit.model.series, frequencies) if fit.model.harmonics.any() else None
+    if directions and period is None:
+        return choose_model(phases[:0], sample, basis, loss, refine)
 
     def terms(degrees: np.ndarray) -> np.ndarray:
         # A field that could follow the pattern's own detail could follow a defect too.
@@ -58,7 +59,9 @@ def choose_model(
         return np.array([basis.terms(degree, finest=finest) for degree in degrees]) & in_use
 
     def prepared(fit: Fit, degrees: np.ndarray) -> Fit:
-        harmonics = add_harmonics(fit.model.harmonics, _harmonic_gains(fit), frequencies)
+        harmonics = add_harmonics(
+            fit.model.harmonics, _harmonic_gains(fit), frequencies, basis.shape
+        )
         return replace(fit, model=replace(fit.model, terms=terms(degrees), harmonics=harmonics))
 
     degrees = np.maximum(_FIRST_DEGREE, [basis.degree(field) for field in fit.model.fields])
@@ -94,13 +97,21 @@ def _first_fit(phases: np.ndarray, frequencies: np.ndarray, sample: Sample, basi
     terms = np.zeros(fields.shape, bool)
     terms[BACKGROUND] = basis.terms(1, extra=False)
     none = np.zeros(ORDERS[0].shape, bool)
-    fit = evaluate(Model(fields, terms, none.astype(complex), none), sample, losses.l2)
-    # Clipping bounds a defect's pull, yet keeps thin lines, which a robust loss would drop.
-    limit = 3 * np.quantile(np.abs(fit.residual), 0.75) + NOISE_FLOOR
-    fit = replace(fit, weights=limit / np.maximum(np.abs(fit.residual), limit))
-    harmonics = add_harmonics(none, _harmonic_gains(fit), frequencies)
-    fit = replace(fit, model=replace(fit.model, harmonics=harmonics))
+    model = Model(fields, terms, none.astype(complex), none, _places(frequencies, sample))
+    fit = evaluate(model, sample, losses.l2)
+    # Least squares keeps thin lines, which a robust loss would drop; wild pixels are left out.
+    fit = replace(fit, weights=fit.weights * (np.abs(fit.residual) < 5 * fit.loss_sigma))
+    harmonics = add_harmonics(none, _harmonic_gains(fit), frequencies, basis.shape)
+    fit = replace(fit, model=replace(model, harmonics=harmonics))
     return gauss_newton(fit, sample, losses.l1, steps=1)
+
+
+def _places(frequencies: np.ndarray, sample: Sample) -> tuple[int, int]:
+    """About a step a pixel, as far as that leaves a dozen samples at each place."""
+    rates = np.hypot(*frequencies.T)
+    most = (len(sample.values) / 12) ** (1 / 2 if rates.all() else 1)
+    first, second = (max(1, round(min(1 / rate, most))) if rate else 1 for rate in rates)
+    return first, second
 
 
 def _trimmed_light(fit: Fit, sample: Sample, terms: np.ndarray) -> Fit:
@@ -108,7 +119,9 @@ def _trimmed_light(fit: Fit, sample: Sample, terms: np.ndarray) -> Fit:
     light = terms & FIELD_GROUPS[0][:, None]
     fields = fit.model.fields.copy()
     fields[light] += sample.regions.trimmed_fit(field_jacobian(fit, sample, light), fit.residual)[0]
-    return evaluate(replace(fit.model, fields=fields), sample, losses.l1)
+    # Between sparse dots or lines, the regions that agree best are those with no pattern at all.
+    faded = np.median(fields[AMPLITUDE] @ sample.terms) < 0.7 * np.median(fit.fields[AMPLITUDE])
+    return evaluate(fit.model if faded else replace(fit.model, fields=fields), sample, losses.l1)
 
 
 def _pattern_matters(fit: Fit) -> bool:

@@ -24,16 +24,21 @@ def as_complex(series: np.ndarray) -> np.ndarray:
     return series[0] - 1j * series[1]
 
 
-def add_harmonics(chosen: np.ndarray, gain: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+def add_harmonics(
+    chosen: np.ndarray, gain: np.ndarray, frequencies: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray:
     """Add the harmonics whose `gain` is above 1. A phase that is absent has frequency 0.
 
-    Those finer than the pixels wait their turn, as they may be aliases of the others.
+    Those finer than the pixels wait their turn, and are dropped if they fold onto a lower one.
     """
     (m, n), has_first, has_second = ORDERS, frequencies[0].any(), frequencies[1].any()
     candidates = ((n == 0) & (m > 0) & has_first) | ((n > 0) & has_second)
     wanted = candidates & ~chosen & (gain > 1)
-    fineness = np.abs(np.tensordot(frequencies.T, ORDERS, axes=1)).max(axis=0)
-    resolved = wanted & (fineness <= 0.51)
+    rates = ORDERS.transpose(1, 2, 0) @ frequencies
+    resolved = wanted & (np.abs(rates).max(axis=2) <= 0.51)
+    folded = rates - np.rint(rates)
+    nearest = np.rint(folded @ np.linalg.pinv(frequencies)) @ frequencies
+    wanted &= resolved | (np.abs((folded - nearest) * shape).max(axis=2) > 0.5)
     if gain[resolved].sum() > 0.2 * gain[wanted].sum() or not chosen.any():
         wanted = resolved
     room = _MAX_COUNT - np.count_nonzero(chosen)

@@ -40,13 +40,13 @@ def solve(solver: Solver, fit: Fit, sample: Sample, loss: Loss) -> Fit:
     energy = np.sum(fit.weights * fit.fields[AMPLITUDE] ** 2) / 2
     problem = _Problem(
         values=sample.values,
-        sigma=np.array(fit.loss_sigma, np.float32),
+        sigma=fit.loss_sigma.astype(np.float32),
         trusted=fit.trusted,
         terms=sample.single,
         fields=fit.fields,
         series=as_real(model.series[in_use]).astype(np.float32),
         to_fields=_whitening(fit, sample).astype(np.float32),
-        to_series=np.array(fit.loss_sigma / np.sqrt(energy), np.float32),
+        to_series=np.array(fit.noise / np.sqrt(energy), np.float32),
         harmonics=np.argwhere(model.harmonics[in_use]).T.astype(np.int32),
     )
     start = (
@@ -79,7 +79,7 @@ def _whitening(fit: Fit, sample: Sample) -> np.ndarray:
         if terms.any():
             jacobian = sample.terms[terms] * (slope * np.sqrt(fit.weights))
             values, vectors = np.linalg.eigh(jacobian @ jacobian.T)
-            blocks.append(fit.loss_sigma * vectors / np.sqrt(values + 1e-6 * values[-1] + 1e-9))
+            blocks.append(fit.noise * vectors / np.sqrt(values + 1e-6 * values[-1] + 1e-9))
     whitening = np.zeros((*fit.model.terms.shape, np.count_nonzero(fit.model.terms)))
     whitening[fit.model.terms] = scipy.linalg.block_diag(*blocks)
     return whitening

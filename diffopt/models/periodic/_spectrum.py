@@ -8,6 +8,7 @@ import scipy.fft
 MIN_REPEATS = 3.0
 """A pattern repeats at least this often across the image."""
 _PEAKS = 16
+_CANDIDATES = 50_000
 _FAINTEST = 1e-3  # of the strongest peak's power
 
 
@@ -20,7 +21,7 @@ class Peak:
 
 
 def find_peaks(level: np.ndarray) -> list[Peak]:
-    """The peaks of an image without its trend, strongest first."""
+    """The peaks of an image without its trend, the most promising first."""
     shape = np.array(level.shape)
     windowed = level * _taper(shape[0])[:, None]
     windowed *= _taper(shape[1])
@@ -31,14 +32,18 @@ def find_peaks(level: np.ndarray) -> list[Peak]:
     # The power of noise is exponential, so its largest value is near log(count) times its mean.
     needed = np.log(power.size) + 4
     found = np.flatnonzero(power > needed * noise.min())
-    if len(found) > 50_000:
-        found = found[np.argpartition(power.ravel()[found], -50_000)[-50_000:]]
+    if len(found) > _CANDIDATES:
+        found = found[np.argpartition(power.ravel()[found], -_CANDIDATES)[-_CANDIDATES:]]
     bins = np.stack(np.unravel_index(found, power.shape), axis=1)
     bins[:, 0] = (bins[:, 0] + shape[0] // 2) % shape[0] - shape[0] // 2
     frequency, strength = bins / shape, power.ravel()[found]
     prominence = strength / np.interp(np.hypot(*frequency.T), radii, noise)
     open_ = (prominence > needed) & (np.hypot(*bins.T) >= MIN_REPEATS - 0.5)
     open_ &= strength > _FAINTEST * strength[open_].max(initial=0)
+
+    # Thin lines have many harmonics of equal strength, and the lowest is the easiest to follow.
+    leading = strength > 0.1 * strength[open_].max(initial=0)
+    strength = np.where(leading, strength / (np.sum(frequency**2, axis=1) + 1e-12), strength)
 
     peaks: list[Peak] = []
     while open_.any() and len(peaks) < _PEAKS:

@@ -113,7 +113,9 @@ def _fractional_peaks(phases: np.ndarray, level: np.ndarray) -> list[tuple[Fract
     total = np.sum(parts, axis=0)
     power = np.abs(total) ** 2
     weakest = np.min(np.real(np.array(parts) * total.conj()), axis=0)
-    noise = median_filter(power, size=11, mode="mirror") / np.log(2)
+    # Lines put their noise along the axes, where a square neighbourhood would not see it.
+    sizes = [11] if power.ndim == 1 else [(11, 11), (11, 1), (1, 11)]
+    noise = np.max([median_filter(power, size, mode="mirror") for size in sizes], 0) / np.log(2)
     found = (power > 16 * noise) & (power > 0.02 * power.max()) & (weakest > 0.1 * power)
     found &= ~near_harmonic
     order = np.argwhere(found)[np.argsort(-power[found])]
