@@ -33,8 +33,28 @@ def best_f1(scores: np.ndarray, truth: np.ndarray) -> float:
     return float(f1[np.diff(scores[order], append=-np.inf) < 0].max())
 
 
-def evaluate(folder: Path, part: slice = slice(None)) -> dict[str, str]:
-    files = sorted(f for f in (folder / "images").iterdir() if f.suffix.lower() in SUFFIXES)[part]
+def image_files(folder: Path) -> list[Path]:
+    return sorted(f for f in (folder / "images").iterdir() if f.suffix.lower() in SUFFIXES)
+
+
+def invariance(folder: Path) -> dict[str, str]:
+    """How many 8-bit images keep their verdict when changed."""
+    changes = {
+        "turned": np.rot90,
+        "16 bits": lambda image: image.astype(np.uint16) * 257,
+        "paler, in 8 bits": lambda image: np.rint(0.6 * image + 70).astype(np.uint8),
+    }
+    images = [read_image(file) for file in image_files(folder)]
+    verdicts = [periodic.detect(image).mask.any() for image in images]
+    row = {"set": folder.name}
+    for name, change in changes.items():
+        again = [periodic.detect(change(image)).mask.any() for image in images]
+        row[name] = f"{np.equal(verdicts, again).sum()} of {len(images)}"
+    return row
+
+
+def accuracy(folder: Path) -> dict[str, str]:
+    files = image_files(folder)
     scores, masks, truths = [], [], []
     for file in tqdm(files, desc=folder.name, disable=None, leave=False):
         found = periodic.detect(read_image(file))
@@ -60,7 +80,7 @@ def evaluate(folder: Path, part: slice = slice(None)) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path)
-    parser.add_argument("--held-out", action="store_true", help="only every third image")
+    parser.add_argument("--invariance", action="store_true", help="compare with changed images")
     options = parser.parse_args()
     candidates = [
         path for folder in options.folders for path in (folder, *sorted(folder.glob("*")))
@@ -69,7 +89,7 @@ def main() -> None:
     if not sets:
         parser.error("no folder here has images/ and masks/")
     for index, folder in enumerate(sets):
-        row = evaluate(folder, slice(2, None, 3) if options.held_out else slice(None))
+        row = invariance(folder) if options.invariance else accuracy(folder)
         if index == 0:
             print(" | ".join(row))
         print(" | ".join(row.values()), flush=True)

@@ -152,7 +152,7 @@ def _inspect(file: Path, detect: Callable[[np.ndarray], Detection], folder: Outp
     found = detect(image)
     if image.dtype.kind == "u" and image.dtype.itemsize <= 2:
         depth = image.dtype.newbyteorder("=")
-        ideal = np.clip(np.rint(found.ideal), 0, np.iinfo(depth).max).astype(depth)
+        ideal = np.clip(np.rint(np.nan_to_num(found.ideal)), 0, np.iinfo(depth).max).astype(depth)
     else:
         ideal = found.ideal.astype(np.result_type(image, np.float32))
     pictures = {

@@ -124,8 +124,8 @@ def _read_tiff(path: Path) -> np.ndarray:
         if page.samplesperpixel > 4:
             raise _Unsuitable(f"the image has {page.samplesperpixel} channels; the limit is 4")
         ends = np.add(page.dataoffsets, page.databytecounts)
-        if ends.max() > file.filehandle.size:
-            raise ValueError("its pixels run past its end")
+        if not page.size or ends.max() > file.filehandle.size:
+            raise ValueError("pixels are missing")
         # Without a further package, tifffile lacks LZW, JPEG and other codecs that Pillow has.
         if (
             page.photometric not in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.RGB)

@@ -40,7 +40,7 @@ def parse_table(text: str) -> Table:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip(' \t,;|"') and not _is_comment(line)
+        if re.search(r'[^\s,;|"]', line) and not _is_comment(line)
     ]
     delimiter = _delimiter([line for _, line in lines[-_LOOK_AHEAD:]])
     rows = ((number, _split(line, delimiter, number)) for number, line in lines)
@@ -109,13 +109,16 @@ def _is_data(cells: list[str]) -> bool:
     """Whether numbers outweigh words. A row with one slip is still data, and will be reported."""
     numbers = sum(_is_number(cell) or cell.lower() == "nan" for cell in cells)
     words = sum(not _is_number(cell) and cell.lower() not in _MISSING for cell in cells)
-    return numbers > words
+    return numbers > words or (numbers == words > 0 and _is_number(cells[0]))
 
 
 def _decimal_mark(lines: list[tuple[int, str]], delimiter: str | None, labelled: bool) -> str:
     """The first number that can be read in only one way decides for the whole file."""
-    if not any("," in line and (delimiter != "," or '"' in line) for _, line in lines):
-        return "."
+    # Semicolons come from places where the comma marks decimals and the point thousands.
+    usual, suspect = (",", ".") if delimiter == ";" else (".", ",")
+    if not any(suspect in line and (delimiter != "," or '"' in line) for _, line in lines):
+        has_commas = usual == "," and any("," in line for _, line in lines)
+        return "," if has_commas else "."
     doubtful = None
     for number, line in lines:
         for cell in filter(_is_number, _split(line, delimiter, number)[labelled:]):
@@ -126,15 +129,13 @@ def _decimal_mark(lines: list[tuple[int, str]], delimiter: str | None, labelled:
                 return ".,".replace(last, "")
             if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
                 return last
-            if last == ",":
+            if last == suspect:
                 doubtful = doubtful or (number, cell)
     if doubtful is None:
-        return "."
-    if delimiter == ";":  # the delimiter of places that write decimal commas
-        return ","
+        return usual
     raise ValueError(
-        f"line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or thousands; "
-        "save the numbers with a decimal point and no grouping"
+        f"line {doubtful[0]}: the {suspect!r} in {doubtful[1]!r} may mark decimals or thousands; "
+        "save the file with commas between cells, decimal points and no grouping"
     )
 
 

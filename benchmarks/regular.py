@@ -1,0 +1,83 @@
+"""The paper's 1000 x 1500 experiment (table 5.6): `regular.fit` against ralgb5a on NumPy.
+
+python -m benchmarks.regular [paper | noisy]
+"""
+
+import sys
+import time
+from functools import partial
+
+import numpy as np
+
+from benchmarks.timing import measure
+from diffopt.models import regular
+
+
+def matrix_with_defect(height: int = 1000, width: int = 1500) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix, with a 21 x 21 block raised by a fifth, and its ideal."""
+    random = np.random.default_rng(2025)
+    ideal = np.add.outer(256 * random.random(height), 256 * random.random(width))
+    matrix = ideal.copy()
+    matrix[height // 2 - 11 : height // 2 + 10, width // 2 - 11 : width // 2 + 10] *= 1.2
+    return matrix, ideal
+
+
+def numpy_r_algorithm(matrix: np.ndarray) -> tuple[float, int]:
+    """The least sum of moduli and the iterations, with the paper's settings."""
+
+    def oracle(x: np.ndarray) -> tuple[float, np.ndarray]:
+        residual = matrix - x[: len(matrix), None] - x[len(matrix) :]
+        signs = np.sign(residual)
+        return np.vdot(signs, residual), -np.concatenate([signs.sum(1), signs.sum(0)])
+
+    x, space, step = np.zeros(sum(matrix.shape)), np.eye(sum(matrix.shape)), 1.0
+    best, gradient = oracle(x)
+    for iteration in range(1, 1001):
+        turned = space.T @ gradient
+        direction = space @ turned / np.linalg.norm(turned)
+        walked = 0.0
+        for trial in range(1, 501):
+            x = x - step * direction
+            walked += step * np.linalg.norm(direction)
+            value, ahead = oracle(x)
+            best = min(best, value)
+            step *= 1.1 if trial % 3 == 0 else 1
+            if direction @ ahead <= 0:
+                break
+        step *= 0.95 if trial == 1 else 1
+        if walked < 1e-6:
+            return best, iteration
+        axis = space.T @ (ahead - gradient)
+        axis /= np.linalg.norm(axis)
+        space -= np.outer(space @ axis / 2, axis)
+        gradient = ahead
+    return best, iteration
+
+
+def paper() -> None:
+    matrix, ideal = matrix_with_defect()
+    ours = measure(partial(regular.fit, matrix))
+    start = time.perf_counter()
+    value, iterations = numpy_r_algorithm(matrix)
+    seconds = time.perf_counter() - start
+    error = np.abs(ours.value.ideal - ideal).max()
+    print(f"regular.fit: {ours.warm:.3f} s, f = {ours.value.fun:.4f}, largest error {error:.0e}")
+    print(f"r-algorithm on NumPy: {seconds:.1f} s, f = {value:.4f}, {iterations} iterations")
+    print(f"ratio: {seconds / ours.warm:.0f}")
+
+
+def noisy() -> None:
+    matrix = matrix_with_defect()[0]
+    matrix += np.random.default_rng(0).normal(0, 3, matrix.shape)
+    cases = [
+        ("whole numbers", matrix.round(), 1),
+        *(("real numbers", matrix, p) for p in (1, 1.2, 2)),
+    ]
+    for name, values, p in cases:
+        run = measure(partial(regular.fit, values, p), repeats=1)
+        print(f"noise in {name}, p = {p}: {run.warm:.2f} s. {run.value.message}")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("paper", "noisy"):
+        {"paper": paper, "noisy": noisy}[part]()
