@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from diffopt._checkpoint import Checkpoint, capture, restore
 from diffopt._control import is_traced
@@ -54,6 +55,8 @@ def solve(task: Task, run: Run, plan: Plan) -> Result:
         run = _resumed(task, run, plan.resume, plan)
     run, reason = _advance_in_stretches(task, run, plan)
     result = finish(task, run, reason.value, plan.solver)
+    if isinstance(spread := run.nit.sharding, NamedSharding):
+        result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
     if plan.history:
         # Sliced on the host, because JAX would compile a slice for every length.
         rows = int(run.nit) + 1

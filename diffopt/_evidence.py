@@ -76,7 +76,13 @@ class Evidence:
     def around(cls, problem: Problem, best: Samples, samples: Samples) -> "Evidence":
         rows = jax.tree.map(lambda row, rest: jnp.concatenate([row[None], rest]), best, samples)
         radius = epsilon(best.x) ** 0.4 * jnp.maximum(largest(best.x), 1)
-        near = jnp.all(jnp.abs(rows.x - best.x[None]) <= radius, axis=1, keepdims=True)
+        distance = jnp.max(jnp.abs(rows.x - best.x[None]), axis=1)
+        # Along a flat valley the last steps may rest a little way off, at the very same value.
+        blur = epsilon(best.x) ** 0.3 * radius * jnp.max(jnp.abs(rows.grad), axis=1)
+        is_level = (jnp.abs(rows.fun - best.fun) <= blur) & (
+            distance <= radius / epsilon(best.x) ** 0.2
+        )
+        near = ((distance <= radius) | is_level)[:, None]
         lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
         least = jnp.where(best.x >= upper - radius, 0, -jnp.inf)
         most = jnp.where(best.x <= lower + radius, 0, jnp.inf)

@@ -33,6 +33,12 @@ def positive_or(value: Array, fallback: float | Array) -> Array:
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
 
 
+def irregular(like: Array, seed: int | Array = 1) -> Array:
+    """A vector with no pattern that a problem's symmetry could share."""
+    index = jnp.arange(1, like.size + 1, dtype=like.dtype)
+    return jnp.sin(index**2 * jnp.asarray(seed, like.dtype))
+
+
 def row_lengths(derivative: Callable[[Array], Array], weights: Array) -> Array:
     """The length of each row of a Jacobian whose columns are weighted, from its product with
     a few vectors: exactly for a few columns, and on average for many."""

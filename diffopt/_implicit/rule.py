@@ -51,7 +51,7 @@ def _solve(plan: Plan, task: Task, x0: Any) -> Result:
 
 @_solve.defjvp
 def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]:
-    task, result = primals[0], _solve(plan, *primals)
+    task, result = primals[0], solve_differentiably(primals[0], primals[1], plan)
     system, doubt = examine(task, task.layout.ravel(result.x))
     if not is_traced((result, doubt)):
         _object_to(result, Doubt(int(doubt)))

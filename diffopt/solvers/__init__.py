@@ -8,7 +8,9 @@ from diffopt.solvers._exact_penalty import ExactPenalty
 from diffopt.solvers._fixed_step import FixedStep
 from diffopt.solvers._interior_lagrangian import InteriorLagrangian
 from diffopt.solvers._lbfgs import LBFGS
+from diffopt.solvers._optax import Optax
 from diffopt.solvers._r_algorithm import RAlgorithm
+from diffopt.solvers._sliding_mode import SlidingMode
 from diffopt.solvers._steepest_descent import SteepestDescent
 from diffopt.solvers._switching_field import SwitchingField
 
@@ -19,10 +21,12 @@ __all__ = [
     "ExactPenalty",
     "FixedStep",
     "InteriorLagrangian",
+    "Optax",
     "Point",
     "Problem",
     "RAlgorithm",
     "Report",
+    "SlidingMode",
     "Solver",
     "SteepestDescent",
     "SwitchingField",

@@ -6,6 +6,7 @@ import math
 import numbers
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from diffopt._problem import Point, Problem
@@ -81,3 +82,10 @@ def require_range(
     if not (above < float(value) <= at_most and math.isfinite(value)):
         limit = "finite" if at_most == math.inf else f"at most {at_most:g}"
         raise ValueError(f"{name} must be above {above:g} and {limit}, not {value}")
+
+
+def scalar(name: str, value: Any, like: Array) -> Array:
+    """What a user's function returned, as one number of the solve's dtype."""
+    if value is None or jnp.size(value) != 1:
+        raise ValueError(f"{name} must return one number, not {value!r}")
+    return jnp.reshape(jnp.asarray(value, like.dtype), ())

@@ -85,6 +85,7 @@ class ClassicRAlgorithm(Solver):
 
         moved = walk.distance * length(direction)
         status = first_status(
+            (~is_flat(start) & ~jnp.isfinite(moved), Status.STALLED),  # B has collapsed
             (~has_direction(walk.point), Status.NON_FINITE),
             (is_flat(walk.point), Status.CONVERGED),
             (walk.trials > _MAX_TRIALS, Status.UNBOUNDED),

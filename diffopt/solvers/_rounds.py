@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from diffopt._batch import flat_mesh
 from diffopt._control import select, when
-from diffopt._linalg import dot, epsilon, largest, length
+from diffopt._linalg import dot, epsilon, irregular, largest, length
 from diffopt._problem import Point, Problem, has_direction, height, is_lower
 from diffopt._status import Status, first_status
 from diffopt.solvers._base import Report, Solver, require_range
@@ -197,8 +197,7 @@ def _lower_neighbour(problem: Problem, centre: Point, radius: Array, number: Arr
 
     Their direction is irregular and new in each round, which leads off saddles and mirror planes.
     """
-    index = jnp.arange(1, centre.x.size + 1, dtype=centre.x.dtype)
-    offset = jnp.sin(index**2 * number.astype(index.dtype))
+    offset = irregular(centre.x, number)
     offset *= radius / length(offset)
 
     def try_side(side: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:

@@ -23,8 +23,8 @@ from diffopt.solvers._projection import within_bounds
 from diffopt.solvers._r_algorithm import DEFAULT_INNER
 
 _MAX_STAGES = 200
-_MAX_SEARCHES = 3
-"""How often the violation alone is minimised before the problem counts as infeasible."""
+_MAX_RETRIES = 3
+"""How often the method starts afresh, and stiffer, before it gives up."""
 
 
 class Ending(NamedTuple):
@@ -51,7 +51,9 @@ class _Stage(NamedTuple):
     """A point further than this from the feasible set has run away."""
     searching: Array
     """Whether this stage minimises the violation alone."""
-    searches: Array
+    returning: Array
+    """Whether this stage is to give way at once to one from the best point."""
+    retries: Array
     number: Array
 
 
@@ -102,16 +104,8 @@ class StagedSolver(Solver):
         no, zero = jnp.asarray(False), jnp.asarray(0, int)
         ending = _ending(problem, start, no, no, 1.0)
         terms = self._first_terms(problem, ending, start.x, jnp.ones_like(start.fun))
-        stage = _Stage(
-            terms,
-            ending.gauge,
-            ending.pull,
-            start.x,
-            _leash(problem, start, ending),
-            no,
-            zero,
-            zero,
-        )
+        leash = _leash(problem, start, ending)
+        stage = _Stage(terms, ending.gauge, ending.pull, start.x, leash, no, no, zero, zero)
         point = self._merit(problem, stage, start)
         state = inner.init(self._subproblem(problem, stage), point)
         return _State(state, stage, zero, point, point, start.x)
@@ -143,6 +137,7 @@ class StagedSolver(Solver):
         ends = (
             (inner_status != Status.RUNNING.value)
             | ran_away
+            | stage.returning
             | (stage.searching & standing.feasible)
             | (state.steps % self._review_period(point.x.size) == 0)
         )
@@ -168,39 +163,41 @@ class StagedSolver(Solver):
         stage, lowest, best = state.stage, standing_of(state.lowest), standing_of(state.best)
         at_rest = inner_status != Status.RUNNING.value
         ran_away |= (inner_status == Status.UNBOUNDED.value) & ~lowest.feasible
-        # The result will be the best point of all stages, so that is the one to confirm.
-        gap = epsilon(best.fun) ** 0.5 * (jnp.abs(best.fun) + stage.pull * stage.gauge.size)
-        went_astray = at_rest & lowest.feasible & best.feasible & (best.fun < lowest.fun - gap)
         gave_up = stage.searching & at_rest & ~lowest.feasible
+        is_retry = stage.returning | gave_up | (stage.searching & lowest.feasible)
         x = jnp.where(ran_away, stage.anchor, state.lowest.x)
-        x = jnp.where(went_astray | (gave_up & best.feasible), state.best.x, x)
-        x = jnp.where(gave_up & ~best.feasible, state.start, x)
+        x = jnp.where(gave_up, state.start, x)
+        x = jnp.where(stage.returning | (gave_up & best.feasible), state.best.x, x)
 
         point = problem.evaluate(problem.project(x))
-        ending = _ending(problem, point, ran_away | went_astray, at_rest, stage.pull)
+        ending = _ending(problem, point, ran_away, at_rest, stage.pull)
         terms, were_good, used_up = self._next_terms(problem, stage.terms, ending, point.x)
-        is_retry = stage.searching & (at_rest | lowest.feasible)
-        stiffness = 100 ** stage.searches.astype(x.dtype)
+        retries = stage.retries + is_retry.astype(int)
+        stiffness = 30 ** retries.astype(x.dtype)
         terms = select(is_retry, self._first_terms(problem, ending, point.x, stiffness), terms)
-        starts_search = ~stage.searching & used_up & ~lowest.feasible
+
+        is_ordinary = ~stage.searching & ~stage.returning
+        is_unbounded = inner_status == Status.UNBOUNDED.value
+        is_answer = is_ordinary & at_rest & lowest.feasible & (were_good | is_unbounded)
+        # The result will be the best point of all stages, so that is the one to confirm.
+        gap = epsilon(x) ** 0.5 * (jnp.abs(best.fun) + stage.pull * stage.gauge.size)
+        went_astray = is_answer & (best.fun < lowest.fun - gap)
         following = _Stage(
             terms,
             ending.gauge,
             ending.pull,
             point.x,
             _leash(problem, point, ending),
-            (stage.searching & ~is_retry) | starts_search,
-            stage.searches + starts_search.astype(int),
-            stage.number + 1,
+            searching=(stage.searching & ~is_retry) | (is_ordinary & used_up & ~lowest.feasible),
+            returning=went_astray,
+            retries=retries,
+            number=stage.number + 1,
         )
-
-        is_answer = ~stage.searching & at_rest & lowest.feasible & ~went_astray
-        is_last_search = is_retry & (stage.searches >= _MAX_SEARCHES)
         status = first_status(
-            (is_answer & (were_good | (inner_status == Status.UNBOUNDED.value)), inner_status),
+            (is_answer & ~went_astray, inner_status),
             (ran_away & used_up & _is_nearly_feasible_ray(stage, state.lowest), Status.UNBOUNDED),
-            (is_last_search & ~best.feasible & point.finite, Status.INFEASIBLE),
-            (is_last_search | (stage.number >= _MAX_STAGES), Status.STALLED),
+            (gave_up & (retries >= _MAX_RETRIES) & ~best.feasible, Status.INFEASIBLE),
+            ((retries > _MAX_RETRIES) | (stage.number >= _MAX_STAGES), Status.STALLED),
         )
         start = self._merit(problem, following, point)
         inner = within_bounds(self.inner, problem).init(self._subproblem(problem, following), start)
@@ -230,7 +227,7 @@ class StagedSolver(Solver):
         alone = stage.searching | is_outside
         multipliers = jnp.where(alone, worst, multipliers)
         fun = jnp.where(is_outside, jnp.inf, point.fun + term)
-        fun = jnp.where(stage.searching, self._violation_alone(broken), fun)
+        fun = jnp.where(stage.searching, largest(broken), fun)
         grad = jnp.where(alone, 0, point.grad) + pull_back(multipliers)[0]
         standing = standing_of(point)._replace(
             feasible=feasible,
@@ -238,9 +235,6 @@ class StagedSolver(Solver):
             multipliers=multipliers,
         )
         return Point(x, fun, jnp.where(jnp.isnan(fun), jnp.nan, grad), point.aux, standing)
-
-    def _violation_alone(self, broken: Array) -> Array:
-        return largest(broken)
 
 
 def _ending(problem: Problem, point: Point, ran_away: Array, at_rest: Array, pull: Any) -> Ending:
