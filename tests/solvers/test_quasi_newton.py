@@ -1,0 +1,38 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from diffopt import minimize, problems
+from diffopt.solvers import BFGS, LBFGS, Point, _lbfgs
+
+
+@pytest.mark.parametrize("name", ["MAXQ", "Chained LQ", "Brown 2", "Chained Crescent II"])
+def test_bfgs_solves_moved_problems_of_set_a(name):
+    problem = problems.set_a(330)[name]
+    shift = np.random.default_rng(0).normal(size=330)
+    result = minimize(lambda x: problem.fun(x - shift), problem.x0 + shift, BFGS())
+    assert result.success
+    assert problem.error(result.fun) <= 1e-6
+
+
+def test_lbfgs_solves_chained_lq_where_no_matrix_would_fit():
+    problem = problems.set_a(100_000)["Chained LQ"]
+    result = minimize(problem.fun, problem.x0, max_steps=100)
+    assert result.solver == "LBFGS()"
+    assert problem.error(result.fun) <= 1e-4
+
+
+def test_the_ring_of_pairs_equals_dense_bfgs_on_the_newest_ones():
+    rng = np.random.default_rng(0)
+    shifts = rng.normal(size=(8, 6))
+    changes = shifts * rng.uniform(1, 9, (8, 6))
+    ones = jnp.ones(6)
+    method = LBFGS(memory=3)._fresh(Point(ones, ones[0], ones), ones[0])
+    for shift, change in zip(shifts, changes, strict=True):
+        method = _lbfgs._remember(method, jnp.array(shift), jnp.array(change))
+    inverse = float(method.scale) * np.eye(6)
+    for shift, change in zip(shifts[-3:], changes[-3:], strict=True):
+        across = np.eye(6) - np.outer(shift, change) / (shift @ change)
+        inverse = across @ inverse @ across.T + np.outer(shift, shift) / (shift @ change)
+    assert_allclose(_lbfgs._inverse_hessian_times(method, ones), inverse.sum(axis=1))

@@ -1,0 +1,117 @@
+"""Derivatives through a solve, against closed forms and differences of independent solvers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from diffopt import maximize, minimize, safe
+
+RNG = np.random.default_rng(1)
+A, B = RNG.normal(size=(12, 3)), RNG.normal(size=12)
+FREE = [(None, None)] * 3
+
+
+def differences(function, at, step=1e-5):
+    shifts = step * np.eye(len(at))
+    return np.transpose([(function(at + s) - function(at - s)) / (2 * step) for s in shifts])
+
+
+def least_moduli(b):
+    matrix, bounds = np.hstack([A, np.eye(12), -np.eye(12)]), FREE + [(0, None)] * 24
+    return scipy.optimize.linprog(
+        np.r_[0, 0, 0, np.ones(24)], A_eq=matrix, b_eq=b, bounds=bounds
+    ).x[:3]
+
+
+def minimax(b):
+    matrix = np.hstack([np.vstack([A, -A]), -np.ones((24, 1))])
+    return scipy.optimize.linprog([0, 0, 0, 1], matrix, np.r_[b, -b], bounds=(None, None)).x[:3]
+
+
+@pytest.mark.parametrize(
+    ("loss", "independent"),
+    [
+        (lambda r: r @ r, lambda b: np.linalg.lstsq(A, b)[0]),
+        (lambda r: jnp.sum(jnp.abs(r)), least_moduli),
+        (
+            lambda r: jnp.sum(safe.abs(r[:6])) + jnp.sum(2 * jax.nn.relu(r[6:]) - r[6:]),
+            least_moduli,
+        ),
+        (lambda r: jnp.max(jnp.abs(r)), minimax),
+    ],
+    ids=["least squares", "L1", "L1 by safe.abs and relu", "minimax"],
+)
+def test_regressions(loss, independent):
+    def fun(x, b):
+        return loss(A @ x - b)
+
+    expected = differences(independent, B)
+    found = jax.jacfwd(lambda b: minimize(fun, np.zeros(3), args=(b,)).x)(B)
+    assert_allclose(found, expected, atol=1e-7)
+
+
+def test_a_constrained_problem_with_closures_aux_and_jit():
+    def solve(data):
+        centre, radius, floor = data[:3], data[3], data[4]
+        result = minimize(
+            lambda x: (jnp.sum((x - centre) ** 2), x[0] * radius),
+            jnp.ones(3),
+            has_aux=True,
+            ineq=lambda x: [x @ x - radius**2, x[0] - 50],
+            bounds=(jnp.array([-jnp.inf, -9, floor]), None),
+        )
+        return jnp.hstack([result.x, result.fun, result.aux])
+
+    def closed_form(data):
+        centre, radius, floor = data[:3], data[3], data[4]
+        x = np.append(centre[:2] / np.hypot(*centre[:2]) * np.sqrt(radius**2 - floor**2), floor)
+        return np.hstack([x, np.sum((x - centre) ** 2), x[0] * radius])
+
+    data = np.array([3.0, 4.0, -1.0, 2.0, 0.5])
+    assert_allclose(jax.jit(jax.jacrev(solve))(data), differences(closed_form, data), atol=1e-6)
+
+
+def test_the_lasso_holds_its_zeros_under_vmap():
+    def shrink(value):
+        return minimize(lambda x: (x - value) ** 2 / 2 + jnp.abs(x), 5.0).x
+
+    slopes = jax.jit(jax.vmap(jax.grad(shrink)))(jnp.array([-3.0, 0.3, 2.0, 1.0]))
+    assert_allclose(slopes, [1, 0, 1, np.nan], atol=1e-9)
+
+
+def test_second_derivatives_of_a_maximum():
+    def conjugate(slope):
+        return maximize(lambda x, slope: slope * x - jnp.exp(x), 0.0, args=(slope,))
+
+    assert jax.grad(lambda s: conjugate(s).fun)(2.0) == pytest.approx(np.log(2))
+    curvatures = jax.jacfwd(jax.jacfwd(lambda s: (conjugate(s).fun, conjugate(s).x)))(2.0)
+    assert curvatures == pytest.approx((1 / 2, -1 / 4))
+
+
+def test_the_value_has_a_derivative_where_the_minimiser_is_not_unique():
+    def solve(gap):
+        result = minimize(lambda x, gap: jnp.abs(x) + jnp.abs(x - gap), 0.7, args=(gap,))
+        return result.fun, result.x
+
+    with pytest.warns(RuntimeWarning, match="not unique"):
+        value_slope, x_slope = jax.jacfwd(solve)(2.0)
+    assert value_slope == pytest.approx(1)
+    assert np.isnan(x_slope)
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "words"),
+    [
+        (lambda x, t: jnp.sum(jnp.where(x > t, x - t, t - x) + x**2 / 9), {}, "kink of where"),
+        (lambda x, t: 3 * jnp.linalg.norm(x - t) + x @ x / 9, {}, "a norm"),
+        (lambda x, t: jnp.sum((x - t) ** 2), {"bounds": (1, None)}, "one-sided"),
+        (lambda x, t: jnp.sum(x), {"ineq": lambda x, t: [t - x, t - x]}, "not independent"),
+        (lambda x, t: t * jnp.sum(x), {}, "failed .unbounded"),
+    ],
+)
+def test_refuses_rather_than_guess(fun, options, words):
+    with pytest.raises(ValueError, match=words):
+        jax.grad(lambda t: minimize(fun, [3.0, 2.0], args=(t,), **options).x[0])(1.0)

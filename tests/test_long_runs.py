@@ -1,0 +1,107 @@
+"""Limits, Ctrl-C, and saving a solve to go on with it."""
+
+import signal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from diffopt import Status, _progress, load_checkpoint, minimize, save_checkpoint
+from diffopt.solvers import BFGS, LBFGS
+
+X0 = np.array([-1.2, 1.0])
+
+
+def valley(x, width=100.0):
+    return width * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+
+
+def outside_disc(x):
+    return x @ x - 1
+
+
+def assert_same(first, second):
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"history": True}, {"solver": LBFGS()}, {"ineq": outside_disc, "bounds": (-2, 2)}],
+    ids=["history", "LBFGS", "constrained"],
+)
+def test_a_resumed_solve_equals_an_uninterrupted_one(options, tmp_path):
+    part = minimize(valley, X0, max_steps=40, **options)
+    assert part.status is Status.STEP_LIMIT
+    save_checkpoint(part.checkpoint, tmp_path / "run")
+    resumed = minimize(valley, X0, resume=load_checkpoint(tmp_path / "run"), **options)
+    assert resumed.success
+    assert resumed.checkpoint is None
+    assert_same(resumed, minimize(valley, X0, **options))
+
+
+def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
+    monkeypatch.setattr(
+        _progress.ProgressBar, "update", lambda *_: signal.raise_signal(signal.SIGINT)
+    )
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        part = minimize(valley, X0, progress=True)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert (part.status, bool(part.success)) == (Status.INTERRUPTED, False)
+    assert part.fun < valley(X0)
+    assert_same(minimize(valley, X0, resume=part.checkpoint), minimize(valley, X0))
+
+
+def test_a_time_limit_ends_a_solve_that_would_go_on():
+    result = minimize(valley, X0, args=(1e9,), max_steps=2**31, time_limit=0.05)
+    assert result.status is Status.TIME_LIMIT
+    assert result.checkpoint.nit == result.nit
+    with pytest.raises(ValueError, match="under jit"):
+        jax.jit(lambda x0: minimize(valley, x0, time_limit=1))(X0)
+
+
+@pytest.mark.parametrize(
+    ("x0", "options", "words"),
+    [
+        (X0, {"solver": BFGS()}, "made with RAlgorithm"),
+        (np.ones(3), {}, "another problem"),
+        (X0, {"args": (99.0,)}, "another objective"),
+        (X0, {"max_steps": 3}, "has 5 steps already"),
+    ],
+)
+def test_a_checkpoint_of_something_else_is_refused(x0, options, words):
+    checkpoint = minimize(valley, X0, max_steps=5).checkpoint
+    with pytest.raises(ValueError, match=words):
+        minimize(valley, x0, resume=checkpoint, **options)
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    path = tmp_path / "run.npz"
+    save_checkpoint(minimize(valley, X0, max_steps=5).checkpoint, path)
+    whole = path.read_bytes()
+    for damaged in (b"", b"text", whole[: len(whole) // 2], whole[:180] + b"?" + whole[181:]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="not a diffopt checkpoint, or is damaged"):
+            load_checkpoint(path)
+    np.savez(path, diffopt_checkpoint=1, solver=np.array([{}]))
+    with pytest.raises(ValueError, match="not a diffopt checkpoint"):
+        load_checkpoint(path)
+    np.savez(path, diffopt_checkpoint=2)
+    with pytest.raises(ValueError, match="format version 2"):
+        load_checkpoint(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def disk_full(*_):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "run.npz"
+    save_checkpoint(minimize(valley, X0, max_steps=5).checkpoint, path)
+    monkeypatch.setattr("os.fsync", disk_full)
+    with pytest.raises(OSError, match="No space left"):
+        save_checkpoint(minimize(valley, X0, max_steps=9).checkpoint, path)
+    assert load_checkpoint(path).nit == 5
+    assert list(tmp_path.iterdir()) == [path]
