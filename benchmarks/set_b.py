@@ -1,0 +1,49 @@
+"""Problems solved and time taken on set B, beside SciPy, Optimistix and Optax."""
+
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+import optax
+import optimistix
+
+import diffopt
+from benchmarks import peers
+from benchmarks.timing import measure
+from diffopt._table import table
+
+METHODS = {
+    "diffopt, default": peers.with_diffopt,
+    "diffopt, BFGS": partial(peers.with_diffopt, solver=diffopt.solvers.BFGS()),
+    "SciPy BFGS": partial(peers.with_scipy, method="BFGS"),
+    "SciPy L-BFGS-B": partial(peers.with_scipy, method="L-BFGS-B"),
+    "SciPy Nelder-Mead": partial(peers.with_scipy, method="Nelder-Mead"),
+    "Optimistix BFGS": partial(peers.with_optimistix, kind=optimistix.BFGS, max_steps=20_000),
+    "Optax L-BFGS": partial(peers.with_optax, optimizer=optax.lbfgs(), steps=1000),
+    "Optax Adam": partial(
+        peers.with_optax,
+        optimizer=optax.adam(optax.exponential_decay(0.3, 2000, 0.1)),
+        steps=20_000,
+    ),
+}
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    problems, rows = diffopt.problems.set_b().values(), []
+    for name, prepare in METHODS.items():
+        timings = [measure(prepare(problem), repeats=1) for problem in problems]
+        errors = [p.error(p.fun(timing.value)) for p, timing in zip(problems, timings, strict=True)]
+        warm = 1e3 * np.array([timing.warm for timing in timings])
+        compiling = np.median([timing.compile for timing in timings])
+        solved = str(sum(error <= 1e-6 for error in errors))
+        rows.append(
+            [name, solved, f"{warm.sum():.0f}", f"{np.median(warm):.1f}", f"{compiling:.2f}"]
+        )
+    print(table(["method", "solved of 25", "total ms", "median ms", "median compile s"], rows))
+
+
+if __name__ == "__main__":
+    main()
