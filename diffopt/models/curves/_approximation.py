@@ -48,7 +48,8 @@ class _Measured(NamedTuple):
         angles = [next(free) if a is None else a for a in (self.start_angle, self.end_angle)]
         ends = jnp.column_stack([self.points[np.array([0, -1])], jnp.stack(angles), x[:2]])
         start, end = ends.at[:, 3].divide(self.chord)
-        return Request(start[:2], start, end, None, None, None)
+        unlimited = jnp.full_like(self.p, jnp.inf)
+        return Request(start[:2], start, end, None, unlimited, unlimited)
 
 
 @jax.tree_util.register_dataclass
@@ -181,7 +182,7 @@ def _finished(measured: _Measured, origin: Array, x: Array, code: Array) -> Appr
     request = measured.request(x)
     problem = scaled(request)
     shape = _shape(problem)
-    fit = in_user_units(request, judged(problem, shape, _CHECK), False)
+    fit = in_user_units(request, judged(problem, shape, _CHECK))
     local = fit.curve
     distances = measured.chord * _distances(problem, shape, measured.points / measured.chord)
     return Approximation(

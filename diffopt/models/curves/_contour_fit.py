@@ -16,7 +16,7 @@ from diffopt._status import Status
 from diffopt.models.curves._contour import Contour
 from diffopt.models.curves._curve import unchecked_curve
 from diffopt.models.curves._derivatives import differentiable_if
-from diffopt.models.curves._fit import fit
+from diffopt.models.curves._fit import fit, without_derivatives
 from diffopt.models.curves._numbers import (
     as_limit,
     as_numbers,
@@ -100,13 +100,14 @@ def fit_contour(
     limit = as_limit(max_curvature, "max_curvature", dtype)
 
     def fit_piece(origin: Array, start: Array, end: Array) -> CurveFit:
-        return fit(Request(origin, start, end, None, None, limit))
+        return fit(Request(origin, start, end, None, as_limit(None, "max_length", dtype), limit))
 
     rows = points[first].astype(dtype), starts, ends
-    if is_traced((rows, limit)):
+    if is_traced(without_derivatives((rows, limit))):
         return joined(jax.vmap(fit_piece)(*rows))
     # One at a time, so that the fallbacks are compiled only if a piece needs them.
-    return joined(stacked([fit_piece(*row) for row in zip(*map(np.asarray, rows), strict=True)]))
+    pieces = zip(*(rows if is_traced(rows) else map(np.asarray, rows)), strict=True)
+    return joined(stacked([fit_piece(*row) for row in pieces]))
 
 
 def _partly_given(given: Any, name: str, count: int, dtype: Any) -> tuple[Any, np.ndarray]:

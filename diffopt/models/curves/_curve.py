@@ -139,7 +139,7 @@ class Curve:
 
     @compiled_for_each
     def _inflections(self) -> Array:
-        return self.length * _polynomial.sign_changes(self._turning_rate, self._negligible_rate)
+        return _polynomial.sign_changes(self._turning_rate, self._negligible_rate, self.length)
 
     @property
     def _negligible_rate(self) -> Array:

@@ -1,5 +1,6 @@
 """`fit_cubic` and `fit_quadratic`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -120,11 +121,10 @@ def fit(request: Request, solver: Solver | None = None, guess: Curve | None = No
     fixed, guess = without_derivatives((request, guess))
     start = None if guess is None else _scaled_guess(fixed, guess)
     if solver is None:
-        attempt = _default_route.solve(scaled(fixed), start)
-    else:
-        require_solver("solver", solver)
-        attempt = _published.solve(scaled(fixed), solver, start)
-    return in_user_units(request, attempt, solver is not None)
+        return in_user_units(request, _default_route.solve(scaled(fixed), start))
+    require_solver("solver", solver)
+    found = in_user_units(request, _published.solve(scaled(fixed), solver, start))
+    return dataclasses.replace(found, _published=True)
 
 
 def without_derivatives(tree: Any) -> Any:
@@ -141,8 +141,8 @@ def _scaled_guess(request: Request, guess: Curve) -> Array:
     return jnp.append(stretched(curvature, request.chord)[:3], length)
 
 
-@jax.jit(static_argnames="published")
-def in_user_units(request: Request, attempt: Attempt, published: bool) -> CurveFit:
+@jax.jit
+def in_user_units(request: Request, attempt: Attempt) -> CurveFit:
     problem, chord = scaled(request), request.chord
     unknowns = as_root(attempt.unknowns, problem)
     unit_curvature = problem.curvature(unknowns)
@@ -157,4 +157,4 @@ def in_user_units(request: Request, attempt: Attempt, published: bool) -> CurveF
     # The zero ties the residual to the data, so that a failure spoils its derivative too.
     residual = attempt.residual + 0 * chord
     fields = curve, control_length, residual
-    return CurveFit(*differentiable_if(status == Status.CONVERGED.value, fields), status, published)
+    return CurveFit(*differentiable_if(status == Status.CONVERGED.value, fields), status)

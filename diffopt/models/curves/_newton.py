@@ -26,8 +26,8 @@ def newton(
         change = jnp.where(is_exact, 0, _solve(jacobian, misses))
         size = largest(change)
         shape = shape - change * jnp.minimum(1, _LONGEST_STEP / size)
-        # Convergence is quadratic, so after a step this short only rounding is left.
-        goes_on = (size > eps**0.45) & (steps + 1 < max_steps) & (shape[1] < jnp.log(2 * longest))
+        # Convergence is quadratic, so after a step this short little but rounding is left.
+        goes_on = (size > eps**0.4) & (steps + 1 < max_steps) & (shape[1] < jnp.log(2 * longest))
         return shape, steps + 1, goes_on
 
     return lax.while_loop(lambda carry: carry[2], step, (shape, jnp.int32(0), jnp.bool_(True)))[0]

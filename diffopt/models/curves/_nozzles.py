@@ -38,7 +38,7 @@ def laval_nozzle(
     """
     points = _key_points(inlet, throat, outlet)
     radius = as_limit(throat_radius, "throat_radius", working_dtype(inlet, throat, outlet))
-    curvature = None if radius is None else 1 / radius
+    curvature = None if throat_radius is None else 1 / radius
     angles = [inlet_angle, 0.0, outlet_angle]
     return _as_wall(fit_contour(points, angles=angles, curvatures=[None, curvature, None]))
 

@@ -54,9 +54,9 @@ def as_points(given: Any, at_least: int, dtype: Any) -> Any:
 
 
 def as_limit(given: Any, name: str, dtype: Any) -> Any:
-    """A positive number, or None for no limit."""
+    """A positive number, which is inf for None."""
     if given is None or (isinstance(given, float) and given == np.inf):
-        return None
+        return np.asarray(np.inf, dtype)
     limit = as_numbers(given, name, "one number", (), dtype)
     if (value := known(limit)) is not None and value <= 0:
         raise ValueError(f"{name} must be above 0, not {value}")

@@ -40,8 +40,8 @@ def largest_size(cubic: Array) -> Array:
     return jnp.max(jnp.abs(evaluate(cubic, _monotone_stretches(cubic))))
 
 
-def sign_changes(cubic: Array, negligible: Array) -> Array:
-    """Where the sign changes: three shares in rising order, filled up with NaN.
+def sign_changes(cubic: Array, negligible: Array, length: Array) -> Array:
+    """Where the sign changes: three shares of `length` in rising order, filled up with NaN.
 
     Values below `negligible` have no sign, so a zero at an end or a mere touch does not count.
     """
@@ -65,7 +65,7 @@ def sign_changes(cubic: Array, negligible: Array) -> Array:
         lambda _, high: lax.fori_loop(0, 56, halve, (knots[:-1], high))[1],
         lambda slope, change: change / slope(jnp.ones_like(change)),
     )
-    return jnp.sort(jnp.where(crosses, roots, jnp.nan))
+    return jnp.sort(jnp.where(crosses, length * roots, jnp.nan))
 
 
 def _monotone_stretches(cubic: Array) -> Array:

@@ -25,8 +25,8 @@ class Request(NamedTuple):
     end: Array
     control: Array | None
     """None in a cubic problem, whose ends have a curvature instead."""
-    max_length: Array | None
-    max_curvature: Array | None
+    max_length: Array
+    max_curvature: Array
 
     @property
     def chord(self) -> Array:
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
     heading: Array
     max_length: Array
     """At most LONGEST."""
-    max_curvature: Array | None
+    max_curvature: Array
 
     @property
     def is_finite(self) -> Array:
@@ -71,11 +71,8 @@ class Problem(NamedTuple):
     def excess(self, unknowns: Array) -> Array:
         """By what share each of the user's limits is exceeded."""
         length = unknowns[3]
-        shares = [length / self.max_length]
-        if self.max_curvature is not None:
-            sharpest = largest_size(stretched(self.curvature(unknowns), length)) / length
-            shares.append(sharpest / self.max_curvature)
-        return jnp.stack(shares) - 1
+        sharpest = largest_size(stretched(self.curvature(unknowns), length)) / length
+        return jnp.stack([length / self.max_length, sharpest / self.max_curvature]) - 1
 
     def judge(self, unknowns: Array, tolerance: float, rule: Rule = FINER) -> Attempt:
         """The one test of success. No route solves with `rule`, so it checks the quadrature too."""
@@ -105,12 +102,9 @@ def scaled(request: Request) -> Problem:
     def pose(row: Array) -> Array:
         return jnp.concatenate([row[:2] / chord, near_heading(row[2:3]), row[3:] * chord])
 
-    control, max_length = request.control, jnp.full_like(chord, LONGEST)
+    control = request.control
     if control is not None:
         control = jnp.stack([control[0] / chord, near_heading(control[1])])
-    if request.max_length is not None:
-        max_length = jnp.minimum(request.max_length / chord, max_length)
-    max_curvature = None if request.max_curvature is None else request.max_curvature * chord
-    return Problem(
-        pose(request.start), pose(request.end), control, heading, max_length, max_curvature
-    )
+    limits = jnp.minimum(request.max_length / chord, LONGEST), request.max_curvature * chord
+    start, end = pose(request.start), pose(request.end)
+    return Problem(start, end, control, heading, *lax.stop_gradient(limits))

@@ -77,7 +77,7 @@ class CurveFit(Verdict):
     residual: Array
     """The largest miss in any condition, for the curve scaled to a chord of 1."""
     _code: Array
-    _published: bool = dataclasses.field(metadata={"static": True})
+    _published: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def _advice(self, status: Status) -> str:
         limited = self._published and status is Status.INFEASIBLE

@@ -69,7 +69,7 @@ def _all_fits(request: Request) -> list[CurveFit]:
         rows = rows[apart > epsilon(shapes) ** 0.25]
     distinct.sort(key=lambda row: found.unknowns[row, 3])
     attempts = [Attempt(*(field[row] for field in found)) for row in distinct]
-    return [in_user_units(request, attempt, False) for attempt in attempts]
+    return [in_user_units(request, attempt) for attempt in attempts]
 
 
 def _promising_starts(problem: Problem) -> np.ndarray:

@@ -140,17 +140,28 @@ def test_moving_turning_and_scaling_change_nothing():
         np.testing.assert_allclose(unscaled(moved.curve, scale), expected, rtol=1e-8, atol=1e-8)
 
 
-def test_a_compiled_batch_gives_each_member_its_own_true_verdict():
+def test_a_compiled_batch_gives_each_member_its_own_verdict_and_gradient():
     (starts, ends), hard = random_ends(1000, 1, 1), random_ends(500, np.pi, 10)
     starts, ends = np.vstack([starts, hard[0]]), np.vstack([ends, hard[1]])
     ends[0, :2], ends[1, 2] = 0, np.nan
-    nested = jax.jit(jax.vmap(jax.vmap(curves.fit_cubic)))
-    fits = nested(starts.reshape(3, -1, 4), ends.reshape(3, -1, 4))
+
+    def length(start, end):
+        fit = curves.fit_cubic(start, end)
+        return fit.curve.length, fit
+
+    nested = jax.jit(jax.vmap(jax.vmap(jax.grad(length, has_aux=True))))
+    slopes, fits = nested(starts.reshape(3, -1, 4), ends.reshape(3, -1, 4))
     status = np.ravel(fits.status)
     assert list(status[:2]) == [Status.NON_FINITE] * 2
     assert (status[2:] == Status.CONVERGED).all()
     assert end_error(fits.curve, ends.reshape(3, -1, 4)).ravel()[2:].max() < 1e-9
     assert fits.message == "1498 of 1500 converged"
+    assert np.isnan(slopes[0, :2]).all()
+    for row in 2, 1499:
+        lengths = [length(starts[row] + h * np.eye(4)[2], ends[row])[0] for h in (1e-6, -1e-6)]
+        assert slopes.reshape(-1, 4)[row, 2] == pytest.approx(
+            np.subtract(*lengths) / 2e-6, abs=1e-7
+        )
 
 
 def test_quadratics_in_any_direction_meet_their_control():
