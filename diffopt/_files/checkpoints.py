@@ -1,0 +1,42 @@
+"""Checkpoints on disk: a NumPy .npz archive of plain arrays, with no pickle."""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from diffopt._checkpoint import Checkpoint
+from diffopt._files.output import write_bytes
+
+_VERSION = 1
+_STATE = "state/"
+
+
+def save_checkpoint(checkpoint: Checkpoint | None, path: str | os.PathLike[str]) -> None:
+    """Write `result.checkpoint`. If writing fails, an older file at `path` stays whole."""
+    if checkpoint is None:
+        raise ValueError("There is no checkpoint: the solve has finished, or ran under jit or vmap")
+    if not isinstance(checkpoint, Checkpoint):
+        raise TypeError(f"Pass result.checkpoint, not {type(checkpoint).__name__}")
+    arrays = {_STATE + name: np.asarray(array) for name, array in checkpoint._arrays.items()}
+    arrays |= {"diffopt_checkpoint": np.array(_VERSION), "solver": np.array(checkpoint._solver)}
+    archive = io.BytesIO()
+    np.savez(archive, allow_pickle=False, **arrays)
+    write_bytes(Path(path), archive.getvalue())
+
+
+def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
+    """Read a file that `save_checkpoint` wrote, for `minimize(..., resume=...)`."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                version = int(archive["diffopt_checkpoint"])
+                if version <= _VERSION:
+                    names = [name for name in archive.files if name.startswith(_STATE)]
+                    arrays = {name.removeprefix(_STATE): archive[name] for name in names}
+                    return Checkpoint(str(archive["solver"]), arrays)
+        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, RuntimeError) as error:
+            raise ValueError(f"{path} is not a diffopt checkpoint, or is damaged") from error
+    raise ValueError(f"{path} has format version {version}; it needs a newer diffopt")
