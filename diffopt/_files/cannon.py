@@ -124,8 +124,8 @@ def _columns(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     x, radius, diameter, u = find("x"), find("r", "radius"), find("d", "diameter"), find("u")
     if len(x) != 1 or len(radius or diameter) != 1:
         raise ValueError(
-            "the header must name one column x and one radius or diameter, as in x_mm,radius_mm, "
-            f"but has {', '.join(table.header):.80}"
+            f"the header above line {table.lines[0]} must name one column x and one radius or "
+            f"diameter, as in x_mm,radius_mm, but has {', '.join(table.header):.80}"
         )
     radii = in_metres(radius[0]) if radius else in_metres(diameter[0]) / 2
     return in_metres(x[0]), radii, values[:-1, u[0]] if u else None

@@ -1,6 +1,6 @@
 """The search for one local maximum on one grid.
 
-Limits on the exit radius and the pressure enter through an augmented Lagrangian. The search runs
+Limits on the exit radius, pressure and speed enter through an augmented Lagrangian. The search runs
 in rounds, and has converged when a fresh round gains nothing and the limits hold.
 """
 
@@ -28,8 +28,6 @@ _MARGIN = 5e-5
 """The search aims this far inside each limit, so that it meets them after finitely many rounds."""
 _FIRST_STIFFNESS = 30.0
 _MAX_ROUNDS = 16
-
-NO_ALLOWANCE = np.zeros(4)
 
 
 class Penalty(NamedTuple):

@@ -15,6 +15,11 @@ from diffopt.models.nozzle._shape import radii
 
 _STEEPEST_FALL = 4.0
 """The most that ln(area) may fall in one segment at the barrel's radius, with no limit on slope."""
+_MAX_MACH = 0.95
+"""The model ends at 1. A search can follow a limit short of that edge, but not the edge."""
+
+NO_ALLOWANCE = np.zeros(5)
+"""One entry for each of `Limits.excesses`."""
 
 
 class Limits(NamedTuple):
@@ -43,7 +48,7 @@ class Limits(NamedTuple):
         return limits
 
     def excesses(self, u: Array, cannon: Cannon, flow: Flow) -> Array:
-        """By how much the limits on radius and pressure are broken; negative where they hold."""
+        """By how much the limits on radius, pressure and speed are broken; below 0 if they hold."""
         exit_radius = radii(u, cannon)[-1]
         water_hammer = cannon.density * cannon.sound_speed * cannon.initial_speed
         excesses = [
@@ -51,6 +56,7 @@ class Limits(NamedTuple):
             (exit_radius - self.max_exit_radius) / cannon.barrel_radius,
             (self.min_pressure - flow.min_pressure) / water_hammer,
             (flow.max_pressure - self.max_pressure) / water_hammer,
+            flow.peak_speed / cannon.sound_speed - _MAX_MACH,
         ]
         return jnp.maximum(jnp.stack(excesses), -1)
 

@@ -20,8 +20,10 @@ from diffopt._one_kernel import _mark
 from diffopt._steady import steady
 
 _CHECKPOINTS = 512
-_TAPE_BYTES = 6 * 2**20
-_STRETCH_RANGE = (1024, 2560)
+_MIN_STRETCH = 1024
+_STEPS_PER_ENTRY = 9
+"""A usual flow takes up to this many steps for each number in its state."""
+_MAX_TAPE_BYTES = 2**28
 _ONE_KERNEL_SIZE = 2000
 """On longer arrays XLA hands sums to a library, which a single kernel cannot call."""
 
@@ -30,8 +32,9 @@ Running = Callable[[Any, Any], Array]
 
 
 def _stretch(state: Any) -> int:
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    return min(max(_TAPE_BYTES // size, _STRETCH_RANGE[0]), _STRETCH_RANGE[1])
+    flat = ravel_pytree(state)[0]
+    affordable = _MAX_TAPE_BYTES // (flat.size * flat.dtype.itemsize)
+    return max(min(_STEPS_PER_ENTRY * flat.size, affordable), _MIN_STRETCH)
 
 
 def _blank(state: Any, rows: int) -> Array:

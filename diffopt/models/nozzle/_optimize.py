@@ -12,9 +12,9 @@ import numpy as np
 from diffopt._control import is_traced
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
-from diffopt.models.nozzle._climb import NO_ALLOWANCE, Climber
+from diffopt.models.nozzle._climb import Climber
 from diffopt.models.nozzle._design import VERIFY_RATIO, Design, Maximum
-from diffopt.models.nozzle._limits import Limits, to_shape, to_unknowns
+from diffopt.models.nozzle._limits import NO_ALLOWANCE, Limits, to_shape, to_unknowns
 from diffopt.models.nozzle._shape import radii
 from diffopt.models.nozzle._simulate import simulate
 from diffopt.solvers._base import Solver, require_solver
@@ -49,7 +49,8 @@ def optimize(
 
     Each start is climbed on `cells` cells, and each distinct maximum is simulated on four times as
     many. The best is climbed again, on grids twice as fine each time, until the two forces agree
-    and the limits hold on the finer grid. It runs outside `jit`.
+    and the limits hold on the finer grid. The jet is kept under 95% of the sound speed. It runs
+    outside `jit`.
 
     Args:
         cannon: The physical constants.
@@ -61,8 +62,8 @@ def optimize(
         max_exit_radius: m.
         min_pressure: Anywhere at any time, Pa. `cannon.cavitation_pressure` forbids cavitation.
         max_pressure: Pa.
-        solver: One of `diffopt.solvers`. The default is SciPy's L-BFGS-B, which needs the fewest
-            flow solves here.
+        solver: One of `diffopt.solvers`. The default is SciPy's L-BFGS-B, which gets near a
+            maximum in the fewest flow solves.
         max_steps: For each local search.
         cells: The first grid of the search.
         max_cells: The finest grid for verifying.
