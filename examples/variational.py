@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from diffopt import plots
 from diffopt.models import variational
+from diffopt.plots.variational import path as plot_path
 
 jax.config.update("jax_enable_x64", True)
 
@@ -23,4 +23,4 @@ solution = variational.solve(
 )
 print(solution)
 print("position at half time:", solution(1.5))
-plots.variational.path(solution).savefig("variational.png")
+plot_path(solution).savefig("variational.png")

@@ -77,7 +77,7 @@ class PenaltyDescent(Solver):
     The weight rises by itself. From a feasible point both of the paper's methods follow the
     projected gradient and stay feasible; "conjugate" then adds Polak and Ribiere's correction.
     It runs until rounding ends all progress, and leaves the verdict to its caller. The objective's
-    `aux` must be its magnitude before cancellation.
+    `aux` must be its `Sizes`.
     """
 
     method: str
@@ -200,7 +200,7 @@ def _open_misses(ends: _Ends, x: Array, reach: Array) -> Array:
 
 def _first_move(point: Point, slope: Array) -> Array:
     """Short by every scale that is known, so as not to jump over the rim of a local minimum."""
-    scales = positive_or(length(point.x), jnp.inf), positive_or(point.aux / slope, jnp.inf)
+    scales = positive_or(length(point.x), jnp.inf), positive_or(point.aux.value / slope, jnp.inf)
     move = _FIRST_MOVE * positive_or(jnp.minimum(*scales), 1)
     return jnp.maximum(move, epsilon(point.x) ** 0.5 * length(point.x))
 
@@ -213,7 +213,10 @@ def _ends_a_parabola(old: Point, new: Point, old_norm: Array, norm: Array) -> Ar
     """Whether one step took the whole gradient away. Down an exponential wall it nearly does too,
     far from any minimum, but the value then falls by much less than along a parabola."""
     share = (new.fun - old.fun) / dot(old.grad, new.x - old.x)
-    return (norm <= epsilon(new.x) ** 0.8 * old_norm) & (jnp.abs(share - 0.5) < 0.01)
+    left, eps = norm / old_norm, epsilon(new.x)
+    # What a step from far away leaves can still be large beside the path.
+    is_near = left * length(new.x - old.x) <= eps**0.6 * new.aux.derivatives
+    return (left <= eps**0.8) & is_near & (jnp.abs(share - 0.5) < 0.01)
 
 
 def _reported(state: _State) -> Point:

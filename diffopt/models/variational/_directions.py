@@ -10,6 +10,7 @@ from jax import Array, lax
 from diffopt._linalg import dot
 
 _PASSES_PER_UNKNOWN = 10
+_Carry = tuple[Array, Array, Array, Array]
 
 
 def shortest_subgradient(gradient: Array, normals: Array, misses: Array, weight: Array) -> Array:
@@ -31,7 +32,7 @@ def least_in_box(matrix: Array, right: Array, lower: Array, upper: Array) -> Arr
     """Minimise x' matrix x / 2 - right' x between bounds, by the primal active-set method."""
     index = jnp.arange(right.size)
 
-    def take_pass(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take_pass(carry: _Carry) -> _Carry:
         x, held, passes, _ = carry
         system = jnp.where(held[:, None] | held[None], jnp.eye(x.size, dtype=x.dtype), matrix)
         move = _solve_definite(system, jnp.where(held, 0, right - dot(matrix, x)))

@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from diffopt._inputs import Mixed, explain_tracing_errors
-from diffopt._linalg import dot
+from diffopt._linalg import dot, largest
 from diffopt.models.variational import _basis
 
 _FEW_COMPONENTS = 4
@@ -129,10 +129,22 @@ class Functional:
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def integral(unknowns: Array, functional: Functional) -> tuple[Array, Array]:
-    """The integral of F, (6), and that of |F|, by which to judge its rounding."""
+class Sizes(NamedTuple):
+    """What rounding is judged against."""
+
+    value: Array
+    """The integral of |F|."""
+    derivatives: Array
+    """The largest coefficient of x' and higher derivatives."""
+
+
+def integral(unknowns: Array, functional: Functional) -> tuple[Array, Sizes]:
+    """The integral of F, (6)."""
     values = jax.vmap(functional.density, (0, 1))(functional.times, functional.jet(unknowns))
-    return dot(functional.weights, values), dot(functional.weights, jnp.abs(values))
+    sizes = Sizes(
+        dot(functional.weights, jnp.abs(values)), largest(functional.coefficients(unknowns)[1:])
+    )
+    return dot(functional.weights, values), sizes
 
 
 def misses(unknowns: Array, functional: Functional) -> Array:

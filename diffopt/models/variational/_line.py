@@ -45,7 +45,7 @@ def line_minimum(
 
     No trial passes a kink before the kink itself has been tried, so a bracket is always smooth
     and a minimum on a kink is hit exactly. Slopes lead the search, because they stay accurate
-    long after rounding hides the fall of the value. `aux` is the magnitude of f.
+    long after rounding hides the fall of the value. `aux` holds the `Sizes`.
     """
     kinks = jnp.where(rates == 0, jnp.inf, -terms / rates)
 
@@ -54,7 +54,9 @@ def line_minimum(
 
     first_slope = dot(start.grad, direction) + penalty_slope(kinks <= 0)
     first_value = start.fun + jnp.sum(jnp.abs(terms))
-    blur = epsilon(start.x) ** 0.5 * (start.aux + jnp.sum(jnp.abs(terms))) + rounding_of(start)
+    blur = epsilon(start.x) ** 0.5 * (start.aux.value + jnp.sum(jnp.abs(terms))) + rounding_of(
+        start
+    )
 
     def take_trial(old: Search) -> Search:
         next_kink = jnp.min(jnp.where(kinks > old.near, kinks, jnp.inf), initial=jnp.inf)

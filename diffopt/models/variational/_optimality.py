@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from diffopt._linalg import dot, epsilon, largest
 from diffopt._steady import steady
@@ -41,13 +41,12 @@ def examine(functional: Functional, unknowns: Array, first: Array) -> Optimality
 
     jet = functional.jet(unknowns)
     gradients, curvatures = jax.vmap(local, (0, 1))(functional.times, jet)
-    reach = jnp.maximum(largest(jet), largest(first))
-    scale = _scale(functional.weights, jet, reach, gradients, curvatures)
-    energy = magnitude + reach * jnp.max(scale) * epsilon(jet) ** 0.5
+    scales = _scales(functional, jet, largest(first), gradients, curvatures)
+    energy = magnitude + epsilon(jet) ** 0.5 * largest(jet) * jnp.max(scales)
     return Optimality(
         residual,
-        jnp.max(_ratio(jnp.linalg.norm(residual, axis=0), scale)),
-        jnp.max(_ratio(jnp.linalg.norm(as_solved, axis=0), scale)),
+        _worst_component(residual, scales),
+        _worst_component(as_solved, scales[: len(as_solved)]),
         _ratio(jnp.abs(fine_value - value), energy),
         _curves_down(functional, curvatures),
     )
@@ -55,9 +54,9 @@ def examine(functional: Functional, unknowns: Array, first: Array) -> Optimality
 
 def _stationarity(functional: Functional, unknowns: Array) -> tuple[Array, Array, Array]:
     objective = steady(lambda unknowns: integral(unknowns, functional))
-    (value, magnitude), gradient = jax.value_and_grad(objective, has_aux=True)(unknowns)
+    (value, sizes), gradient = jax.value_and_grad(objective, has_aux=True)(unknowns)
     across = _across(functional)
-    return value, magnitude, functional.placed(gradient - dot(across, dot(gradient, across)))
+    return value, sizes.value, functional.placed(gradient - dot(across, dot(gradient, across)))
 
 
 def _across(functional: Functional) -> Array:
@@ -65,21 +64,42 @@ def _across(functional: Functional) -> Array:
     return functional.constant(np.linalg.qr(functional.normals().T)[0])
 
 
-def _scale(weights: Array, jet: Array, reach: Array, gradients: Array, curvatures: Array) -> Array:
-    """For each component, the residual that an error as large as its derivatives would leave.
+def _scales(
+    functional: Functional, jet: Array, first_size: Array, gradients: Array, curvatures: Array
+) -> Array:
+    """For each entry of the residual, what an error as large as the derivatives would make it.
 
     That is their size times F_zz, which neither a constant nor a total derivative added to F
-    changes. A small share of all the terms of the equation is added, to allow for their rounding.
+    changes. An allowance for rounding is added. It must be tight, or a stiff term in x would
+    excuse any error in z.
     """
+    order, degree, share = functional.order, functional.degree, epsilon(jet) ** 0.35
 
     def mean(values: Array) -> Array:
-        return jnp.tensordot(weights, values, 1)
+        return jnp.tensordot(functional.weights, values, 1)
 
-    size = jnp.max(mean(jnp.abs(jnp.swapaxes(jet[1:], 0, 1))), axis=0)
+    sizes = mean(jnp.abs(jnp.swapaxes(jet, 0, 1)))
     # The geometric mean, because in an arithmetic one a stiff stretch would hide a soft one.
     stiffness = jnp.exp(mean(jnp.log(jnp.abs(jnp.diagonal(curvatures[:, -1, :, -1], 0, 1, 2)))))
-    terms = mean(jnp.abs(gradients)).sum(0) + reach * mean(jnp.abs(curvatures)).sum((0, 2, 3))
-    return stiffness * size + epsilon(jet) ** 0.35 * terms
+
+    # A derivative inherits the rounding of higher ones, which is excused only within the tolerance.
+    own = jnp.maximum(lax.cummax(jnp.max(sizes, axis=1)), epsilon(jet) * first_size)
+    inherited = jnp.minimum(share * jnp.maximum(largest(jet), first_size), own)
+    coupling, terms = mean(jnp.abs(curvatures)).sum(-1), share * mean(jnp.abs(gradients))
+    # Each integration damps a polynomial by at least its degree; the end conditions mix the first.
+    degrees = np.arange(-order, 2 * degree + 2)[:, None]
+    damping = np.where(degrees < order, 1.0, degrees) ** np.arange(-order, 1)
+    solved, added = (
+        dot(functional.constant(rows), terms + dot(coupling, blur))
+        for rows, blur in zip(
+            np.split(damping, [order + degree + 1]), (inherited, share * own), strict=True
+        )
+    )
+    return (stiffness * jnp.max(sizes[1:], axis=0))[None] + jnp.concatenate([solved, added])
+
+
+def _worst_component(residual: Array, scales: Array) -> Array:
+    return jnp.max(jnp.linalg.norm(_ratio(residual, scales), axis=0))
 
 
 def _ratio(error: Array, scale: Array) -> Array:

@@ -122,7 +122,7 @@ class Solution:
 
 
 def _is_outside(t: np.ndarray | Array, interval: np.ndarray | Array) -> np.ndarray | Array:
-    slack = 16 * np.finfo(t.dtype).eps * abs(interval).max()
+    slack = 16 * np.finfo(t.dtype).eps * (abs(interval[0]) + abs(interval[1]))
     return (t < interval[0] - slack) | (t > interval[1] + slack)
 
 

@@ -205,6 +205,12 @@ def test_a_boundary_layer_fails_at_a_low_degree_and_is_refined_by_default():
     assert refined.degree == 96
 
 
+def test_a_stiff_term_does_not_hide_a_low_degree():
+    solution = solve_jerk((1, -100, 100**2), (0, 0, 0), spring=100.0**6, degree=32)
+    assert np.abs(np.asarray(solution(T, 3)) / 100**3 + np.exp(-100 * T)).max() > 1e-5
+    assert solution.under_resolved
+
+
 @pytest.mark.parametrize("rough", ["jump", "cusp"])
 def test_a_corner_or_an_inaccurate_integral_is_under_resolved(rough):
     solution = solve_mixture(0, 1, {"degree": 32}, kinetic=1, **{rough: 1})
