@@ -48,6 +48,7 @@ def parse_points(text: str) -> Points:
     table = parse_table(text)
     if len(table.values) > MAX_POINTS:
         raise ValueError(f"the file has {len(table.values)} points; the limit is {MAX_POINTS}")
+    _check_header(table, text)
     words = [re.findall(r"[^\W\d_]+|\u00b0", name.lower()) for name in table.header or ()]
     columns = _columns(table, words)
     for role, column in columns.items():
@@ -73,6 +74,19 @@ def parse_points(text: str) -> Points:
         optional("curvature"),
         next((_ANGLE_UNITS[word] for word in named if word in _ANGLE_UNITS), None),
     )
+
+
+def _check_header(table: Table, text: str) -> None:
+    """With two columns, a first point that has one bad cell looks like a header."""
+    if not any(re.fullmatch(r"[-+]?[.,]?\d[\d.,eE+-]*", name) for name in table.header or ()):
+        return
+    above = enumerate(text.split("\n")[: table.lines[0] - 1], start=1)
+    number, line = [(number, line.strip()) for number, line in above if re.search(r"\d", line)][-1]
+    if not re.fullmatch(r"[^\W\d]+ +\d+", line):  # a title, such as "NACA 2412"
+        raise ValueError(
+            f"line {number}: {line[:60]!r} is neither two plain numbers nor a header of names; "
+            "correct or delete it"
+        )
 
 
 def _columns(table: Table, words: list[list[str]]) -> dict[str, int]:
