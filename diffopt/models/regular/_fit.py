@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from diffopt._minimize import minimize
 from diffopt.models.regular._least_moduli import least_moduli, residual_of
@@ -77,7 +78,9 @@ def fit(matrix: ArrayLike, p: float = 1, *, solver: Solver | None = None) -> Fit
 def _solve(matrix: np.ndarray, p: float) -> tuple[np.ndarray, bool, str]:
     if p == 2 and not np.isnan(matrix).any():
         return least_squares(matrix), True, "Solved in closed form."
-    effects, proved = least_moduli(matrix) if p == 1 else least_powers(matrix, p)
+    # NumPy and SciPy each bring a BLAS, and their idle threads slow each other down.
+    with threadpool_limits(1, user_api="blas"):
+        effects, proved = least_moduli(matrix) if p == 1 else least_powers(matrix, p)
     if proved:
         return effects, True, "Proved optimal by duality."
     return effects, False, "Not proved optimal; the entries may span too many orders of magnitude."
