@@ -82,6 +82,13 @@ def test_the_lasso_holds_its_zeros_under_vmap():
     assert_allclose(slopes, [1, 0, 1, np.nan], atol=1e-9)
 
 
+def test_a_kink_in_a_piece_that_lost_is_passed_over():
+    def midrange(data):
+        return minimize(lambda x, data: jnp.max(jnp.abs(x - data)), 9.0, args=(data,)).x
+
+    assert_allclose(jax.grad(midrange)(jnp.array([0.0, 1.0, 2.0])), [0.5, 0, 0.5], atol=1e-12)
+
+
 def test_second_derivatives_of_a_maximum():
     def conjugate(slope):
         return maximize(lambda x, slope: slope * x - jnp.exp(x), 0.0, args=(slope,))

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from diffopt._implicit.pieces import Traced, trace_pieces
 from diffopt._inputs import flatten
-from diffopt._linalg import epsilon, largest, positive_or, row_lengths
+from diffopt._linalg import epsilon, irregular, largest, positive_or, row_lengths
 from diffopt._task import Task
 
 _BALANCING_SWEEPS = 10
@@ -160,10 +160,32 @@ def _find_active(
         is_equality = is_equality.at[-2 * x.size : -x.size].set(pinned)
         distance = distance.at[-x.size :].add(jnp.where(pinned, jnp.inf, 0))
     is_active = distance <= reach
+    is_active &= _matters(piece, at_x, x, is_active)
     chosen = jnp.argsort(~is_active)[: x.size]
     used = is_active[chosen]
     active = _Active(chosen, used, jnp.where(used, slopes[chosen], 1))
     return active, is_equality, jnp.sum(is_active) > x.size
+
+
+def _owners(at_x: Traced, rows: int) -> np.ndarray:
+    """For each row, the number of its maximum. Constraints share the number after the last."""
+    owners, count = [], 0
+    for pieces, maxima in (gaps.shape for gaps in at_x.gaps):
+        owners.append(np.tile(count + np.arange(maxima), pieces))
+        count += maxima
+    return np.concatenate([*owners, np.full(rows - sum(map(len, owners)), count)])
+
+
+def _matters(piece: _Piece, at_x: Traced, x: Array, is_active: Array) -> Array:
+    """False for the rows of a kink that feeds only pieces which have lost their maximum."""
+
+    def outcome(lifts: list[Array]) -> Array:
+        value, rows = piece.value_and_rows(x, lifts)
+        return value + jnp.sum(jnp.where(is_active, irregular(rows) * rows, 0))
+
+    # Away from zero, so that a kink under a square does not seem to have no effect.
+    effects = jax.grad(outcome)([jnp.ones_like(gaps[0]) for gaps in at_x.gaps])
+    return jnp.append(flatten(effects, x.dtype) != 0, True)[_owners(at_x, is_active.size)]
 
 
 def _room(
@@ -173,13 +195,7 @@ def _room(
 
     Those of one maximum share its weight in the objective with the winning piece.
     """
-    starts = np.cumsum([0, *(gaps.shape[1] for gaps in at_x.gaps)])
-    maximum_of_row = np.full(is_equality.size, starts[-1])
-    owners = [
-        np.arange(g.size) % g.shape[1] + start for g, start in zip(at_x.gaps, starts, strict=False)
-    ]
-    maximum_of_row[: sum(map(len, owners))] = np.concatenate([starts[:0], *owners])
-    owner = jnp.asarray(maximum_of_row)[active.rows]
+    owner = jnp.asarray(_owners(at_x, is_equality.size))[active.rows]
     left = jnp.append(weights, jnp.full(1, jnp.inf, weights.dtype))
     left = left.at[owner].add(-multipliers / active.slopes)
     room = jnp.minimum(multipliers, left[owner] * active.slopes)
