@@ -1,5 +1,6 @@
 """The scale of a constrained problem near a point, so that no weight needs choosing."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 
 from diffopt._linalg import epsilon, largest, length, positive_or, row_lengths
 from diffopt._problem import Problem
+
+_MAX_REVERSE_ROWS = 16
 
 
 class Gauge(NamedTuple):
@@ -23,12 +26,12 @@ class Gauge(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "Gauge":
-        values, derivative = jax.linearize(lambda x: stacked(problem, x), x)
+        values, lengths, weighted_lengths = _gradient_lengths(problem, x)
         size, eps = jnp.maximum(largest(x), 1), epsilon(x)
-        slope = positive_or(row_lengths(derivative, jnp.ones_like(x)), 0)
+        slope = positive_or(lengths, 0)
         # Where a gradient vanishes, as at the centre of a ball, the value still shows the scale.
         slope = positive_or(jnp.maximum(slope, jnp.abs(values) / (10 * size)), 1)
-        rounding = eps**0.8 * positive_or(row_lengths(derivative, x), 0)
+        rounding = eps**0.8 * positive_or(weighted_lengths, 0)
         wanted = eps**0.625 * jnp.minimum(slope * jnp.clip(largest(x), eps**0.25, 1), 100)
         return cls(slope, jnp.maximum(wanted, rounding), size)
 
@@ -39,6 +42,18 @@ class Gauge(NamedTuple):
     def distance(self, violations: Array) -> Array:
         """About how far the feasible set is."""
         return largest(violations / self.slope)
+
+
+def _gradient_lengths(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """The constraints, the lengths of their gradients, and those with each entry times x."""
+    constraints = functools.partial(stacked, problem)
+    values = constraints(x)
+    if values.size <= _MAX_REVERSE_ROWS:  # exact, and needs no forward mode
+        jacobian = jax.jacrev(constraints)(x)
+        plain, weighted = jnp.linalg.norm(jnp.stack([jacobian, jacobian * x[None]]), axis=2)
+        return values, plain, weighted
+    _, derivative = jax.linearize(constraints, x)
+    return values, row_lengths(derivative, jnp.ones_like(x)), row_lengths(derivative, x)
 
 
 def stacked(problem: Problem, x: Array) -> Array:
