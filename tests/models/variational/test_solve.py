@@ -136,6 +136,11 @@ def test_catenary():
     assert solution.residual < 1e-10
 
 
+def test_a_wholly_free_right_end():
+    solution = variational.solve(lambda t, x, v: v**2 + x**2, (1,))
+    assert_matches(solution, np.cosh(1 - T) / np.cosh(1))
+
+
 def test_free_ends_of_three_beams():
     def energy(t, x, slope, bend):
         load = jnp.array([1, jnp.sin(jnp.pi * (t - 1) / 2), 1])
