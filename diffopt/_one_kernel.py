@@ -6,20 +6,23 @@ accord, but does it for any call that carries its mark. Its single-kernel emitte
 operations, so only loops of plain arithmetic are marked.
 """
 
+import contextlib
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from diffopt._jaxprs import equations
 
-_mark: Any
-try:
-    from jax.experimental.scheduling_groups import xla_metadata_call as _mark
-except ImportError:  # it is experimental, and only speed depends on it
-    _mark = None
+# The mark is experimental and only speed depends on it, so it is used where it has been tested.
+_mark: Any = None
+if jax.__version_info__[:2] == (0, 10):
+    with contextlib.suppress(ImportError):
+        _mark = importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call
 
 _PLAIN = frozenset(
     """
@@ -39,29 +42,43 @@ _MAX_REDUCED = 2**12 - 1
 
 
 def in_one_kernel_if_small(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled `loop(*arrays, solver=...)`, for calls outside any trace and on one CPU."""
+    """A compiled `loop(data, state, until, solver) -> state`, for one CPU and outside any trace."""
     refused: set[Any] = set()
 
     @functools.partial(jax.jit, static_argnames="solver")
-    def marked(*arrays: Any, solver: Any) -> Any:
+    def marked(data: Any, state: Any, until: Any, solver: Any) -> tuple[Any, Any]:
         plain = functools.partial(loop, solver=solver)
-        jaxpr = jax.make_jaxpr(plain)(*arrays).jaxpr
-        if _mark is None or jaxpr.effects or not all(map(_is_plain, equations(jaxpr))):
-            return plain(*arrays)
-        return _mark(plain, xla_cpu_small_call="true", inlineable="false")(*arrays)
+        jaxpr = jax.make_jaxpr(plain)(data, state, until).jaxpr
+        is_small = all(leaf.size <= _MAX_ENTRIES for leaf in jax.tree.leaves(data))
+        if not (_mark and is_small and not jaxpr.effects and all(map(_is_plain, equations(jaxpr)))):
+            return None, plain(data, state, until)
+        # XLA aborts the process if it finds an argument of such a kernel unused. So the data are
+        # handed back too, and empty arrays, which it turns into constants, are not handed in.
+        return _call_marked(lambda data, *rest: (data, plain(data, *rest)), data, state, until)
 
-    def run(*arrays: Any, solver: Any) -> Any:
-        kind = (jax.tree.structure(arrays), solver)
+    def run(data: Any, state: Any, until: Any, solver: Any) -> Any:
+        kind = (jax.tree.structure(data), solver)
         if kind not in refused:
             try:
-                return marked(*arrays, solver=solver)
+                return marked(data, state, until, solver)[1]
             except jax.errors.JaxRuntimeError as error:
                 if "UNIMPLEMENTED" not in str(error):
                     raise
                 refused.add(kind)
-        return loop(*arrays, solver=solver)
+        return loop(data, state, until, solver=solver)
 
     return run
+
+
+def _call_marked(function: Callable[..., Any], *arguments: Any) -> Any:
+    def with_empties(filled: Any) -> Any:
+        def restore(leaf: Any, given: Any) -> Any:
+            return given if leaf.size else jnp.zeros(leaf.shape, leaf.dtype)
+
+        return function(*jax.tree.map(restore, arguments, filled))
+
+    filled = jax.tree.map(lambda leaf: leaf if leaf.size else None, arguments)
+    return _mark(with_empties, xla_cpu_small_call="true", inlineable="false")(filled)
 
 
 def _is_plain(equation: JaxprEqn) -> bool:

@@ -112,9 +112,6 @@ class PenaltyDescent(Solver):
         gradient = ends.along(old.grad)
         if misses.size:
             gradient = when(~feasible, lambda _: self._shortest(state, misses, weight), gradient)
-        else:
-            # Keeps the loop out of a single kernel, where XLA aborts on this case's empty arrays.
-            gradient = jax.lax.optimization_barrier(gradient)
         direction, is_fresh = self._direction(state, gradient)
 
         # Searching along a unit vector keeps the slopes from overflowing.
