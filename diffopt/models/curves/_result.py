@@ -35,6 +35,9 @@ class Verdict:
 
     _code: Array
 
+    def __bool__(self) -> bool:
+        return bool(self.success)
+
     @property
     def status(self) -> Status | Array:
         return named(self._code)

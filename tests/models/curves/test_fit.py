@@ -45,7 +45,7 @@ def test_the_reference_curves(solver, scale):
 def test_too_tight_a_length_limit_is_infeasible(solver):
     limit = 1.005 * np.sqrt(10)
     fit = curves.fit_cubic(*CUBIC_ENDS, solver=solver, max_length=limit)
-    assert (fit.success, fit.status) == (False, Status.INFEASIBLE)
+    assert (bool(fit), fit.success, fit.status) == (False, False, Status.INFEASIBLE)
     assert "max_length" in fit.message
     assert fit.curve.length <= limit * (1 + 1e-12)
     if solver is not None:  # the thesis reports a least sum of 1.125e-2
