@@ -14,9 +14,11 @@ lint: .venv/.has-lint .venv/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The headline figures. docs/benchmarks.md lists the other benchmarks.
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.iteration_cost
 	$(BIN)/python -m benchmarks.set_b
+	$(BIN)/python -m benchmarks.set_a
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

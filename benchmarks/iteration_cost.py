@@ -6,9 +6,9 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg.blas import dgemv, dger
 
 import diffopt
+from benchmarks.numpy_ralgb5a import ralgb5a
 from benchmarks.timing import measure
 from diffopt._table import table
 from diffopt.solvers import RAlgorithm
@@ -18,36 +18,11 @@ def weighted_moduli(x, weights):
     return jnp.sum(weights * jnp.abs(x - 1))
 
 
-def numpy_ralgb5a(weights, max_steps, dilation=4.0, step=10.0, xtol=1e-8, gtol=1e-12):
-    """ralgb5a with every matrix operation as one BLAS call, in place. Returns the steps taken."""
-
+def on_numpy(weights, max_steps):
     def evaluate(x):
         return weights @ np.abs(x - 1), weights * np.sign(x - 1)
 
-    x, matrix = np.zeros(weights.size), np.eye(weights.size, order="F")
-    (best, old), best_x = evaluate(x), x
-    for nit in range(1, max_steps + 1):
-        seen = dgemv(1.0, matrix, old, trans=1)
-        direction = dgemv(1 / np.linalg.norm(seen), matrix, seen)
-        distance = 0.0
-        for trial in range(1, 502):
-            x = x - step * direction
-            distance += step
-            value, new = evaluate(x)
-            if value < best:
-                best, best_x = value, x
-            if np.linalg.norm(new) < gtol:
-                return nit, best_x
-            step *= 1.1 if trial % 3 == 0 else 1
-            if direction @ new <= 0:
-                break
-        if distance * np.linalg.norm(direction) < xtol:
-            break
-        axis = dgemv(1.0, matrix, new - old, trans=1)
-        axis /= np.linalg.norm(axis)
-        matrix = dger(1 / dilation - 1, dgemv(1.0, matrix, axis), axis, a=matrix, overwrite_a=1)
-        old = new
-    return nit, best_x
+    return ralgb5a(evaluate, weights.size, max_steps)
 
 
 def blas_product_seconds(size=1000):
@@ -70,10 +45,8 @@ def main():
             )
             timing = measure(solve, repeats=20 if size == 100 else 3)
             ours[name] = timing.warm / int(timing.value.nit), timing.compile
-        timing = measure(
-            functools.partial(numpy_ralgb5a, weights, max_steps), 10 if size == 100 else 1
-        )
-        peer = timing.warm / timing.value[0]
+        timing = measure(functools.partial(on_numpy, weights, max_steps), 10 if size == 100 else 1)
+        peer = timing.warm / timing.value[1]
         for name, (seconds, compiling) in (ours | {"NumPy and BLAS": (peer, 0)}).items():
             numbers = 1e6 * seconds, peer / seconds, seconds / product, compiling
             rows.append([str(size), name, *(f"{number:.2f}" for number in numbers)])

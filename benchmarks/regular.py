@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.numpy_ralgb5a import ralgb5a
 from benchmarks.timing import measure
 from diffopt.models import regular
 
@@ -30,28 +31,7 @@ def numpy_r_algorithm(matrix: np.ndarray) -> tuple[float, int]:
         signs = np.sign(residual)
         return np.vdot(signs, residual), -np.concatenate([signs.sum(1), signs.sum(0)])
 
-    x, space, step = np.zeros(sum(matrix.shape)), np.eye(sum(matrix.shape)), 1.0
-    best, gradient = oracle(x)
-    for iteration in range(1, 1001):
-        turned = space.T @ gradient
-        direction = space @ turned / np.linalg.norm(turned)
-        walked = 0.0
-        for trial in range(1, 501):
-            x = x - step * direction
-            walked += step * np.linalg.norm(direction)
-            value, ahead = oracle(x)
-            best = min(best, value)
-            step *= 1.1 if trial % 3 == 0 else 1
-            if direction @ ahead <= 0:
-                break
-        step *= 0.95 if trial == 1 else 1
-        if walked < 1e-6:
-            return best, iteration
-        axis = space.T @ (ahead - gradient)
-        axis /= np.linalg.norm(axis)
-        space -= np.outer(space @ axis / 2, axis)
-        gradient = ahead
-    return best, iteration
+    return ralgb5a(oracle, sum(matrix.shape), 1000, dilation=2, step=1, shrink=0.95, xtol=1e-6)
 
 
 def paper() -> None:

@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import collections
 import dataclasses
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax import Array
 from diffopt._checkpoint import Checkpoint
 from diffopt._control import is_traced
 from diffopt._evidence import Evidence, Multipliers
-from diffopt._status import NAN_GRADIENT_ADVICE, Status, named
+from diffopt._status import NAN_GRADIENT_ADVICE, Status, Verdict
 
 _ADVICE = {
     Status.CONVERGED: "the solver's stopping test passed.",
@@ -63,7 +62,7 @@ class History:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Result:
+class Result(Verdict):
     """The best point seen, and how the solve went. `x`, `fun` and `aux` belong together.
 
     It is a pytree. The result of a batch has a row for each member, and `result[i]` is one of them.
@@ -95,17 +94,6 @@ class Result:
         member = range(len(self))[index]
         return jax.tree.map(lambda rows: rows[member], self)
 
-    def __bool__(self) -> bool:
-        return bool(self.success)
-
-    @property
-    def status(self) -> Status | Array:
-        return named(self._code)
-
-    @property
-    def success(self) -> Array:
-        return self._code == Status.CONVERGED.value
-
     @property
     def stationarity(self) -> Array:
         """The length of the shortest mean of the subgradients seen very near x.
@@ -119,17 +107,6 @@ class Result:
     def multipliers(self) -> Multipliers:
         """`.ineq` and `.eq`, flat vectors. They are as good as `stationarity` is small."""
         return self._evidence.mean_multipliers()
-
-    @property
-    def message(self) -> str:
-        """The status with advice; for a batch, the count of each status."""
-        if is_traced(self._code):
-            return "not known until the traced function runs"
-        if np.ndim(self._code) > 0:
-            counts = collections.Counter(np.ravel(self._code).tolist())
-            return ", ".join(f"{counts[code]} {Status(code)!s}" for code in sorted(counts))
-        status = Status(int(self._code))
-        return f"{status!s}: {self._advice(status)}"
 
     def _advice(self, status: Status) -> str:
         if status is Status.NON_FINITE:

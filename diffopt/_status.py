@@ -1,9 +1,11 @@
 """Why a solve ended."""
 
+import collections
 import enum
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -41,8 +43,33 @@ def first_status(
     return chosen
 
 
-def named(code: Array) -> Status | Array:
-    """The member of `Status` for one known code; batches and tracers stay arrays."""
-    if isinstance(code, jax.core.Tracer) or jnp.ndim(code) > 0:
-        return code
-    return Status(int(code))
+class Verdict:
+    """`status`, `success` and `message` for a result that has a `_code`."""
+
+    _code: Array
+
+    def __bool__(self) -> bool:
+        return bool(self.success)
+
+    @property
+    def status(self) -> Status | Array:
+        """A member of `Status`; for a batch or under `jit`, an array of their values."""
+        is_one = not isinstance(self._code, jax.core.Tracer) and jnp.ndim(self._code) == 0
+        return Status(int(self._code)) if is_one else self._code
+
+    @property
+    def success(self) -> Array:
+        return self._code == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """The status with advice; for a batch, the count of each status."""
+        if isinstance(self._code, jax.core.Tracer):
+            return "not known until the traced function runs"
+        if isinstance(status := self.status, Status):
+            return f"{status!s}: {self._advice(status)}"
+        counts = collections.Counter(np.ravel(self._code).tolist())
+        return ", ".join(f"{counts[code]} {Status(code)!s}" for code in sorted(counts))
+
+    def _advice(self, status: Status) -> str:
+        raise NotImplementedError

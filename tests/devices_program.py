@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffopt
-from diffopt.models import curves
+from diffopt.models import curves, regular
 
 
 def wells(x):
@@ -26,6 +26,10 @@ def curve_length(angle):
     return curves.fit_cubic((0, 0, angle, 0), (1, 0, 0, 0)).curve.length
 
 
+def image_misfit(image):
+    return diffopt.minimize(regular.objective, (jnp.zeros(3), jnp.zeros(3)), args=(image,)).fun
+
+
 def results(mesh):
     starts = np.random.default_rng(0).uniform(-2, 2, (7, 2))
     solver = diffopt.solvers.RAlgorithm(mesh=mesh)
@@ -35,6 +39,9 @@ def results(mesh):
     found = {
         "multistart": diffopt.multistart(wells, starts, mesh=mesh).results.x,
         "curves": diffopt.batch_map(curve_length, np.linspace(-1, 1, 9), mesh=mesh),
+        "images": diffopt.batch_map(
+            image_misfit, np.sin(np.arange(45.0)).reshape(5, 3, 3), mesh=mesh
+        ),
         "three steps": part.x,
         "solve": whole.x,
         "status": whole.status,

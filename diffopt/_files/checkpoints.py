@@ -37,6 +37,13 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
                     names = [name for name in archive.files if name.startswith(_STATE)]
                     arrays = {name.removeprefix(_STATE): archive[name] for name in names}
                     return Checkpoint(str(archive["solver"]), arrays)
-        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            KeyError,
+            ValueError,
+            TypeError,
+            EOFError,
+            RuntimeError,
+        ) as error:
             raise ValueError(f"{path} is not a diffopt checkpoint, or is damaged") from error
     raise ValueError(f"{path} has format version {version}; it needs a newer diffopt")

@@ -12,7 +12,10 @@ def write_bytes(path: Path, data: bytes) -> None:
     """Replace the file at once: a failure leaves the old one, and a link is not written through."""
     partial = path.with_name(f".{os.urandom(8).hex()}.partial")
     try:
-        partial.write_bytes(data)
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())  # or a power cut could leave an empty file under the new name
         partial.replace(path)
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror}") from error

@@ -60,8 +60,15 @@ class Solver(abc.ABC):
         """The call that makes this solver, without the options left at their defaults."""
         fields: tuple[Any, ...] = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         changed = [field for field in fields if getattr(self, field.name) != field.default]
-        options = ", ".join(f"{field.name}={getattr(self, field.name)!r}" for field in changed)
+        options = ", ".join(
+            f"{field.name}={_shown(getattr(self, field.name))}" for field in changed
+        )
         return f"{type(self).__name__}({options})"
+
+
+def _shown(option: Any) -> str:
+    """A function by its name, as its address would differ between a checkpoint and its reader."""
+    return getattr(option, "__name__", None) or repr(option)
 
 
 def require_solver(name: str, solver: Any) -> None:

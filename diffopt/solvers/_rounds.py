@@ -62,7 +62,7 @@ class _State(NamedTuple):
 class RoundSolver(Solver):
     xtol: float | None = None
 
-    _quiet_steps: ClassVar[int] = 20
+    _quiet_steps: ClassVar[int] = 5
     """A line search often ends just beyond a kink that is very near, so a short step is normal."""
 
     def __post_init__(self) -> None:

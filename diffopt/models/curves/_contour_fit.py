@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._control import is_traced
-from diffopt._status import Status
+from diffopt._status import Status, Verdict
 from diffopt.models.curves._contour import Contour
 from diffopt.models.curves._curve import unchecked_curve
 from diffopt.models.curves._derivatives import differentiable_if
@@ -26,7 +26,7 @@ from diffopt.models.curves._numbers import (
     working_dtype,
 )
 from diffopt.models.curves._problem import Request
-from diffopt.models.curves._result import CurveFit, Verdict
+from diffopt.models.curves._result import CurveFit
 
 
 @jax.tree_util.register_dataclass

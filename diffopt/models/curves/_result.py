@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from diffopt._result import show, show_rows
-from diffopt._status import Status, named
+from diffopt._status import Status, Verdict
 from diffopt.models.curves._curve import Curve
 
 _ADVICE = {
@@ -30,34 +30,8 @@ _PUBLISHED_ADVICE = (
 )
 
 
-class Verdict:
-    """`status`, `success` and `message` for a result that has a `_code`."""
-
-    _code: Array
-
-    def __bool__(self) -> bool:
-        return bool(self.success)
-
-    @property
-    def status(self) -> Status | Array:
-        return named(self._code)
-
-    @property
-    def success(self) -> Array:
-        return self._code == Status.CONVERGED.value
-
-    @property
-    def message(self) -> str:
-        """The status with advice; for a batch, the number of successes."""
-        if isinstance(self._code, jax.core.Tracer):
-            return "not known until the traced function runs"
-        if np.ndim(self._code) > 0:
-            return f"{np.count_nonzero(self.success)} of {np.size(self._code)} converged"
-        status = Status(int(self._code))
-        return f"{status!s}: {self._advice(status)}"
-
-    def _advice(self, status: Status) -> str:
-        raise NotImplementedError
+class PrintedVerdict(Verdict):
+    """Prints as its status and the fields that `_shown` picks."""
 
     def _shown(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -71,7 +45,7 @@ class Verdict:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class CurveFit(Verdict):
+class CurveFit(PrintedVerdict):
     """A curve, and whether it meets its conditions. If it does not, its derivatives are NaN."""
 
     curve: Curve

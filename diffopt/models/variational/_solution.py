@@ -1,6 +1,5 @@
 """What `variational.solve` returns."""
 
-import collections
 import dataclasses
 
 import jax
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 
 from diffopt._control import is_traced
 from diffopt._result import History, show, show_rows
-from diffopt._status import NAN_GRADIENT_ADVICE, Status, named
+from diffopt._status import NAN_GRADIENT_ADVICE, Status, Verdict
 from diffopt.models.variational import _basis
 from diffopt.models.variational._statement import require_count
 
@@ -45,7 +44,7 @@ _SADDLE = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Solution:
+class Solution(Verdict):
     """A path, and how the search for it went. Call it to get x(t) or a derivative."""
 
     fun: Array
@@ -80,29 +79,10 @@ class Solution:
         """The Euler-Poisson equation in integral form, which an extremal makes 0 at every t."""
         return _evaluate(self._residual_series, self.interval, self._as_times(t))
 
-    def __bool__(self) -> bool:
-        return bool(self.success)
-
-    @property
-    def status(self) -> Status | Array:
-        return named(self._code)
-
-    @property
-    def success(self) -> Array:
-        return self._code == Status.CONVERGED.value
-
-    @property
-    def message(self) -> str:
-        """The status with advice; for a batch, the count of each status."""
-        if is_traced(self._code):
-            return "not known until the traced function runs"
-        if np.ndim(self._code) > 0:
-            counts = collections.Counter(map(Status, np.ravel(self._code).tolist()))
-            return ", ".join(f"{count} {status!s}" for status, count in sorted(counts.items()))
-        status = Status(int(self._code))
+    def _advice(self, status: Status) -> str:
         if self.under_resolved:
-            return f"{status!s}: {_UNDER_RESOLVED.format(self.degree)}"
-        return f"{status!s}: {_SADDLE if self._is_saddle else _ADVICE[status]}"
+            return _UNDER_RESOLVED.format(self.degree)
+        return _SADDLE if self._is_saddle else _ADVICE[status]
 
     def __repr__(self) -> str:
         if not isinstance(self._code, jax.Array | np.ndarray | np.generic):
