@@ -1,6 +1,7 @@
 """Limits, Ctrl-C, and saving a solve to go on with it."""
 
 import signal
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ def assert_same(first, second):
 
 @pytest.mark.parametrize(
     "options",
-    [{"history": True}, {"solver": LBFGS()}, {"ineq": outside_disc, "bounds": (-2, 2)}],
+    [{"history": True}, {"solver": LBFGS(memory=5)}, {"ineq": outside_disc, "bounds": (-2, 2)}],
     ids=["history", "LBFGS", "constrained"],
 )
 def test_a_resumed_solve_equals_an_uninterrupted_one(options, tmp_path):
@@ -39,6 +40,23 @@ def test_a_resumed_solve_equals_an_uninterrupted_one(options, tmp_path):
     assert resumed.success
     assert resumed.checkpoint is None
     assert_same(resumed, minimize(valley, X0, **options))
+
+
+STORED = {
+    "r-algorithm": {},
+    "bfgs": {"solver": BFGS()},
+    "lbfgs": {"solver": LBFGS(memory=5)},
+    "constrained": {"ineq": outside_disc, "bounds": (-2, 2)},
+}
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_files_of_format_version_1_resume(name):
+    checkpoint = load_checkpoint(Path(__file__).parent / "data" / f"checkpoint-1-{name}.npz")
+    result = minimize(valley, X0, resume=checkpoint, **STORED[name])
+    assert (checkpoint.nit, result.status) == (20, Status.CONVERGED)
+    # On the parabola, the disc ends where x^2 + x^4 = 1.
+    assert result.x[1] == pytest.approx((5**0.5 - 1) / 2 if name == "constrained" else 1, abs=1e-6)
 
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):

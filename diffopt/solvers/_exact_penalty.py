@@ -20,6 +20,8 @@ class _Terms(NamedTuple):
     weights: Array
     boosts: Array
     """Each weight over the one with which its constraint alone would hold the objective."""
+    needed: Array
+    """A stage ended infeasible with less than this, so a weight never falls below it again."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,7 +46,8 @@ class ExactPenalty(StagedSolver):
             raise ValueError(f'form must be "sum" or "max", not {self.form!r}')
 
     def _first_terms(self, problem: Problem, ending: Ending, x: Array, stiffness: Array) -> _Terms:
-        return _weighed(jnp.full_like(ending.values, _FIRST_BOOST * stiffness), ending)
+        boosts = jnp.full_like(ending.values, _FIRST_BOOST * stiffness)
+        return _Terms(_weights(boosts, ending), boosts, jnp.zeros_like(boosts))
 
     def _term(self, problem: Problem, terms: _Terms, x: Array, values: Array) -> Array:
         weighted = terms.weights * violations(problem, x, values)
@@ -57,15 +60,17 @@ class ExactPenalty(StagedSolver):
         self, problem: Problem, terms: _Terms, ending: Ending, x: Array
     ) -> tuple[_Terms, Array, Array]:
         violated = jnp.any(ending.violated) if self.form == "max" else ending.violated
-        rises = ending.ran_away | (ending.at_rest & violated)
-        following = _weighed(jnp.where(rises, _BOOST_GROWTH, 1) * terms.boosts, ending)
+        too_weak = ending.at_rest & violated
+        rises = ending.ran_away | too_weak
+        boosts = jnp.where(rises, _BOOST_GROWTH, 1) * terms.boosts
         # A stage that ends where the objective is flat says nothing about the weight it needs.
         floor = jnp.where(rises, _BOOST_GROWTH, 1 / _STALE_RATIO**2) * terms.weights
-        following = following._replace(weights=jnp.maximum(following.weights, floor))
-        is_stale = largest(jnp.log(following.weights / terms.weights)) > jnp.log(_STALE_RATIO)
+        needed = jnp.where(too_weak, floor, terms.needed)
+        weights = jnp.maximum(_weights(boosts, ending), jnp.maximum(floor, needed))
+        is_stale = largest(jnp.log(weights / terms.weights)) > jnp.log(_STALE_RATIO)
         used_up = jnp.max(terms.boosts) > epsilon(x) ** -0.4
-        return following, ending.at_rest | ~is_stale, used_up
+        return _Terms(weights, boosts, needed), ending.at_rest | ~is_stale, used_up
 
 
-def _weighed(boosts: Array, ending: Ending) -> _Terms:
-    return _Terms(boosts * ending.pull / ending.gauge.slope, boosts)
+def _weights(boosts: Array, ending: Ending) -> Array:
+    return boosts * ending.pull / ending.gauge.slope

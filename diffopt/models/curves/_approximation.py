@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from diffopt._linalg import dot
 from diffopt._minimize import minimize
-from diffopt._status import Status, Verdict, first_status
+from diffopt._status import Status, first_status
 from diffopt.models.curves import _reduced
 from diffopt.models.curves._curve import Curve, unchecked_curve
 from diffopt.models.curves._fit import in_user_units
@@ -20,6 +20,7 @@ from diffopt.models.curves._newton import following, judged, newton
 from diffopt.models.curves._numbers import as_numbers, as_points, difference, known, working_dtype
 from diffopt.models.curves._problem import Problem, Request, scaled
 from diffopt.models.curves._quadrature import Rule
+from diffopt.models.curves._result import PrintedVerdict
 
 _RULE, _CHECK = Rule(40, adaptive=False), Rule(48, adaptive=False)
 _CURVATURE_OFFSETS = (-8.0, -3.0, -1.0, 0.0, 1.0, 3.0, 8.0)
@@ -53,7 +54,7 @@ class _Measured(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Approximation(Verdict):
+class Approximation(PrintedVerdict):
     """The curve found for measured points."""
 
     curve: Curve

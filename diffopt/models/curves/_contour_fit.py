@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._control import is_traced
-from diffopt._status import Status, Verdict
+from diffopt._status import Status
 from diffopt.models.curves._contour import Contour
 from diffopt.models.curves._curve import unchecked_curve
 from diffopt.models.curves._derivatives import differentiable_if
@@ -26,12 +26,12 @@ from diffopt.models.curves._numbers import (
     working_dtype,
 )
 from diffopt.models.curves._problem import Request
-from diffopt.models.curves._result import CurveFit
+from diffopt.models.curves._result import CurveFit, PrintedVerdict
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class ContourFit(Verdict):
+class ContourFit(PrintedVerdict):
     """A contour, and whether every piece meets its conditions. If not, derivatives are NaN."""
 
     contour: Contour

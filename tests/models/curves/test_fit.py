@@ -155,7 +155,7 @@ def test_a_compiled_batch_gives_each_member_its_own_verdict_and_gradient():
     assert list(status[:2]) == [Status.NON_FINITE] * 2
     assert (status[2:] == Status.CONVERGED).all()
     assert end_error(fits.curve, ends.reshape(3, -1, 4)).ravel()[2:].max() < 1e-9
-    assert fits.message == "1498 of 1500 converged"
+    assert fits.message == "1498 converged, 2 non-finite"
     assert np.isnan(slopes[0, :2]).all()
     for row in 2, 1499:
         lengths = [length(starts[row] + h * np.eye(4)[2], ends[row])[0] for h in (1e-6, -1e-6)]
