@@ -59,8 +59,11 @@ class ExactPenalty(StagedSolver):
     def _next_terms(
         self, problem: Problem, terms: _Terms, ending: Ending, x: Array
     ) -> tuple[_Terms, Array, Array]:
-        violated = jnp.any(ending.violated) if self.form == "max" else ending.violated
-        too_weak = ending.at_rest & violated
+        # A stage that is still under way may be a little infeasible, but not plainly.
+        is_plain = violations(problem, x, ending.values) > epsilon(x) ** 0.25 * ending.gauge.slope
+        too_weak = ending.violated & (ending.at_rest | (is_plain & ~ending.ran_away))
+        if self.form == "max":
+            too_weak = jnp.broadcast_to(jnp.any(too_weak), too_weak.shape)
         rises = ending.ran_away | too_weak
         boosts = jnp.where(rises, _BOOST_GROWTH, 1) * terms.boosts
         # A stage that ends where the objective is flat says nothing about the weight it needs.
@@ -69,7 +72,11 @@ class ExactPenalty(StagedSolver):
         weights = jnp.maximum(_weights(boosts, ending), jnp.maximum(floor, needed))
         is_stale = largest(jnp.log(weights / terms.weights)) > jnp.log(_STALE_RATIO)
         used_up = jnp.max(terms.boosts) > epsilon(x) ** -0.4
-        return _Terms(weights, boosts, needed), ending.at_rest | ~is_stale, used_up
+        return (
+            _Terms(weights, boosts, needed),
+            ending.at_rest | ~(is_stale | jnp.any(too_weak)),
+            used_up,
+        )
 
 
 def _weights(boosts: Array, ending: Ending) -> Array:
