@@ -3,10 +3,13 @@
 import os
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import jax
 import pytest
+
+from diffopt._cli.main import build_parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,6 +38,20 @@ def test_page(page, as_a_user):
 def test_example(script, as_a_user, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_the_commands_in_the_docs_are_accepted():
+    lines = [
+        line
+        for page in PAGES
+        for block in blocks(page, "(?:sh|console)")
+        for line in block.splitlines()
+    ]
+    commands = [shlex.split(line.removeprefix("$ "), comments=True) for line in lines]
+    parsed = [
+        build_parser().parse_args(words[1:]) for words in commands if words[:1] == ["diffopt"]
+    ]
+    assert {options.command for options in parsed} >= {"minimize", "curve", "detect", "nozzle"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=os.path.basename)

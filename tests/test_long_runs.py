@@ -56,7 +56,8 @@ def test_files_of_format_version_1_resume(name):
     result = minimize(valley, X0, resume=checkpoint, **STORED[name])
     assert (checkpoint.nit, result.status) == (20, Status.CONVERGED)
     # On the parabola, the disc ends where x^2 + x^4 = 1.
-    assert result.x[1] == pytest.approx((5**0.5 - 1) / 2 if name == "constrained" else 1, abs=1e-6)
+    least = (1 - ((5**0.5 - 1) / 2) ** 0.5) ** 2 if name == "constrained" else 0
+    assert result.fun == pytest.approx(least, abs=1e-8)
 
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):

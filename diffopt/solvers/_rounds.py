@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from diffopt._batch import flat_mesh
 from diffopt._control import select, when
-from diffopt._linalg import dot, epsilon, irregular, largest, length
+from diffopt._linalg import dot, epsilon, irregular, largest, length, positive_or
 from diffopt._problem import Point, Problem, has_direction, height, is_lower
 from diffopt._status import Status, first_status
 from diffopt.solvers._base import Report, Solver, require_range
@@ -189,7 +189,7 @@ def _new_round(number: Array, best: Point) -> _Round:
 
 def _rounding_from_x(point: Point) -> Array:
     """How much the objective changes when x is rounded."""
-    return epsilon(point.x) * dot(jnp.abs(point.grad), jnp.abs(point.x))
+    return positive_or(epsilon(point.x) * dot(jnp.abs(point.grad), jnp.abs(point.x)), 0)
 
 
 def _lower_neighbour(problem: Problem, centre: Point, radius: Array, number: Array) -> Point:
