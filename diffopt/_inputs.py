@@ -61,6 +61,21 @@ def as_point(tree: Any, name: str) -> Any:
     return point
 
 
+def as_scalar(value: Any, name: str, if_array: str, if_tuple: str = "") -> Array:
+    """What the function `name` returned, as a real scalar; the hints go into the errors."""
+    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
+        hint = if_tuple if type(value) is tuple else ""
+        raise TypeError(f"{name} must return a scalar, not {type(value).__name__}.{hint}")
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"{name} must return a scalar, not a vector or array of shape {jnp.shape(value)}. "
+            + if_array
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real scalar, not a complex one")
+    return jnp.reshape(value, ())
+
+
 def as_args(args: Any) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is one argument."""
     return args if type(args) is tuple else (args,)

@@ -11,7 +11,14 @@ import numpy as np
 from jax import Array
 
 from diffopt._control import is_traced
-from diffopt._inputs import Layout, Mixed, explain_tracing_errors, flatten, lists_as_arrays
+from diffopt._inputs import (
+    Layout,
+    Mixed,
+    as_scalar,
+    explain_tracing_errors,
+    flatten,
+    lists_as_arrays,
+)
 from diffopt._problem import Point, Problem, Standing
 from diffopt._steady import steady
 
@@ -53,7 +60,13 @@ class Task:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError("With has_aux=True the objective must return a pair (value, aux)")
             value, aux = value
-        return self.sign * _as_scalar(value).astype(x.dtype), aux
+        value = as_scalar(
+            value,
+            "The objective",
+            if_array="Reduce it, as with jnp.sum(jnp.abs(r)) or jnp.max(r).",
+            if_tuple=" If it returns (value, aux), pass has_aux=True.",
+        )
+        return self.sign * value.astype(x.dtype), aux
 
     def constraints(self, x: Array) -> tuple[Array, Array]:
         """`ineq` and `eq` as flat vectors."""
@@ -64,20 +77,6 @@ class Task:
         if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(returned)):
             raise TypeError(f"{name} must return numbers, not a comparison: write a - b for a <= b")
         return flatten(returned, x.dtype)
-
-
-def _as_scalar(value: Any) -> Array:
-    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
-        hint = " If it returns (value, aux), pass has_aux=True." if type(value) is tuple else ""
-        raise TypeError(f"The objective must return a scalar, not {type(value).__name__}.{hint}")
-    if jnp.size(value) != 1:
-        raise ValueError(
-            f"The objective must return a scalar, not a vector or array of shape "
-            f"{jnp.shape(value)}. Reduce it, as with jnp.sum(jnp.abs(r)) or jnp.max(r)."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError("The objective must return a real scalar, not a complex one")
-    return jnp.reshape(value, ())
 
 
 # These two are jitted so that the user's code is traced once, however often a solver calls it.

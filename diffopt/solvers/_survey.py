@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt._control import select
-from diffopt._linalg import dot, epsilon, largest, positive_or
+from diffopt._linalg import dot, epsilon, irregular, largest, positive_or
 from diffopt._problem import Point, Problem
 
 _MAX_SADDLE_PROBES = 30
@@ -104,8 +104,7 @@ def survey(problem: Problem, point: Point, radius: Array, noise: Array) -> Surve
         return seen, mean, change
 
     def solve(seen: _Seen, is_newton: Array) -> tuple[_Seen, _Run]:
-        index = jnp.arange(1, x.size + 1, dtype=x.dtype)
-        target = jnp.where(is_newton, seen.gradient, jnp.where(free, jnp.sin(index**2), 0))
+        target = jnp.where(is_newton, seen.gradient, jnp.where(free, irregular(x), 0))
         scale = positive_or(largest(target), 1)
         count = jnp.sum(free, dtype=int)
         newton_probes = jnp.minimum(2 * count, _MAX_NEWTON_PROBES)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._inputs import Mixed, explain_tracing_errors
+from diffopt._inputs import Mixed, as_scalar, explain_tracing_errors
 from diffopt._linalg import dot, largest
 from diffopt.models.variational import _basis
 
@@ -107,16 +107,8 @@ class Functional:
         derivatives = (scaled * self.units).reshape(-1, *self.shape)
         with explain_tracing_errors("The integrand"):
             value = self.integrand.value(t, *derivatives, *self.args.value)
-        if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
-            raise TypeError(f"The integrand must return a scalar, not {type(value).__name__}")
-        if jnp.size(value) != 1:
-            raise ValueError(
-                f"The integrand gets one time and must return a scalar, not an array of shape "
-                f"{jnp.shape(value)}. Sum over the components of x, as with jnp.sum(v**2)."
-            )
-        if jnp.iscomplexobj(value):
-            raise TypeError("The integrand must return a real scalar, not a complex one")
-        return self.length * jnp.reshape(value, ()).astype(scaled.dtype)
+        hint = "It gets one time; sum over the components of x, as with jnp.sum(v**2)."
+        return self.length * as_scalar(value, "The integrand", hint).astype(scaled.dtype)
 
     def end_matrix(self) -> np.ndarray:
         """From flattened coefficients to the fixed, scaled values at the right end."""
