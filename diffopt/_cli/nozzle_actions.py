@@ -13,8 +13,9 @@ from tqdm import tqdm
 
 from diffopt._cli.commands.nozzle import CONSTANTS, LIMITS
 from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
-from diffopt._files.cannon import read_cannon, read_shape, write_shape
+from diffopt._files.cannon import read_cannon
 from diffopt._files.output import OutputFolder, write_bytes, write_csv
+from diffopt._files.walls import read_shape, write_shape
 from diffopt._table import table
 from diffopt.models import nozzle
 from diffopt.plots import nozzle as plots

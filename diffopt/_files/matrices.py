@@ -14,10 +14,13 @@ MAX_TEXT_BYTES = 256_000_000
 
 def read_csv(path: Path) -> np.ndarray:
     table = parse_table(read_text(path, max_bytes=MAX_TEXT_BYTES))
-    values = table.values
+    if not table.numeric:
+        raise ValueError("the file holds no column of numbers")
+    first, last = table.numeric[0], table.numeric[-1]
+    values = table.columns(range(first, last + 1))
     height, width = values.shape
     if table.header is not None:
-        has_index = table.header[0] == "" and _counts(values[:, 0])
+        has_index = table.header[first] == "" and _counts(values[:, 0])
         return values[:, 1:] if has_index else values
     if height > 2 and np.isnan(values[0, 0]) and _counts(values[0, 1:]) and _counts(values[1:, 0]):
         return values[1:, 1:]  # numbered rows and columns, as pandas writes them

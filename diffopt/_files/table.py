@@ -1,184 +1,230 @@
-"""Parse a table of numbers as people and spreadsheets write it."""
+"""Find a table of numbers, and its header, in a file as people and spreadsheets write it."""
 
-import csv
+import math
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-_TYPOGRAPHY = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
-_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-_GROUPED = {
-    decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}' ]\d{{3}})+([{decimal}]\d*)?")
-    for decimal, group in (".,", ",.")
+from diffopt._files.cells import Line, delimiter_of, lines_of, split, ways_to_split_names
+from diffopt._files.numerals import decimal_mark, is_number, is_word, number_in, other_mark
+
+METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "inch": 0.0254, "ft": 0.3048}
+"""The units of length that a header may name."""
+ANGLE_UNITS = {
+    **dict.fromkeys(["deg", "degree", "degrees", "\u00b0"], "degrees"),
+    **dict.fromkeys(["rad", "radian", "radians"], "radians"),
 }
-_LOOK_AHEAD = 200
+
+_SAMPLE = 200
+"""The last lines, which show the delimiter and the columns that hold numbers."""
 
 
 @dataclass(frozen=True)
 class Table:
-    values: np.ndarray
-    """Shape `(rows, columns)`, with NaN for an empty cell."""
     header: tuple[str, ...] | None
-    """The columns' names as written, if a line above the numbers has one for each."""
+    """The columns' names as written, each with its unit if a row of units follows."""
     lines: tuple[int, ...]
-    """The line of the file that each row came from, counted from 1."""
+    """The line of the file that each row came from."""
+    numeric: tuple[int, ...]
+    """The columns that hold numbers, unlike those that are empty or hold labels and notes."""
+    _values: np.ndarray
+    _faults: dict[int, tuple[int, str]]
+    """For each column, the line of its first cell that is no number, and what is wrong there."""
+
+    def columns(self, chosen: Sequence[int]) -> np.ndarray:
+        """Shape `(rows, len(chosen))`, with NaN for an empty cell. A word among them raises."""
+        if faults := [self._faults[column] for column in chosen if column in self._faults]:
+            raise ValueError("line {}: {}".format(*min(faults)))
+        return self._values[:, chosen]
+
+    @property
+    def words(self) -> list[list[str]]:
+        """The words of each name in the header, in lower case."""
+        return [_words(name) for name in self.header or ()]
 
 
-def parse_table(text: str) -> Table:
+def parse_table(text: str, names: Collection[str] = (), max_rows: float = math.inf) -> Table:
     """Read cells divided by semicolons, tabs, bars, commas or spaces.
 
-    Titles above the numbers, empty rows, `#` comments, empty columns at the sides and a first
-    column of labels are passed over. Anything else that is not a number, or that could be read in
-    two ways, raises a ValueError that names the line.
+    Titles above the numbers, empty rows and `#` comments are passed over. A line in which two
+    cells have a word from `names` is a header even if it is a comment, as NumPy writes one.
+    Whatever could be read in two ways raises a ValueError that names the line.
     """
-    for fancy, plain in _TYPOGRAPHY.items():
-        text = text.replace(fancy, plain)
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if re.search(r'[^\s,;|"]', line) and not _is_comment(line)
-    ]
-    delimiter = _delimiter([line for _, line in lines[-_LOOK_AHEAD:]])
-    rows = ((number, _split(line, delimiter, number)) for number, line in lines)
+    lines, comments = lines_of(text)
+    delimiter = delimiter_of(lines[-_SAMPLE:])
+    numeric = _numeric_columns([split(line, delimiter) for line in lines[-_SAMPLE:]])
+    start = _first_row(lines, delimiter, numeric, names)
+    body = lines[start:]
+    if len(body) > max_rows:
+        raise ValueError(f"the file has {len(body)} rows; the limit is {max_rows}")
+    least, width = numeric[-1] + 1, len(split(body[0], delimiter))
 
-    above: list[list[str]] = []
-    for first in rows:
-        if _is_data(first[1]):
-            break
-        above.append(first[1])
-    else:
+    def header_in(above: list[Line], *, must_be_known: bool) -> list[str] | None:
+        for cells in _header_candidates(above, delimiter):
+            if numeric[0] == 1 and len(cells) == least - 1 and all(cells):
+                cells = ["", *cells]  # the column of labels has no name
+            fits = len(cells) <= width and not must_be_known
+            if len(cells) >= least and (fits or _is_known(cells[:width], names)):
+                return cells
+        return None
+
+    header = header_in(lines[:start], must_be_known=False)
+    if not (header and _is_known(header, names)):
+        above = [line for line in comments if line.number < body[0].number]
+        header = header_in(above, must_be_known=True) or header
+    if header:
+        header += [""] * (width - len(header))
+    return _read(body, delimiter, numeric, max(least, len(header) if header else width), header)
+
+
+def length_unit(words: list[str]) -> float | None:
+    """In metres. The last one counts, as in "x in mm"."""
+    return next((METRES[word] for word in reversed(words) if word in METRES), None)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\u00b0", name.lower())
+
+
+def _is_known(cells: list[str], names: Collection[str]) -> bool:
+    return sum(any(word in names for word in _words(cell)) for cell in cells) >= 2
+
+
+def _numeric_columns(rows: list[list[str]]) -> list[int]:
+    """Those with no more words than numbers, in the rows that are as long as most."""
+    rows = [cells for cells in rows if any(map(_is_entry, cells))]
+    numbers = Counter(i for cells in rows for i, cell in enumerate(cells) if _is_entry(cell))
+    words = Counter(i for cells in rows for i, cell in enumerate(cells) if is_word(cell))
+    lengths = sorted(map(len, rows))
+    usual = lengths[len(lengths) // 2] if rows else 0
+    if not (numeric := [i for i in range(usual) if numbers[i] >= max(words[i], 1)]):
         raise ValueError("the file holds no rows of numbers")
-    body = lines[len(above) :]
-    labelled = not _is_number(first[1][0]) and first[1][0].lower() not in _MISSING
-    if labelled and any(_is_number(_split(line, delimiter, n)[0]) for n, line in body[1:3]):
-        labelled = False  # a slip in the first cell, to be reported as one
-    decimal = _decimal_mark(body, delimiter, labelled)
-    values, filled = _numbers(chain([first], rows), len(first[1]), decimal, labelled)
+    return numeric
 
-    names = above[-1] if above else []
-    if len(names) == len(first[1]) or (labelled and len(names) == len(first[1]) - 1):
-        names = names[len(names) - len(filled) :]
-    used = np.flatnonzero(filled)
-    columns = slice(used[0], used[-1] + 1)
-    named = len(names) >= columns.stop and not any(names[columns.stop :]) and any(names[columns])
+
+def _is_entry(cell: str) -> bool:
+    return is_number(cell) or cell.lower() == "nan"
+
+
+def _first_row(
+    lines: list[Line], delimiter: str | None, numeric: list[int], names: Collection[str]
+) -> int:
+    """Where the numbers start. A row with a slip still counts, so that the slip is reported."""
+
+    def tally(line: Line) -> tuple[int, int]:
+        cells = split(line, delimiter)
+        cells = [cells[column] for column in numeric if column < len(cells)]
+        return sum(map(_is_entry, cells)), sum(map(is_word, cells))
+
+    def is_doubtful(index: int) -> bool:
+        numbers, words = tally(lines[index])
+        has_header = index > 0 and _is_known(split(lines[index - 1], delimiter), names)
+        cells, below = (split(line, delimiter) for line in (lines[index], lines[-1]))
+        is_title = any(map(is_word, cells)) and len(cells) != len(below)
+        # Between columns of spaces, a title such as "NACA 2412" looks like a row.
+        is_title |= bool(re.fullmatch(r"\s*[^\W\d]+:? +\d+\s*", lines[index].text))
+        return numbers >= max(words, 1) and (has_header or not is_title)
+
+    enough = min(2, len(numeric))
+    counts = enumerate(map(tally, lines))
+    start = next((i for i, (numbers, words) in counts if numbers >= max(enough, words + 1)), None)
+    start = len(lines) if start is None else start
+    while start > 0 and is_doubtful(start - 1):
+        start -= 1
+    if start == len(lines):
+        raise ValueError("the file holds no rows of numbers")
+    return start
+
+
+def _header_candidates(above: list[Line], delimiter: str | None) -> list[list[str]]:
+    """The last line as names; or the one before it, if the last holds their units."""
+    candidates = ways_to_split_names(above[-1], delimiter) if above else []
+    units = split(above[-1], delimiter) if len(above) > 1 else []
+    if units and all(map(_is_unit, units)):
+        candidates[:0] = [
+            [f"{name} {unit}".strip() for name, unit in zip(cells, units, strict=True)]
+            for cells in ways_to_split_names(above[-2], delimiter)
+            if len(cells) == len(units)
+        ]
+    for cells in candidates:
+        while cells and not cells[-1]:
+            cells.pop()
+    return candidates
+
+
+def _is_unit(cell: str) -> bool:
+    is_marked = re.fullmatch(r"\[.*\]|\(.*\)|1 ?/.*", cell)
+    return bool(is_marked) or all(word in METRES or word in ANGLE_UNITS for word in _words(cell))
+
+
+def _read(
+    body: list[Line],
+    delimiter: str | None,
+    numeric: list[int],
+    width: int,
+    header: list[str] | None,
+) -> Table:
+    decimal, span = _decimal_mark(body, delimiter, numeric), slice(numeric[0], numeric[-1] + 1)
+    values = np.full((len(body), width), np.nan)
+    surplus = np.zeros(width, int)  # of numbers over words
+    has_numbers = np.zeros(width, bool)
+    faults: dict[int, tuple[int, str]] = {}
+    for row, line in zip(values, body, strict=True):
+        cells = _cells_of_row(line, delimiter, span.stop, width)
+        careful: Sequence[int] = range(len(cells))
+        if (plain := _plain_numbers(cells[span], decimal)) is not None:
+            row[span], has_numbers[span] = plain, True
+            surplus[span] += 1
+            careful = [*range(span.start), *range(span.stop, len(cells))]
+        for column in (column for column in careful if cells[column]):
+            is_text = is_word(cells[column])
+            has_numbers[column] |= not is_text
+            surplus[column] += -1 if is_text else 1
+            try:
+                row[column] = number_in(cells[column], decimal)
+            except ValueError as error:
+                faults.setdefault(column, (line.number, str(error)))
     return Table(
-        values[:, columns], tuple(names[columns]) if named else None, tuple(n for n, _ in body)
+        tuple(header) if header else None,
+        tuple(line.number for line in body),
+        tuple(np.flatnonzero(has_numbers & (surplus >= 0)).tolist()),
+        values,
+        faults,
     )
 
 
-def _is_comment(line: str) -> bool:
-    start = line.lstrip()[:4].lower()
-    return start.startswith("#") and start != "#n/a" and not re.match(r"\s*#[A-Z/0]+[!?]", line)
-
-
-def _delimiter(lines: list[str]) -> str | None:
-    """The mark that most lines have outside quotes; None stands for spaces."""
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
-    numeric = [line for line in bare if not re.search(r"[^\W\d]{4}", line)] or bare
-    for mark in ";\t|,":
-        if 2 * sum(mark in line for line in numeric) > len(numeric):
-            # "1,5 2,5" is two numbers, but "1, 5" and "1,5,2" are not.
-            spaced = [line.split() for line in numeric if "," in line]
-            decimal_commas = mark == "," and all(
-                len(cells) > 1 and all(re.fullmatch(r"[^,]+(,\d[^,]*)?", c) for c in cells)
-                for cells in spaced
-            )
-            return None if decimal_commas else mark
-    return None
-
-
-def _split(line: str, delimiter: str | None, number: int) -> list[str]:
-    if delimiter is None:
-        return [cell.strip('"') for cell in line.split()]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"line {number}: {error}") from error
-    return [cell.strip() for cell in cells]
-
-
-def _is_number(cell: str) -> bool:
-    return _NUMERIC.fullmatch(cell) is not None
-
-
-def _is_data(cells: list[str]) -> bool:
-    """Whether numbers outweigh words. A row with one slip is still data, and will be reported."""
-    numbers = sum(_is_number(cell) or cell.lower() == "nan" for cell in cells)
-    words = sum(not _is_number(cell) and cell.lower() not in _MISSING for cell in cells)
-    return numbers > words or (numbers == words > 0 and _is_number(cells[0]))
-
-
-def _decimal_mark(lines: list[tuple[int, str]], delimiter: str | None, labelled: bool) -> str:
-    """The first number that can be read in only one way decides for the whole file."""
+def _decimal_mark(body: list[Line], delimiter: str | None, numeric: list[int]) -> str:
     # Semicolons come from places where the comma marks decimals and the point thousands.
-    usual, suspect = (",", ".") if delimiter == ";" else (".", ",")
-    if not any(suspect in line and (delimiter != "," or '"' in line) for _, line in lines):
-        has_commas = usual == "," and any("," in line for _, line in lines)
-        return "," if has_commas else "."
-    doubtful = None
-    for number, line in lines:
-        for cell in filter(_is_number, _split(line, delimiter, number)[labelled:]):
-            last = max(".,", key=cell.rfind)
-            if last not in cell:
-                continue
-            if cell.count(last) > 1:
-                return ".,".replace(last, "")
-            if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
-                return last
-            if last == suspect:
-                doubtful = doubtful or (number, cell)
-    if doubtful is None:
+    usual = "," if delimiter == ";" else "."
+    suspect = other_mark(usual)
+    if not any(suspect in line.text and (delimiter != "," or '"' in line.text) for line in body):
         return usual
-    raise ValueError(
-        f"line {doubtful[0]}: the {suspect!r} in {doubtful[1]!r} may mark decimals or thousands; "
-        "save the file with commas between cells, decimal points and no grouping"
-    )
+    cells = ((line.number, cell) for line in body for cell in split(line, delimiter)[numeric[0] :])
+    return decimal_mark(cells, usual)
 
 
-def _numbers(
-    rows: Iterator[tuple[int, list[str]]], width: int, decimal: str, labelled: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and for each column whether any of its cells is filled."""
-    values = []
-    filled = np.zeros(width - labelled, bool)
-    for number, cells in rows:
-        if len(cells) != width:
-            # A delimiter at the end of only some lines is harmless.
-            if len(cells) > width and not any(cells[width:]):
-                cells = cells[:width]
-            elif len(cells) == width - 1 and not filled[-1]:
-                cells = [*cells, ""]
-            else:
-                raise ValueError(
-                    f"line {number} has {len(cells)} cells, but the first row of numbers has "
-                    f"{width}; the file may be cut short, or a cell may hold the delimiter"
-                )
-        cells = cells[labelled:]
-        try:
-            if decimal != "." or "_" in "".join(cells):
-                raise ValueError
-            values.append(np.array(cells, float))
-            filled[:] = True
-        except ValueError:
-            values.append(np.array([_number(cell, decimal, number) for cell in cells]))
-            filled |= [bool(cell) for cell in cells]
-    return np.array(values), filled
+def _cells_of_row(line: Line, delimiter: str | None, least: int, width: int) -> list[str]:
+    """Notes may be left out or run on, but a number too few or too many may shift the rest."""
+    cells = split(line, delimiter)
+    extra = [cell for cell in cells[width:] if cell]
+    runs_on = extra and is_number(extra[0]) and not is_word(cells[width - 1])
+    if len(cells) < least or runs_on:
+        raise ValueError(
+            f"line {line.number} has {len(cells)} cell{'s' * (len(cells) > 1)}, but the table has "
+            f"{width} columns; the file may be cut short, or a cell may hold the delimiter"
+        )
+    return cells[:width]
 
 
-def _number(cell: str, decimal: str, line: int) -> float:
-    if cell.lower() in _MISSING:
-        return np.nan
-    group = ".,".replace(decimal, "")
-    digits = re.sub(f"[{group}' ]", "", cell) if _GROUPED[decimal].fullmatch(cell) else cell
-    if group in digits and _is_number(cell):
-        raise ValueError(f"line {line}: {cell!r} does not use the file's decimal mark, {decimal!r}")
+def _plain_numbers(cells: list[str], decimal: str) -> np.ndarray | None:
+    """A whole row at once, which is many times faster, if it has no groups, gaps or words."""
+    joined = "\n".join(cells)
+    if "_" in joined or other_mark(decimal) in joined:
+        return None
     try:
-        if "_" not in digits:
-            return float(digits.replace(decimal, "."))
+        return np.array(cells if decimal == "." else joined.replace(",", ".").split("\n"), float)
     except ValueError:
-        pass
-    raise ValueError(f"line {line}: {cell[:40]!r} is not a number")
+        return None

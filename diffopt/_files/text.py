@@ -1,6 +1,8 @@
 """Decode a text file, whichever way it was saved."""
 
 import codecs
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 _MARKS = (
@@ -9,6 +11,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before what is wrong with it."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except OSError as error:
+        raise OSError(f"cannot read {path}: {error.strerror}") from error
 
 
 def read_text(path: Path, *, max_bytes: int) -> str:

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from diffopt._files.cannon import read_cannon, read_shape, write_shape
+from diffopt._files.cannon import read_cannon
+from diffopt._files.walls import read_shape, write_shape
 from diffopt.models import nozzle
 from diffopt.models.nozzle import Cannon
 
@@ -63,6 +64,11 @@ def test_a_written_shape_is_read_back_exactly(tmp_path):
     [
         "0,0.033\n0.253,0.01",
         "My nozzle\nX [mm];Radius [mm]\n0;33\n\n126,5;21,5\n253;10",
+        "x,radius,part\nmm,mm,\n0,33,entry\n253,10,exit",
+        "x [mm]   radius [mm]\n0   33\n253   10",
+        "# x_mm radius_mm\n0 33\n253 10",
+        "# my wall\n0 0.033\n0.253 0.01",
+        "s,x,y,angle_deg,curvature\n0,0,0.033,-5,0\n0.254,0.253,0.01,-5,0",
         "diameter_cm\tx_cm\n6.6\t0\n2\t25.3",
         "x_m,radius_m,u_per_m\n0,0.033,-1\n0.253,0.01,",  # the radius was edited
     ],
@@ -80,7 +86,7 @@ def test_points_are_joined_by_straight_lines(saved, text):
         ("0,0.033\n0.2,0.02\n0.1,0.02\n0.253,0.01", "line 3: x must not decrease"),
         ("0,0.033\n0.253,0", "line 2: the radius must be positive"),
         ("x,r\n0,0.033\n0.1,\n0.253,0.01", "line 3: .*missing"),
-        ("x_ft,r_ft\n0,0.1\n0.83,0.03", "'ft'"),
+        ("x_yd,r_yd\n0,0.1\n0.83,0.03", "'yd'"),
         ("time,speed\n0,1\n1,2", "header"),
         ("0,0.033", "two points"),
     ],

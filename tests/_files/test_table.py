@@ -12,6 +12,11 @@ from diffopt._files.text import decode, read_text
 VALUES = [[1.5, -2, 1000], [0.25, 4, 6]]
 
 
+def numbers_in(text):
+    table = parse_table(text)
+    return table.columns(table.numeric)
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -26,12 +31,19 @@ VALUES = [[1.5, -2, 1000], [0.25, 4, 6]]
         '1.5,-2,"1,000"\n0.25,4,6',
         "sep=;\nScan 7, left side\n\n1.5;-2;1000\n\n0.25;4;6",
         "# made by hand\n,1.5,-2,1000\n,0.25,4,6",
+        "1.5,-2,1000,checked,by me,twice,today\n0.25,4,6,,,,",
+        "1.5,-2,1000\n0.25,4,6,second try",
+        '1.5,-2,1000,"one\nand, two"\n0.25,4,6,three',
+        "1.5 -2 1000 # row 1 of 2\n0.25 4 6",
+        "01.02.2026;1.5;-2;1000\n02.02.2026;0.25;4;6",
+        "Rows:,2\nOperator:,AB\na,b,c\n1.5,-2,1000\n0.25,4,6",
+        "```csv\n1.5,-2,1000\n0.25,4,6\n```",
         "name,a,b,c\nfirst,1.5,-2,1000\nsecond,0.25,4,6",
         "| a | b | c |\n|---|---|---|\n| 1.5 | -2 | 1000 |\n| 0.25 | 4 | 6 |",
     ],
 )
 def test_ways_of_writing_one_table(text):
-    assert parse_table(text).values.tolist() == VALUES
+    assert numbers_in(text).tolist() == VALUES
 
 
 @pytest.mark.parametrize(
@@ -41,7 +53,7 @@ def test_ways_of_writing_one_table(text):
 def test_encodings_and_line_ends(encoding, newline):
     text = newline.join(["Messung", "X;Höhe;z", "1,5;-2;1000", "", "0,25;4;6"])
     table = parse_table(decode(text.encode(encoding)))
-    assert (table.values.tolist(), table.header, table.lines) == (
+    assert (table.columns(range(3)).tolist(), table.header, table.lines) == (
         VALUES,
         ("X", "Höhe", "z"),
         (3, 5),
@@ -49,7 +61,7 @@ def test_encodings_and_line_ends(encoding, newline):
 
 
 def test_missing_values_are_nan():
-    values = parse_table("1,,3\nNaN,N/A,6").values
+    values = numbers_in("1,,3\nNaN,N/A,6")
     assert np.isnan(values).tolist() == [[False, True, False], [True, True, False]]
 
 
@@ -58,6 +70,10 @@ def test_missing_values_are_nan():
     [
         ("a,b\n", "no rows of numbers"),
         ("1,2,3\n4,5", "line 2 has 2 cells"),
+        ("1,2\n3,4\n5,6,7", "line 3 has 3 cells"),
+        ("x,2\n4,5\n6,7", "line 1: 'x' is not a number"),
+        ('"a\nb",c\n1,2\n3,x\n5,6', "line 4: 'x' is not a number"),
+        ("1,2\nx,y\n3,4", "line 2: 'x' is not a number"),
         ("1,2,3\n4,x,6", "line 2: 'x' is not a number"),
         ("1O,2,3\n4,5,6", "line 1: '1O' is not a number"),
         ("1,x\n4,5\n6,7", "line 1: 'x' is not a number"),
@@ -69,7 +85,7 @@ def test_missing_values_are_nan():
 )
 def test_doubt_names_the_line_and_the_cause(text, cause):
     with pytest.raises(ValueError, match=cause):
-        parse_table(text)
+        numbers_in(text)
 
 
 def test_binary_and_over_large_files_are_refused(tmp_path):
@@ -95,5 +111,4 @@ def test_numbered_rows_and_columns(tmp_path):
 def test_any_bytes_give_a_table_or_a_value_error(data):
     with contextlib.suppress(ValueError):
         table = parse_table(decode(data))
-        assert table.values.ndim == 2
-        assert len(table.lines) == len(table.values)
+        assert table.columns(table.numeric).shape == (len(table.lines), len(table.numeric))
