@@ -21,8 +21,8 @@ import scipy.optimize
 
 import diffopt
 from benchmarks.timing import measure
+from diffopt._display import table
 from diffopt._steady import steady
-from diffopt._table import table
 
 
 class Case(NamedTuple):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from diffopt._inputs import Mixed, as_args
+from diffopt._inputs import as_args
+from diffopt._mixed import Mixed
 
 
 def batch_map(

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 
 from diffopt import solvers as known
+from diffopt._display import table
 from diffopt._minimize import minimize
 from diffopt._result import Result
 from diffopt._status import Status
-from diffopt._table import table
 from diffopt.solvers._base import Solver
 
 

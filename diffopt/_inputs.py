@@ -1,8 +1,6 @@
 """Turn what a user passes into what compiled code takes, and name the mistakes."""
 
 import contextlib
-import dataclasses
-import math
 import numbers
 import sys
 import warnings
@@ -61,6 +59,24 @@ def as_point(tree: Any, name: str) -> Any:
     return point
 
 
+def as_floats(values: Any) -> Array:
+    """An array in which whole numbers have become floats."""
+    array = jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def working_dtype(*given: Any) -> np.dtype:
+    """The widest floating dtype among the arrays given; without any, JAX's default."""
+    warn_if_precision_is_lost(given)
+    typed = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(given)
+        if getattr(leaf, "dtype", None) in (np.float32, np.float64)
+        and not jax.typeof(leaf).weak_type
+    ]
+    return jax.dtypes.canonicalize_dtype(np.result_type(*typed) if typed else np.float64)
+
+
 def as_scalar(value: Any, name: str, if_array: str, if_tuple: str = "") -> Array:
     """What the function `name` returned, as a real scalar; the hints go into the errors."""
     if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
@@ -99,117 +115,6 @@ def _depth_of_caller() -> int:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("diffopt."):
         depth, frame = depth + 1, frame.f_back
     return depth
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """How the leaves of a pytree lie in one flat vector."""
-
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> "Layout":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves))
-
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(*self.dtypes)
-
-    def ravel(self, tree: Any) -> Array:
-        return flatten(tree, self.dtype)
-
-    def ravel_like(self, tree: Any, name: str) -> Array:
-        """`ravel` for a tree that a user's function returned, whose form may be wrong."""
-        if self.structure.num_nodes == 1 and isinstance(tree, list | tuple):
-            tree = jnp.asarray(tree)
-        leaves = jax.tree.leaves(tree := lists_as_arrays(tree))
-        structure: Any = jax.tree.structure(tree)
-        shapes = tuple(map(jnp.shape, leaves))
-        if (structure, shapes) != (self.structure, self.shapes):
-            raise ValueError(
-                f"{name} must have the form of x, with shapes "
-                f"{self.structure.unflatten(self.shapes)}, but has {structure.unflatten(shapes)}"
-            )
-        return self.ravel(leaves)
-
-    def unravel(self, flat: Array) -> Any:
-        """The pytree for `flat`; leading axes of `flat` lead in every leaf."""
-        leaves, offset = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            piece = flat[..., offset : offset + math.prod(shape)]
-            leaves.append(piece.reshape(flat.shape[:-1] + shape).astype(dtype))
-            offset += math.prod(shape)
-        return self.structure.unflatten(leaves)
-
-    def path_of(self, index: int, name: str) -> str:
-        """The Python expression for one entry of the flat vector, such as `x['w'][2, 0]`."""
-        positions = self.structure.unflatten(range(len(self.shapes)))
-        for path, position in jax.tree.leaves_with_path(positions):
-            shape = self.shapes[position]
-            if index < math.prod(shape):
-                entry = [int(i) for i in np.unravel_index(index, shape)] if shape else ""
-                return f"{name}{jax.tree_util.keystr(path)}{entry}"
-            index -= math.prod(shape)
-        raise IndexError(index)
-
-
-def flatten(tree: Any, dtype: Any) -> Array:
-    leaves = [jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
-
-
-class _Constant:
-    """A leaf that is compiled in. It is compared by value if it can be, else by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self.key: Any = (type(value), value)
-        except TypeError:
-            self.key = id(value)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self.key == other.key
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Mixed:
-    """Any Python value as an argument of `jit`: numbers are traced, the rest is compiled in."""
-
-    numbers: list[Any]
-    structure: Any = dataclasses.field(metadata={"static": True})
-    constants: tuple[_Constant | None, ...] = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, tree: Any) -> "Mixed":
-        leaves, structure = jax.tree.flatten(tree)
-        constants = tuple(None if _is_numeric(leaf) else _Constant(leaf) for leaf in leaves)
-        return cls([leaf for leaf in leaves if _is_numeric(leaf)], structure, constants)
-
-    @property
-    def value(self) -> Any:
-        remaining = iter(self.numbers)
-        return self.structure.unflatten(
-            [next(remaining) if constant is None else constant.value for constant in self.constants]
-        )
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
 
 
 @contextlib.contextmanager

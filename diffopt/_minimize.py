@@ -1,6 +1,5 @@
 """`minimize` and `maximize`."""
 
-import numbers
 import time
 import types
 from collections.abc import Callable
@@ -11,10 +10,14 @@ import numpy as np
 from diffopt._checkpoint import Checkpoint
 from diffopt._driver import Plan
 from diffopt._implicit.rule import solve_differentiably
-from diffopt._inputs import Layout, Mixed, as_args, as_point, warn_if_precision_is_lost
+from diffopt._inputs import as_args, as_point, warn_if_precision_is_lost
+from diffopt._layout import Layout
+from diffopt._mixed import Mixed
+from diffopt._options import require_count, require_range
 from diffopt._result import Result
+from diffopt._status import Status
 from diffopt._task import Task, flat_bounds, pack_function
-from diffopt.solvers._base import Solver, require_range
+from diffopt.solvers._base import Solver
 from diffopt.solvers._choice import solver_for
 
 Function = Callable[..., Any]
@@ -103,6 +106,14 @@ def maximize(fun: Function, x0: Any, solver: Solver | None = None, **options: An
     return solve_differentiably(*prepare(fun, x0, solver, sign=-1, **options))
 
 
+def minimize_as_a_part(*arguments: Any, **options: Any) -> Result:
+    """`minimize` within a larger task, which Ctrl-C must end as a whole."""
+    result = minimize(*arguments, **options)
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result
+
+
 def prepare(
     fun: Function, x0: Any, solver: Solver | None, *, sign: int, **options: Any
 ) -> tuple[Task, Any, Plan]:
@@ -145,8 +156,4 @@ _DEFAULTS: dict[str, Any] = minimize.__kwdefaults__ or {}
 def _step_limit(max_steps: int | None, solver: Solver, size: int) -> int:
     if max_steps is None:
         return solver.default_max_steps(size)
-    if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral):
-        raise TypeError(f"max_steps must be a Python int or None, not {type(max_steps).__name__}")
-    if max_steps < 0:
-        raise ValueError(f"max_steps must be at least 0, not {max_steps}")
-    return min(int(max_steps), np.iinfo(np.int32).max - 1)
+    return min(require_count("max_steps", max_steps, 0), np.iinfo(np.int32).max - 1)

@@ -12,12 +12,13 @@ from jax.sharding import Mesh
 
 from diffopt._batch import batch_map, batch_size
 from diffopt._control import is_traced
+from diffopt._display import show, table
 from diffopt._implicit.rule import solve_differentiably
 from diffopt._inputs import as_point, warn_if_precision_is_lost
 from diffopt._minimize import prepare
-from diffopt._result import Result, show
-from diffopt._table import table
-from diffopt.solvers._base import Solver, require_range
+from diffopt._options import require_range
+from diffopt._result import Result
+from diffopt.solvers._base import Solver
 
 _SHOWN = 10
 

@@ -52,8 +52,8 @@ def in_one_kernel_if_small(loop: Callable[..., Any]) -> Callable[..., Any]:
         is_small = all(leaf.size <= _MAX_ENTRIES for leaf in jax.tree.leaves(data))
         if not (_mark and is_small and not jaxpr.effects and all(map(_is_plain, equations(jaxpr)))):
             return None, plain(data, state, until)
-        # XLA aborts the process if it finds an argument of such a kernel unused. So the data are
-        # handed back too, and empty arrays, which it turns into constants, are not handed in.
+        # So that no argument is unused the data are handed back too, and empty arrays, which XLA
+        # turns into constants, are not handed in.
         return _call_marked(lambda data, *rest: (data, plain(data, *rest)), data, state, until)
 
     def run(data: Any, state: Any, until: Any, solver: Any) -> Any:
@@ -70,6 +70,16 @@ def in_one_kernel_if_small(loop: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` with the mark, where there is one. It must hold only plain arithmetic.
+
+    XLA aborts the process if it finds an argument of such a kernel unused or constant.
+    """
+    if _mark is None:
+        return function
+    return _mark(function, xla_cpu_small_call="true", inlineable="false")
+
+
 def _call_marked(function: Callable[..., Any], *arguments: Any) -> Any:
     def with_empties(filled: Any) -> Any:
         def restore(leaf: Any, given: Any) -> Any:
@@ -78,7 +88,7 @@ def _call_marked(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*jax.tree.map(restore, arguments, filled))
 
     filled = jax.tree.map(lambda leaf: leaf if leaf.size else None, arguments)
-    return _mark(with_empties, xla_cpu_small_call="true", inlineable="false")(filled)
+    return as_one_kernel(with_empties)(filled)
 
 
 def _is_plain(equation: JaxprEqn) -> bool:

@@ -9,6 +9,7 @@ from jax import Array
 
 from diffopt._checkpoint import Checkpoint
 from diffopt._control import is_traced
+from diffopt._display import show, show_rows
 from diffopt._evidence import Evidence, Multipliers
 from diffopt._status import NAN_GRADIENT_ADVICE, Status, Verdict
 
@@ -138,28 +139,3 @@ jax.tree_util.register_dataclass(
     meta_fields=["solver"],
     drop_fields=["checkpoint"],
 )
-
-
-class _Verbatim(str):
-    __repr__ = str.__str__
-
-
-def show(tree: Any) -> str:
-    """A pytree of arrays in few characters."""
-
-    def show_leaf(leaf: Any) -> str:
-        if is_traced(leaf):
-            return _Verbatim(leaf)
-        if np.ndim(leaf) == 0 and np.asarray(leaf).dtype.kind == "f":
-            return _Verbatim(f"{float(leaf):.{min(10, np.finfo(leaf.dtype).precision + 1)}g}")
-        return _Verbatim(np.array2string(np.asarray(leaf), threshold=24, separator=", "))
-
-    return repr(jax.tree.map(show_leaf, tree))
-
-
-def show_rows(rows: dict[str, str]) -> str:
-    width = max(map(len, rows))
-    indent = "\n" + " " * (width + 2)
-    return "\n".join(
-        f"{name:>{width}}: " + text.replace("\n", indent) for name, text in rows.items()
-    )

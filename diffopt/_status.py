@@ -2,12 +2,15 @@
 
 import collections
 import enum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from diffopt._display import show, show_rows
 
 NAN_GRADIENT_ADVICE = (
     "A NaN gradient of a finite value comes from a norm, square root or power at 0, even in a "
@@ -73,3 +76,16 @@ class Verdict:
 
     def _advice(self, status: Status) -> str:
         raise NotImplementedError
+
+
+class PrintedVerdict(Verdict):
+    """Prints as its status and the fields that `_shown` picks."""
+
+    def _shown(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        if not isinstance(self._code, jax.Array | np.ndarray | np.generic):
+            return f"{type(self).__name__}(...)"
+        shown = {name: show(value) for name, value in self._shown().items() if value is not None}
+        return show_rows({"status": self.message} | shown)

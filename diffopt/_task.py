@@ -11,14 +11,10 @@ import numpy as np
 from jax import Array
 
 from diffopt._control import is_traced
-from diffopt._inputs import (
-    Layout,
-    Mixed,
-    as_scalar,
-    explain_tracing_errors,
-    flatten,
-    lists_as_arrays,
-)
+from diffopt._inputs import as_scalar, explain_tracing_errors, lists_as_arrays
+from diffopt._layout import Layout, flatten
+from diffopt._mixed import Mixed
+from diffopt._options import require_function
 from diffopt._problem import Point, Problem, Standing
 from diffopt._steady import steady
 
@@ -107,8 +103,8 @@ def violation_of(ineq: Array, eq: Array) -> Array:
 
 
 def pack_function(function: Callable[..., Any] | None, name: str, required: bool = False) -> Mixed:
-    if not callable(function) and (required or function is not None):
-        raise TypeError(f"{name} must be a function of (x, *args), not {type(function).__name__}")
+    if required or function is not None:
+        require_function(name, function, "(x, *args)")
     return Mixed.of(function)
 
 

@@ -14,6 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from diffopt import safe
+from diffopt._inputs import as_floats
+
 __all__ = ["capped", "l1", "l2", "mixture", "trimmed"]
 
 
@@ -24,8 +27,7 @@ def l2(residual: ArrayLike) -> jax.Array:
 
 def l1(residual: ArrayLike) -> jax.Array:
     """The sum of absolute values, with slope 0 at a residual of 0."""
-    residual = _floating(residual)
-    return jnp.sum(jnp.sign(residual) * residual)
+    return jnp.sum(safe.abs(_floating(residual)))
 
 
 def mixture(residual: ArrayLike, *, sigma: ArrayLike = 1.0, outliers: ArrayLike = 0.1) -> jax.Array:
@@ -61,10 +63,10 @@ def trimmed(residual: ArrayLike, *, outliers: float = 0.1) -> jax.Array:
 
 
 def _floating(residual: ArrayLike) -> jax.Array:
-    residual = jnp.asarray(residual)
+    residual = as_floats(residual)
     if jnp.iscomplexobj(residual):
         raise TypeError("the residual is complex; pass its absolute value")
-    return residual if jnp.issubdtype(residual.dtype, jnp.floating) else residual.astype(float)
+    return residual
 
 
 def _noise_model(

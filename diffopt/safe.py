@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from diffopt._inputs import as_floats
+
 __all__ = ["abs", "norm", "power", "sqrt"]
 
 
@@ -32,7 +34,7 @@ _abs.defjvps(lambda tangent, _, x: jnp.sign(x) * tangent)
 
 def sqrt(x: ArrayLike) -> Array:
     """The square root, with slope 0 at 0 and below. The value below 0 is still NaN."""
-    x = _as_float(x)
+    x = as_floats(x)
     positive = x > 0
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), jnp.sqrt(lax.stop_gradient(x)))
 
@@ -42,7 +44,7 @@ def power(base: ArrayLike, exponent: ArrayLike) -> Array:
 
     The exception is the exponent 1, whose slope is 1 everywhere.
     """
-    base = _as_float(base)
+    base = as_floats(base)
     if jnp.issubdtype(jnp.result_type(exponent), jnp.integer):
         exponent = jnp.asarray(exponent, base.dtype)
     base, exponent = jnp.broadcast_arrays(base, exponent)
@@ -67,7 +69,7 @@ def norm(
     """
     if not ord >= 1:
         raise ValueError(f"ord must be at least 1, not {ord}")
-    size = abs(_as_float(x))
+    size = abs(as_floats(x))
     if ord == 1:
         return jnp.sum(size, axis, keepdims=keepdims)
     if ord == math.inf:
@@ -78,8 +80,3 @@ def norm(
     total = jnp.sum((size / unit) ** ord, axis, keepdims=True)
     length = unit * (sqrt(total) if ord == 2 else power(total, 1 / ord))
     return length if keepdims else jnp.squeeze(length, axis)
-
-
-def _as_float(x: ArrayLike) -> Array:
-    x = jnp.asarray(x)
-    return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)

@@ -1,15 +1,16 @@
-"""Every example and every Python block of the README and docs runs."""
+"""Every example and every code block of the README and docs runs."""
 
 import os
 import re
 import runpy
 import shlex
+import subprocess
 from pathlib import Path
 
 import jax
 import pytest
 
-from diffopt._cli.main import build_parser
+from diffopt._cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,35 +24,38 @@ def as_a_user(tmp_path, monkeypatch):
         yield
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M)
+BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=os.path.basename)
+def run_command(line):
+    program, *arguments = shlex.split(line.removeprefix("$ "), comments=True)
+    if program == "make":  # it would start these tests again, so it only says what it would do
+        subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+    else:
+        expected = re.search(r"# exit code (\d+)", line)
+        assert (program, main(arguments)) == ("diffopt", int(expected[1]) if expected else 0), line
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=os.path.basename
+)
 def test_page(page, as_a_user):
     namespace = {"__name__": __name__}
-    for number, block in enumerate(blocks(page, "python"), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+    for number, (language, title, block) in enumerate(BLOCK.findall(page.read_text("utf-8")), 1):
+        if title:
+            Path(title).write_text(block, "utf-8")
+        elif language == "python":
+            exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+        else:
+            assert language in ("sh", "console"), f"block {number} would not be run"
+            for line in block.splitlines():
+                run_command(line)
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=os.path.basename)
 def test_example(script, as_a_user, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
-
-
-def test_the_commands_in_the_docs_are_accepted():
-    lines = [
-        line
-        for page in PAGES
-        for block in blocks(page, "(?:sh|console)")
-        for line in block.splitlines()
-    ]
-    commands = [shlex.split(line.removeprefix("$ "), comments=True) for line in lines]
-    parsed = [
-        build_parser().parse_args(words[1:]) for words in commands if words[:1] == ["diffopt"]
-    ]
-    assert {options.command for options in parsed} >= {"minimize", "curve", "detect", "nozzle"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=os.path.basename)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from diffopt import Status, _progress, load_checkpoint, minimize, save_checkpoint
-from diffopt.solvers import BFGS, LBFGS
+from diffopt import Status, _driver, _progress, load_checkpoint, minimize, save_checkpoint
+from diffopt.models import curves
+from diffopt.solvers import BFGS, LBFGS, RAlgorithm
 
 X0 = np.array([-1.2, 1.0])
 
@@ -124,3 +125,12 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         save_checkpoint(minimize(valley, X0, max_steps=9).checkpoint, path)
     assert load_checkpoint(path).nit == 5
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_ctrl_c_ends_a_model_that_calls_the_solver(monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_driver, "_advance_on_one_cpu", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        curves.fit_cubic((0, 0, 0, 0), (2, 1, 0, 0), RAlgorithm.classic())

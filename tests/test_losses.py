@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+import diffopt
 from diffopt import losses
 
 RESIDUAL = np.array([[0.5, -1.0], [30.0, 0.0]])
@@ -49,3 +50,10 @@ def test_the_trimmed_count_survives_rounding():
 def test_bad_options_are_named(loss, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         loss(RESIDUAL, **options)
+
+
+def test_a_fit_by_l1_can_be_differentiated():
+    def median(data):
+        return diffopt.minimize(lambda x, data: losses.l1(x - data), 0.0, args=(data,)).x
+
+    np.testing.assert_allclose(jax.grad(median)(np.array([5.0, 1.0, 2.0])), [0, 0, 1], atol=1e-9)

@@ -50,7 +50,8 @@ PUBLIC = {
     "diffopt": """
         Checkpoint Comparison GradientReport History MultistartResult Result Status
         assert_gradient batch_map check_gradient compare load_checkpoint losses maximize
-        minimize models multistart plots problems safe save_checkpoint scipy_method solvers
+        minimize models multistart plots problems safe save_checkpoint save_curve scipy_method
+        solvers
     """,
     "diffopt.solvers": """
         AdaptiveStep BFGS ExactPenalty FixedStep InteriorLagrangian LBFGS Optax Point Problem

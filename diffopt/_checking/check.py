@@ -10,8 +10,8 @@ from diffopt._checking.report import GradientReport
 from diffopt._checking.subject import Subject
 from diffopt._control import is_traced
 from diffopt._inputs import as_args, as_point, warn_if_precision_is_lost
+from diffopt._options import require_range
 from diffopt._task import pack_function
-from diffopt.solvers._base import require_range
 
 
 def check_gradient(

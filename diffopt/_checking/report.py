@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from diffopt._table import table
+from diffopt._display import table
 
 
 @dataclasses.dataclass(frozen=True)

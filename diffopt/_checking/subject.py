@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._inputs import Layout, Mixed, explain_tracing_errors, flatten, lists_as_arrays
+from diffopt._inputs import explain_tracing_errors, lists_as_arrays
+from diffopt._layout import Layout, flatten
+from diffopt._mixed import Mixed
 from diffopt._steady import steady
 
 _MAX_ROWS = 256

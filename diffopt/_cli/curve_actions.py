@@ -1,6 +1,5 @@
 """What `diffopt curve` does."""
 
-import io
 import math
 from argparse import Namespace
 from pathlib import Path
@@ -10,8 +9,8 @@ import numpy as np
 
 from diffopt._cli.curve_report import record_of, table_of
 from diffopt._cli.outcome import EXIT_NEGATIVE, Outcome
-from diffopt._files import curves as writers
-from diffopt._files.output import write_bytes
+from diffopt._files.curves import ENDINGS, default_tolerance, save_curve
+from diffopt._files.output import require_writable, write_figure
 from diffopt._files.points import Points, read_points
 from diffopt.models import curves
 from diffopt.solvers import RAlgorithm
@@ -53,7 +52,7 @@ def run(options: Namespace) -> Outcome:
         ]
         data |= {"fun": approximation.fun, "distances": approximation.distances}
 
-    tolerance = options.tolerance or 1e-6 * float(first.length)
+    tolerance = options.tolerance or default_tolerance(first)
     for path in options.output:
         _write(path, found, tolerance, options)
         within = "" if path.suffix.lower() == ".png" else f", within {tolerance:.3g} of the curve"
@@ -61,7 +60,7 @@ def run(options: Namespace) -> Outcome:
     if options.map and approximation is not None:
         from diffopt.plots.curves import objective_map
 
-        _write_picture(options.map, objective_map(approximation))
+        write_figure(options.map, objective_map(approximation))
         lines.append(f"Wrote {options.map}")
     files = [str(path) for path in _outputs(options)]
     return Outcome("\n".join(lines), data | {"tolerance": tolerance, "files": files})
@@ -164,29 +163,16 @@ def _check_outputs(options: Namespace) -> None:
         raise ValueError(f"{options.map} is named by both --map and --output")
     for path in _outputs(options):
         only_pictures = options.all or path is options.map
-        endings = [".png"] if only_pictures else [".csv", ".svg", ".dxf", ".png"]
-        if path.suffix.lower() not in endings:
-            raise ValueError(f"the name {path} must end in {' or '.join(endings)}")
-        if not path.parent.is_dir():
-            raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+        require_writable(path, [".png"] if only_pictures else [*ENDINGS, ".png"])
         if options.points and path.exists() and path.samefile(options.points):
             raise ValueError(f"{path} is the input; choose another name for the output")
 
 
 def _write(path: Path, found: _Found, tolerance: float, options: Namespace) -> None:
-    ending, shape = path.suffix.lower(), found.shapes[0]
-    if ending == ".png":
+    if path.suffix.lower() == ".png":
         from diffopt.plots.curves import profile
 
-        _write_picture(path, profile(*found.shapes, points=found.points))
-    elif ending == ".csv":
-        writers.write_polyline(path, shape, tolerance, degrees=options.angle_unit != "radians")
+        write_figure(path, profile(*found.shapes, points=found.points))
     else:
-        write = writers.write_dxf if ending == ".dxf" else writers.write_svg
-        write(path, shape, tolerance, options.units)
-
-
-def _write_picture(path: Path, figure: Any) -> None:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110)
-    write_bytes(path, picture.getvalue())
+        degrees = options.angle_unit != "radians"
+        save_curve(found.shapes[0], path, tolerance=tolerance, units=options.units, degrees=degrees)

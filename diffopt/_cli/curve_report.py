@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from diffopt._table import table
+from diffopt._display import table
 from diffopt.models.curves import Curve
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from diffopt._checking.check import check_gradient
 from diffopt._cli.curve_report import record_of, table_of
 from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
+from diffopt._files.output import write_figure
 from diffopt.models import curves
 from diffopt.plots.curves import profile
 from diffopt.solvers import RAlgorithm
@@ -31,9 +32,8 @@ def run(folder: Path) -> Outcome:
         ),
     }
     fit = curves.frankl_nozzle(_INLET, _THROAT, _OUTLET, controls=_CONTROLS, solver=RAlgorithm())
-    folder.mkdir(parents=True, exist_ok=True)
     picture = folder / "frankl_nozzle.png"
-    profile(fit.contour, title="The wall of a Frankl nozzle").savefig(picture, dpi=110)
+    write_figure(picture, profile(fit.contour, title="The wall of a Frankl nozzle"))
 
     records = [record_of(piece) for piece in fit.contour.pieces]
     paragraphs = [

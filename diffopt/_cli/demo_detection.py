@@ -6,6 +6,7 @@ import numpy as np
 
 from diffopt._cli.inspection import describe, summarise
 from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
+from diffopt._files.output import write_figure
 from diffopt.models import periodic
 from diffopt.plots import images
 
@@ -15,9 +16,8 @@ _DENT, _SCRATCH = (70, 170), (170, 80)
 def run(folder: Path) -> Outcome:
     image = _panel()
     found = periodic.detect(image)
-    folder.mkdir(parents=True, exist_ok=True)
     picture = folder / "detection.png"
-    images.detection(image, found).savefig(picture, dpi=110)
+    write_figure(picture, images.detection(image, found))
 
     success = len(found.defects) == 2 and bool(found.mask[_DENT] and found.mask[_SCRATCH])
     record = summarise(found)

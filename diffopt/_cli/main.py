@@ -9,6 +9,7 @@ import pkgutil
 import re
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from diffopt._cli import commands
 from diffopt._cli.outcome import EXIT_ERROR, EXIT_INTERRUPTED, to_json
@@ -16,8 +17,16 @@ from diffopt._cli.outcome import EXIT_ERROR, EXIT_INTERRUPTED, to_json
 _CACHE_BYTES = 2**29
 
 
+class _Parser(argparse.ArgumentParser):
+    """Before Python 3.14 argparse takes a value such as -1.2,1 or -1e-3 for an option."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._negative_number_matcher = re.compile(r"-\.?\d|-inf")
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="diffopt",
         description="Differentiable modelling and nonsmooth optimisation on JAX.",
         epilog="Start with `diffopt demo`. `diffopt COMMAND --help` shows examples.",
@@ -37,8 +46,6 @@ def build_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        # argparse would take a value such as -1.2,1 or -1e-3 for an option.
-        subparser._negative_number_matcher = re.compile(r"-\.?\d|-inf")
         module.add_arguments(subparser)
         subparser.add_argument("--json", action="store_true", help="print the result as JSON")
         subparser.set_defaults(run=module.run)

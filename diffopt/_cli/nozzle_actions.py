@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import io
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,14 +12,13 @@ from tqdm import tqdm
 
 from diffopt._cli.commands.nozzle import CONSTANTS, LIMITS
 from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
+from diffopt._display import table
 from diffopt._files.cannon import read_cannon
-from diffopt._files.output import OutputFolder, write_bytes, write_csv
+from diffopt._files.output import OutputFolder, write_csv, write_figure
 from diffopt._files.walls import read_shape, write_shape
-from diffopt._table import table
 from diffopt.models import nozzle
 from diffopt.plots import nozzle as plots
-from diffopt.solvers._adaptive_step import AdaptiveStep
-from diffopt.solvers._r_algorithm import RAlgorithm
+from diffopt.solvers import AdaptiveStep, RAlgorithm
 
 _SOLVERS = {
     "l-bfgs-b": None,
@@ -138,10 +136,8 @@ def _shot_figures(u: Any, cannon: nozzle.Cannon, flow: nozzle.Flow) -> dict[str,
 def _save(folder: OutputFolder, figures: dict[str, Figure]) -> list[Path]:
     paths = []
     for stem, figure in figures.items():
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=130)
         paths += folder.claim(stem, [".png"])
-        write_bytes(paths[-1], picture.getvalue())
+        write_figure(paths[-1], figure)
     return paths
 
 

@@ -33,3 +33,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def record_of_solve(result: Any) -> dict[str, Any]:
+    record = {"status": str(result.status)}
+    names = "success message x fun violation stationarity nit nfev solver".split()  # noqa: SIM905
+    return record | {name: getattr(result, name) for name in names}

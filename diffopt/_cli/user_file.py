@@ -1,4 +1,4 @@
-"""A user's Python file, and the arguments that point into it."""
+"""Run a user's Python file, and find in it what the options name."""
 
 import argparse
 import contextlib
@@ -8,44 +8,11 @@ import json
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-SOLVER_NAMES = (
-    "r-algorithm",
-    "bfgs",
-    "lbfgs",
-    "adaptive-step",
-    "sliding-mode",
-    "optax-lbfgs",
-    "optax-adam",
-)
-
-
-def add_function_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("target", metavar="FILE.py:FUNCTION", help="a JAX function f(x, *args)")
-    parser.add_argument(
-        "--x0",
-        nargs="+",
-        default=["x0"],
-        metavar="VALUE",
-        help="numbers, JSON, or the name of a variable in the file (default: its x0)",
-    )
-    parser.add_argument(
-        "--args", nargs="+", default=[], metavar="VALUE", help="further arguments, each like --x0"
-    )
-    parser.add_argument("--grad", metavar="NAME", help="a hand-written gradient in the file")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="a picture: .png, .svg or .pdf")
-
-
-def add_solve_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--ineq", metavar="NAME", help="a function whose values must be <= 0")
-    parser.add_argument("--eq", metavar="NAME", help="a function whose values must be 0")
-    parser.add_argument("--lower", nargs="+", metavar="VALUE", help="lower bounds, like --x0")
-    parser.add_argument("--upper", nargs="+", metavar="VALUE", help="upper bounds, like --x0")
-    parser.add_argument("--max-steps", type=int, metavar="N", help="the step limit")
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="the time limit")
+from diffopt._files.output import require_writable
 
 
 class UserFile:
@@ -111,7 +78,8 @@ def opened(options: argparse.Namespace) -> Iterator[UserFile]:
     path = Path(file)
     if not path.is_file():
         raise ValueError(f"there is no file {path}")
-    _require_picture_name(options.plot)
+    if options.plot is not None:
+        require_writable(options.plot, (".png", ".svg", ".pdf"))
     loader = importlib.machinery.SourceFileLoader("_diffopt_user_file", str(path.resolve()))
     spec: Any = importlib.util.spec_from_loader(loader.name, loader)
     module = sys.modules[loader.name] = importlib.util.module_from_spec(spec)
@@ -139,26 +107,3 @@ def _last_line_in(filename: str, error: BaseException | None) -> int | None:
             return lines[-1]
         error = error.__cause__
     return None
-
-
-def _require_picture_name(path: Path | None) -> None:
-    """Before the work, so that a slip here does not lose its result."""
-    if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ValueError(f"--plot must end in .png, .svg or .pdf, not {path.name!r}")
-    if path is not None and (path.is_dir() or not path.parent.is_dir()):
-        raise ValueError(f"--plot cannot be written to {path}: name a file in a folder that exists")
-
-
-def draw(path: Path | None, picture: Callable[[Any], Any]) -> None:
-    """Save `picture(diffopt.plots)` if a path was given."""
-    if path is not None:
-        from diffopt import plots
-
-        picture(plots).savefig(path, dpi=110)
-
-
-def record_of(result: Any) -> dict[str, Any]:
-    """A result for JSON."""
-    record = {"status": str(result.status)}
-    names = "success message x fun violation stationarity nit nfev solver".split()  # noqa: SIM905
-    return record | {name: getattr(result, name) for name in names}

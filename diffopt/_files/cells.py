@@ -7,6 +7,7 @@ from typing import NamedTuple
 _TYPOGRAPHY = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
 _QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
 _CONTENT = re.compile(r'[^\s,;|"=_+:-]')  # so not a row that is empty, or a rule under a header
+_AT_MOST_A_DECIMAL_COMMA = re.compile(r"[^,]*(\d,\d[^,]*)?")
 _SPACED_CELL = re.compile(r'"[^"]*"(?!\S)|\S+')
 _NAME_AND_UNIT = re.compile(r'"[^"]*"(?!\S)|\S+(?: +(?:\[[^]]*\]|\([^)]*\)))?')
 
@@ -50,7 +51,7 @@ def delimiter_of(lines: list[Line]) -> str | None:
             # "1,5 2,5" is two numbers, but "1, 5" and "1,5,2" are not.
             spaced = [line.split() for line in rows if "," in line]
             decimal_commas = mark == "," and all(
-                len(cells) > 1 and all(re.fullmatch(r"[^,]+(,\d[^,]*)?", c) for c in cells)
+                len(cells) > 1 and all(map(_AT_MOST_A_DECIMAL_COMMA.fullmatch, cells))
                 for cells in spaced
             )
             return None if decimal_commas else mark

@@ -2,20 +2,71 @@
 
 import io
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Literal
 
+import jax
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
-from diffopt._files.output import write_bytes, write_csv
+from diffopt._control import is_traced
+from diffopt._files.output import require_writable, write_bytes, write_csv
+from diffopt._options import require_range
 from diffopt.models.curves import Contour, Curve
 
+ENDINGS = (".csv", ".svg", ".dxf")
 MAX_SEGMENTS = 200_000
 _DXF_UNITS = {None: 0, "in": 1, "mm": 4, "cm": 5, "m": 6}
 
 
-def write_polyline(path: Path, curve: Curve | Contour, tolerance: float, degrees: bool) -> None:
+def save_curve(
+    curve: Curve | Contour,
+    path: str | os.PathLike[str],
+    *,
+    tolerance: float | None = None,
+    units: Literal["mm", "cm", "m", "in"] | None = None,
+    degrees: bool = False,
+) -> None:
+    """Write a curve for CAD. If writing fails, an older file at `path` stays whole.
+
+    Args:
+        curve: one `Curve` or `Contour`, such as `fit.curve`.
+        path: a name that ends in .dxf, .svg or .csv.
+        tolerance: how far the file may stray from the curve; by default a millionth of its length.
+        units: the curve's unit of length, to record in a DXF or SVG file.
+        degrees: whether the angles in a CSV file are in degrees, not radians.
+    """
+    path = Path(path)
+    if not isinstance(curve, Curve | Contour):
+        raise TypeError(f"Pass fit.curve or fit.contour, not {type(curve).__name__}")
+    if is_traced(curve) or curve.length.ndim:
+        raise TypeError("save_curve takes one curve, outside jit, vmap and grad")
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(curve)):
+        raise ValueError("The curve holds NaN or inf; look at the fit's success and message")
+    if units not in _DXF_UNITS:
+        raise ValueError(f'units must be "mm", "cm", "m", "in" or None, not {units!r}')
+    require_range("tolerance", tolerance, optional=True)
+    require_writable(path, ENDINGS)
+    tolerance = tolerance or default_tolerance(curve)
+    if path.suffix.lower() == ".csv":
+        _write_polyline(path, curve, tolerance, degrees)
+    else:
+        (_write_dxf if path.suffix.lower() == ".dxf" else _write_svg)(path, curve, tolerance, units)
+
+
+def default_tolerance(curve: Curve | Contour) -> float:
+    return max(1e-6 * float(curve.length), _finest_tolerance(curve))
+
+
+def _finest_tolerance(curve: Curve | Contour) -> float:
+    """What rounding leaves of the curve's points."""
+    size = float(curve.length) + float(np.abs(curve.point(0)).max())
+    return 100 * float(np.finfo(curve.length.dtype).eps) * size
+
+
+def _write_polyline(path: Path, curve: Curve | Contour, tolerance: float, degrees: bool) -> None:
     """CSV rows of s, x, y, angle and curvature, so close that straight lines may join them."""
 
     def step(k: np.ndarray, dk: np.ndarray, ddk: np.ndarray) -> float:
@@ -29,7 +80,7 @@ def write_polyline(path: Path, curve: Curve | Contour, tolerance: float, degrees
     write_csv(path, names, (dict(zip(names, row, strict=True)) for row in rows))
 
 
-def write_dxf(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
+def _write_dxf(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
     """One cubic SPLINE for each piece."""
     from ezdxf.filemanagement import new
 
@@ -41,7 +92,7 @@ def write_dxf(path: Path, curve: Curve | Contour, tolerance: float, units: str |
     write_bytes(path, drawing.encode(text.getvalue()))
 
 
-def write_svg(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
+def _write_svg(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
     """One path of cubic Bezier segments in the curve's own coordinates, shown with y upwards."""
     segments = np.concatenate([_beziers(spline) for spline in _splines(curve, tolerance)])
     low, high = segments.min(axis=(0, 1)), segments.max(axis=(0, 1))
@@ -97,8 +148,7 @@ def _divisions(
 ) -> list[np.ndarray]:
     """Evenly spaced arc lengths on each piece, at most `step(k, k', k'')` apart."""
     pieces = curve.pieces if isinstance(curve, Contour) else (curve,)
-    size = float(curve.length) + float(np.abs(np.asarray(pieces[0].start)[:2]).max())
-    finest = 100 * np.finfo(curve.length.dtype).eps * size
+    finest = _finest_tolerance(curve)
     if not finest <= tolerance < math.inf:
         raise ValueError(f"the tolerance must be finite and at least {finest:.2g}, not {tolerance}")
     counts, lengths = [], [float(piece.length) for piece in pieces]

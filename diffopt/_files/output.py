@@ -5,7 +5,22 @@ import io
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def require_writable(path: Path, endings: Sequence[str] = ()) -> None:
+    """For a check before the work, so that a slip in a name does not lose its result."""
+    if endings and path.suffix.lower() not in endings:
+        raise ValueError(f"the name {path} must end in {' or '.join(endings)}")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+    if path.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: its folder is read-only")
 
 
 def write_bytes(path: Path, data: bytes) -> None:
@@ -21,6 +36,13 @@ def write_bytes(path: Path, data: bytes) -> None:
         raise OSError(f"cannot write {path}: {error.strerror}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    """In the format that the name ends in."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=120)
+    write_bytes(path, picture.getvalue())
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:

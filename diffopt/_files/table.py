@@ -18,6 +18,7 @@ ANGLE_UNITS = {
     **dict.fromkeys(["rad", "radian", "radians"], "radians"),
 }
 
+_NO_NUMBERS = "the file holds no rows of numbers; write them plain, with units in the header"
 _SAMPLE = 200
 """The last lines, which show the delimiter and the columns that hold numbers."""
 
@@ -101,7 +102,7 @@ def _numeric_columns(rows: list[list[str]]) -> list[int]:
     lengths = sorted(map(len, rows))
     usual = lengths[len(lengths) // 2] if rows else 0
     if not (numeric := [i for i in range(usual) if numbers[i] >= max(words[i], 1)]):
-        raise ValueError("the file holds no rows of numbers")
+        raise ValueError(_NO_NUMBERS)
     return numeric
 
 
@@ -135,7 +136,7 @@ def _first_row(
     while start > 0 and is_doubtful(start - 1):
         start -= 1
     if start == len(lines):
-        raise ValueError("the file holds no rows of numbers")
+        raise ValueError(_NO_NUMBERS)
     return start
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffopt._implicit.pieces import Traced, trace_pieces
-from diffopt._inputs import flatten
+from diffopt._layout import flatten
 from diffopt._linalg import epsilon, irregular, largest, positive_or, row_lengths
 from diffopt._task import Task
 

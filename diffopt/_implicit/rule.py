@@ -14,7 +14,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from diffopt._control import is_traced
 from diffopt._driver import Plan, solve
 from diffopt._implicit.active_set import Doubt, examine, solution
-from diffopt._inputs import Mixed, explain_tracing_errors
+from diffopt._inputs import explain_tracing_errors
+from diffopt._mixed import Mixed
 from diffopt._result import Result
 from diffopt._task import Task
 

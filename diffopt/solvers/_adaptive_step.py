@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._linalg import positive_or
-from diffopt.solvers._base import require_range, scalar
-from diffopt.solvers._descent import Descent, Ray, Search, backtrack, require_at_least_one
+from diffopt._options import require_at_least_one, require_range
+from diffopt.solvers._base import scalar
+from diffopt.solvers._descent import Descent, Ray, Search, backtrack
 
 _MAX_LEAP = 10
 """Beside a hilltop b is huge, and rule (5) would leave the basin as soon as the gradient grows."""

@@ -2,8 +2,6 @@
 
 import abc
 import dataclasses
-import math
-import numbers
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -76,19 +74,6 @@ def require_solver(name: str, solver: Any) -> None:
         is_class = isinstance(solver, type) and issubclass(solver, Solver)
         example = f"{solver.__name__}()" if is_class else "diffopt.solvers.RAlgorithm()"
         raise TypeError(f"{name} must be a solver object such as {example}, not {solver!r}")
-
-
-def require_range(
-    name: str, value: Any, above: float = 0.0, at_most: float = math.inf, optional: bool = False
-) -> None:
-    """Raise unless an option is a finite number in (above, at_most]."""
-    if optional and value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a Python number, not {type(value).__name__}")
-    if not (above < float(value) <= at_most and math.isfinite(value)):
-        limit = "finite" if at_most == math.inf else f"at most {at_most:g}"
-        raise ValueError(f"{name} must be above {above:g} and {limit}, not {value}")
 
 
 def scalar(name: str, value: Any, like: Array) -> Array:

@@ -13,7 +13,6 @@ from jax import Array, lax
 from diffopt._control import is_traced, select
 from diffopt._linalg import largest, length, positive_or
 from diffopt._problem import Point, is_lower
-from diffopt.solvers._base import require_range
 from diffopt.solvers._smooth import Footing, SmoothSolver, Stride
 
 
@@ -124,12 +123,6 @@ class Descent(SmoothSolver):
         if weights.size not in (1, x.size):
             raise ValueError(f"weights has {weights.size} entries, but x has {x.size}")
         return Ray(**vars(footing), weights=weights)
-
-
-def require_at_least_one(name: str, value: Any) -> None:
-    require_range(name, value)
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}")
 
 
 def _as_weights(weights: Any) -> _Weights:

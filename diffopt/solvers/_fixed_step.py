@@ -7,7 +7,8 @@ from typing import Any
 from jax import Array
 
 from diffopt._linalg import positive_or
-from diffopt.solvers._base import require_range, scalar
+from diffopt._options import require_range
+from diffopt.solvers._base import scalar
 from diffopt.solvers._descent import Descent, Ray, Search, backtrack
 
 _RETREAT = 0.3

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._control import select
-from diffopt._inputs import flatten
+from diffopt._layout import flatten
 from diffopt._linalg import length
 from diffopt._problem import Point, Problem
 from diffopt.solvers._smooth import Footing, SmoothSolver, Stride

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._linalg import dot, epsilon, largest, length, positive_or
+from diffopt._options import require_range
 from diffopt._problem import Point, Problem
-from diffopt.solvers._base import Solver, require_range
+from diffopt.solvers._base import Solver
 from diffopt.solvers._r_classic import ClassicRAlgorithm
 from diffopt.solvers._rounds import DenseSolver, Move
 from diffopt.solvers._space import Space

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from diffopt._control import select
 from diffopt._linalg import dot, length
+from diffopt._options import require_range
 from diffopt._problem import Point, Problem, has_direction, is_lower
 from diffopt._status import Status, first_status
-from diffopt.solvers._base import Report, Solver, require_range
+from diffopt.solvers._base import Report, Solver
 from diffopt.solvers._space import Space
 
 _STEP_GROWTH = 1.1  # q2

@@ -16,9 +16,10 @@ from jax.sharding import Mesh
 from diffopt._batch import flat_mesh
 from diffopt._control import select, when
 from diffopt._linalg import dot, epsilon, irregular, largest, length, positive_or
+from diffopt._options import require_range
 from diffopt._problem import Point, Problem, has_direction, height, is_lower
 from diffopt._status import Status, first_status
-from diffopt.solvers._base import Report, Solver, require_range
+from diffopt.solvers._base import Report, Solver
 
 # The first step is short, so that it stays in the basin of the start. Line searches lengthen it.
 _FIRST_STEP = 1e-2

@@ -11,8 +11,9 @@ from jax import Array, lax
 from diffopt._control import select, when
 from diffopt._inputs import explain_tracing_errors
 from diffopt._linalg import dot, irregular, largest, length, positive_or
+from diffopt._options import require_range
 from diffopt._problem import Point, Problem, is_lower
-from diffopt.solvers._base import require_range, scalar
+from diffopt.solvers._base import scalar
 from diffopt.solvers._smooth import Footing, SmoothSolver, Stride
 from diffopt.solvers._survey import pressed_on_bound
 

@@ -13,9 +13,10 @@ from jax import Array
 
 from diffopt._control import select, when
 from diffopt._linalg import dot, epsilon, largest, positive_or
+from diffopt._options import require_range
 from diffopt._problem import Point, Problem, is_lower
 from diffopt._status import Status, first_status
-from diffopt.solvers._base import Report, Solver, require_range
+from diffopt.solvers._base import Report, Solver
 from diffopt.solvers._survey import pressed_on_bound, survey
 
 _FIRST_STEP = 1e-2

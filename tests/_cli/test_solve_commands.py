@@ -5,7 +5,7 @@ import sys
 import pytest
 from numpy.testing import assert_allclose
 
-from diffopt._cli import user_file
+from diffopt._cli import function_options
 from diffopt._cli.main import main
 from diffopt._compare import standard_solvers
 
@@ -97,7 +97,7 @@ def test_compare(command, tmp_path):
     assert (code, list(found["results"])) == (0, ["r-algorithm", "bfgs"])
     assert all(result["fun"] < 1e-9 for result in found["results"].values())
     assert (tmp_path / "c.png").exists()
-    assert tuple(standard_solvers()) == user_file.SOLVER_NAMES
+    assert tuple(standard_solvers()) == function_options.SOLVER_NAMES
 
 
 def test_demo(command, tmp_path):

@@ -88,6 +88,7 @@ def test_points_are_joined_by_straight_lines(saved, text):
         ("x,r\n0,0.033\n0.1,\n0.253,0.01", "line 3: .*missing"),
         ("x_yd,r_yd\n0,0.1\n0.83,0.03", "'yd'"),
         ("time,speed\n0,1\n1,2", "header"),
+        ("x,r\n0 mm,33\n253 mm,10", "line 2: '0 mm' is not a number"),
         ("0,0.033", "two points"),
     ],
 )

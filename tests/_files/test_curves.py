@@ -4,11 +4,12 @@ import re
 from xml.etree import ElementTree
 
 import ezdxf
+import jax
 import numpy as np
 import pytest
 
 from benchmarks.curve_cases import reached
-from diffopt._files.curves import write_dxf, write_polyline, write_svg
+from diffopt import save_curve
 from diffopt._files.points import read_points
 from diffopt.models import curves
 
@@ -28,7 +29,7 @@ def largest_gap(curve, points):
 
 @cases
 def test_dxf(tmp_path, curve, tolerance):
-    write_dxf(tmp_path / "c.dxf", curve, tolerance, "mm")
+    save_curve(curve, tmp_path / "c.dxf", tolerance=tolerance, units="mm")
     drawing = ezdxf.readfile(tmp_path / "c.dxf")
     assert drawing.units == ezdxf.units.MM
     assert not drawing.audit().has_errors
@@ -39,7 +40,7 @@ def test_dxf(tmp_path, curve, tolerance):
 
 @cases
 def test_svg(tmp_path, curve, tolerance):
-    write_svg(tmp_path / "c.svg", curve, tolerance, None)
+    save_curve(curve, str(tmp_path / "c.svg"), tolerance=tolerance)
     root = ElementTree.parse(tmp_path / "c.svg").getroot()
     controls = np.array(re.sub("[MC]", "", root[0].get("d")).split(), float).reshape(-1, 2)
     count = len(controls) // 3
@@ -54,7 +55,7 @@ def test_svg(tmp_path, curve, tolerance):
 
 @cases
 def test_csv(tmp_path, curve, tolerance):
-    write_polyline(tmp_path / "c.csv", curve, tolerance, degrees=True)
+    save_curve(curve, tmp_path / "c.csv", tolerance=tolerance, degrees=True)
     s, x, y, angle, _ = np.loadtxt(tmp_path / "c.csv", delimiter=",", skiprows=1).T
     points = np.transpose([np.interp(SHARES * s[-1], s, values) for values in (x, y)])
     assert largest_gap(curve, points) <= tolerance
@@ -64,7 +65,7 @@ def test_csv(tmp_path, curve, tolerance):
 
 def test_the_splines_of_a_contour_meet_and_claim_no_unit(tmp_path):
     circle = curves.fit_contour([(1, 0), (0, 1), (-1, 0)], closed=True).contour
-    write_dxf(tmp_path / "c.dxf", circle, 1e-5, None)
+    save_curve(circle, tmp_path / "c.dxf", tolerance=1e-5)
     drawing = ezdxf.readfile(tmp_path / "c.dxf")
     splines = [np.array(list(s.construction_tool().points(SHARES))) for s in drawing.modelspace()]
     assert (len(splines), drawing.units) == (3, 0)
@@ -74,7 +75,30 @@ def test_the_splines_of_a_contour_meet_and_claim_no_unit(tmp_path):
 
 def test_a_tolerance_that_cannot_be_met_is_refused(tmp_path):
     with pytest.raises(ValueError, match="at least"):
-        write_dxf(tmp_path / "c.dxf", LOOPED, 1e-13, None)
+        save_curve(LOOPED, tmp_path / "c.dxf", tolerance=1e-13)
     with pytest.raises(ValueError, match="raise the tolerance"):
-        write_polyline(tmp_path / "c.csv", LOOPED, 3e-10, degrees=False)
+        save_curve(LOOPED, tmp_path / "c.csv", tolerance=3e-10)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_default_tolerance_suits_float32(tmp_path):
+    save_curve(curves.Curve(np.float32([1]), np.pi), tmp_path / "c.CSV")
+    _, x, y, angle, _ = np.loadtxt(tmp_path / "c.CSV", delimiter=",", skiprows=1).T
+    np.testing.assert_allclose([x, y], [np.sin(angle), 1 - np.cos(angle)], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("curve", "name", "options", "cause"),
+    [
+        ("a fit", "c.dxf", {}, "fit.curve"),
+        (LINE, "c.step", {}, "must end in"),
+        (LINE, "missing/c.dxf", {}, "no folder"),
+        (LINE, "c.dxf", {"units": "feet"}, "units"),
+        (LINE, "c.dxf", {"tolerance": 0}, "tolerance"),
+        (jax.tree.map(lambda leaf: leaf * np.nan, LINE), "c.dxf", {}, "NaN"),
+        (jax.tree.map(lambda leaf: leaf[None], LINE), "c.dxf", {}, "one curve"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, curve, name, options, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        save_curve(curve, tmp_path / name, **options)

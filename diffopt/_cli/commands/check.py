@@ -10,27 +10,28 @@ exit code: 0 the check passed, 1 it failed, 2 an error
 import argparse
 import dataclasses
 
-from diffopt._cli import user_file
+import diffopt
+from diffopt._cli import function_options, user_file
 from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
+from diffopt._files.output import write_figure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    user_file.add_function_arguments(parser)
+    function_options.add_function_arguments(parser)
     parser.add_argument(
         "--rtol", type=float, help="the relative difference allowed (default: 5e-7)"
     )
 
 
 def run(options: argparse.Namespace) -> Outcome:
-    import diffopt
 
     with user_file.opened(options) as file:
         report = diffopt.check_gradient(
             file.fun, file.x0, file.grad, args=file.args, rtol=options.rtol
         )
     text = str(report)
-    if report.taylor is not None:
-        user_file.draw(options.plot, lambda plots: plots.taylor(report))
+    if options.plot is not None and report.taylor is not None:
+        write_figure(options.plot, diffopt.plots.taylor(report))
     elif options.plot is not None:
         text += "\nNo picture was written, as the Taylor test does not apply here."
     data = {

@@ -10,20 +10,22 @@ exit code: 0 some solver converged, 1 none did, 2 an error
 import argparse
 import sys
 
-from diffopt._cli import user_file
-from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
+import diffopt
+from diffopt._cli import function_options, user_file
+from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome, record_of_solve
+from diffopt._files.output import write_figure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    user_file.add_function_arguments(parser)
-    user_file.add_solve_arguments(parser)
+    function_options.add_function_arguments(parser)
+    function_options.add_solve_arguments(parser)
     parser.add_argument(
         "--solvers",
         nargs="+",
-        choices=user_file.SOLVER_NAMES,
-        default=user_file.SOLVER_NAMES,
+        choices=function_options.SOLVER_NAMES,
+        default=function_options.SOLVER_NAMES,
         metavar="NAME",
-        help=f"some of {', '.join(user_file.SOLVER_NAMES)} (default: all)",
+        help=f"some of {', '.join(function_options.SOLVER_NAMES)} (default: all)",
     )
 
 
@@ -35,9 +37,10 @@ def run(options: argparse.Namespace) -> Outcome:
         found = compare(
             file.fun, file.x0, solvers, progress=sys.stderr.isatty(), **file.solve_options()
         )
-    user_file.draw(options.plot, lambda plots: plots.convergence(found))
+    if options.plot is not None:
+        write_figure(options.plot, diffopt.plots.convergence(found))
     records = {
-        name: user_file.record_of(result)
+        name: record_of_solve(result)
         | {"seconds": found.seconds[name], "compile_seconds": found.compile_seconds[name]}
         for name, result in found.results.items()
     }

@@ -10,15 +10,12 @@ exit code: 0 a curve was found, 1 none was (no file is written), 2 a wrong input
 """
 
 import argparse
-import re
 from pathlib import Path
 
 from diffopt._cli.outcome import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # Before Python 3.14 argparse takes -1e-3 for an option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     unit = parser.add_mutually_exclusive_group()
     for name in "degrees", "radians":
         unit.add_argument(

@@ -12,15 +12,19 @@ import argparse
 import sys
 from pathlib import Path
 
-from diffopt._cli import user_file
-from diffopt._cli.outcome import EXIT_INTERRUPTED, EXIT_NEGATIVE, EXIT_OK, Outcome
+import diffopt
+from diffopt._cli import function_options, user_file
+from diffopt._cli.outcome import EXIT_INTERRUPTED, EXIT_NEGATIVE, EXIT_OK, Outcome, record_of_solve
+from diffopt._files.output import require_writable, write_figure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    user_file.add_function_arguments(parser)
-    user_file.add_solve_arguments(parser)
+    function_options.add_function_arguments(parser)
+    function_options.add_solve_arguments(parser)
     parser.add_argument("--maximize", action="store_true", help="find a maximum instead")
-    parser.add_argument("--solver", choices=user_file.SOLVER_NAMES, help="default: chosen by size")
+    parser.add_argument(
+        "--solver", choices=function_options.SOLVER_NAMES, help="default: chosen by size"
+    )
     parser.add_argument(
         "--checkpoint",
         type=Path,
@@ -30,12 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Outcome:
-    import diffopt
     from diffopt._compare import standard_solvers
 
     saved: Path | None = options.checkpoint
-    if saved is not None and not saved.parent.is_dir():
-        raise ValueError(f"--checkpoint cannot be written: there is no folder {saved.parent}")
+    if saved is not None:
+        require_writable(saved)
     with user_file.opened(options) as file:
         result = (diffopt.maximize if options.maximize else diffopt.minimize)(
             file.fun,
@@ -48,6 +51,7 @@ def run(options: argparse.Namespace) -> Outcome:
         )
     if saved and result.checkpoint:
         diffopt.save_checkpoint(result.checkpoint, saved)
-    user_file.draw(options.plot, lambda plots: plots.convergence(result))
+    if options.plot is not None:
+        write_figure(options.plot, diffopt.plots.convergence(result))
     failure = EXIT_INTERRUPTED if result.status == diffopt.Status.INTERRUPTED else EXIT_NEGATIVE
-    return Outcome(str(result), user_file.record_of(result), EXIT_OK if result.success else failure)
+    return Outcome(str(result), record_of_solve(result), EXIT_OK if result.success else failure)

@@ -12,7 +12,6 @@ exit code: 0 a sound result, 1 the flow left the model or the search failed, 2 a
 """
 
 import argparse
-import re
 from pathlib import Path
 
 from diffopt._cli.outcome import Outcome
@@ -76,8 +75,6 @@ def _action(
         name, aliases=aliases, help=summary, description=summary, allow_abbrev=False
     )
     parser.set_defaults(action=name)
-    # Before Python 3.14 argparse takes -1e5 for an option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument(
         "-o",
         "--output",

@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from diffopt._inputs import working_dtype
 from diffopt._linalg import dot
-from diffopt._minimize import minimize
-from diffopt._status import Status, first_status
+from diffopt._minimize import minimize_as_a_part
+from diffopt._status import PrintedVerdict, Status, first_status
 from diffopt.models.curves import _reduced
 from diffopt.models.curves._curve import Curve, unchecked_curve
 from diffopt.models.curves._fit import in_user_units
 from diffopt.models.curves._nearest import distances_to
 from diffopt.models.curves._newton import following, judged, newton
-from diffopt.models.curves._numbers import as_numbers, as_points, difference, known, working_dtype
+from diffopt.models.curves._numbers import as_numbers, as_points, difference, known
 from diffopt.models.curves._problem import Problem, Request, scaled
 from diffopt.models.curves._quadrature import Rule
-from diffopt.models.curves._result import PrintedVerdict
 
 _RULE, _CHECK = Rule(40, adaptive=False), Rule(48, adaptive=False)
 _CURVATURE_OFFSETS = (-8.0, -3.0, -1.0, 0.0, 1.0, 3.0, 8.0)
@@ -131,7 +131,7 @@ def approximate(
         jnp.pad(offsets, ((padding, 0), (0, 0))), start_angle, end_angle, jnp.asarray(p, dtype)
     )
     measured, origin = _refusing_derivatives((measured, points[0].astype(dtype)))
-    result = minimize(_objective, _start(measured), args=(measured,), max_steps=3000)
+    result = minimize_as_a_part(_objective, _start(measured), args=(measured,), max_steps=3000)
     found = _finished(measured, origin, result.x, result._code)
     return dataclasses.replace(found, distances=found.distances[padding:], p=int(p))
 

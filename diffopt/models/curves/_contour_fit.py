@@ -12,21 +12,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._control import is_traced
-from diffopt._status import Status
+from diffopt._inputs import working_dtype
+from diffopt._status import PrintedVerdict, Status
 from diffopt.models.curves._contour import Contour
 from diffopt.models.curves._curve import unchecked_curve
 from diffopt.models.curves._derivatives import differentiable_if
 from diffopt.models.curves._fit import fit, without_derivatives
-from diffopt.models.curves._numbers import (
-    as_limit,
-    as_numbers,
-    as_points,
-    difference,
-    known,
-    working_dtype,
-)
+from diffopt.models.curves._numbers import as_limit, as_numbers, as_points, difference, known
 from diffopt.models.curves._problem import Request
-from diffopt.models.curves._result import CurveFit, PrintedVerdict
+from diffopt.models.curves._result import CurveFit
 
 
 @jax.tree_util.register_dataclass

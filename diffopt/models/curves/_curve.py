@@ -13,10 +13,11 @@ from jax.typing import ArrayLike
 
 from diffopt import safe
 from diffopt._control import is_traced
+from diffopt._inputs import working_dtype
 from diffopt._linalg import epsilon
 from diffopt.models.curves import _polynomial
 from diffopt.models.curves._nearest import Nearest, nearest_shares
-from diffopt.models.curves._numbers import as_limit, as_numbers, working_dtype
+from diffopt.models.curves._numbers import as_limit, as_numbers
 from diffopt.models.curves._quadrature import displacement
 
 

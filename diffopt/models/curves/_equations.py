@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from diffopt._inputs import as_floats
 from diffopt.models.curves._polynomial import evaluate, phase_of
 from diffopt.models.curves._quadrature import ACCURATE, Rule, mean_direction
 
@@ -16,7 +17,7 @@ def quadratic_residuals(
     They are the misses in the end's x, y and angle and in the control's x and angle. The other
     arguments are those of `fit_quadratic`.
     """
-    unknowns = _as_floats(unknowns)
+    unknowns = as_floats(unknowns)
     start, end, control = (jnp.asarray(row, unknowns.dtype) for row in (start, end, control))
     return residuals(unknowns, start, end, control, ACCURATE)
 
@@ -27,7 +28,7 @@ def cubic_residuals(unknowns: ArrayLike, start: ArrayLike, end: ArrayLike) -> Ar
     They are the misses in the end's x, y, angle and curvature. The other arguments are those of
     `fit_cubic`.
     """
-    unknowns = _as_floats(unknowns)
+    unknowns = as_floats(unknowns)
     start, end = (jnp.asarray(row, unknowns.dtype) for row in (start, end))
     return residuals(unknowns, start, end, None, ACCURATE)
 
@@ -52,8 +53,3 @@ def residuals(
 def curvature_of(unknowns: Array, start: Array) -> Array:
     """The coefficients of k(s). A start that has a curvature supplies the last one."""
     return jnp.append(unknowns[:3], start[3:])
-
-
-def _as_floats(values: ArrayLike) -> Array:
-    values = jnp.asarray(values)
-    return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)

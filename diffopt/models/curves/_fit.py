@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._control import is_traced
+from diffopt._inputs import working_dtype
 from diffopt._linalg import epsilon, largest
 from diffopt._status import Status, first_status
 from diffopt.models.curves import _default_route, _published
 from diffopt.models.curves._curve import Curve, unchecked_curve
 from diffopt.models.curves._derivatives import as_root, differentiable_if
-from diffopt.models.curves._numbers import as_limit, as_numbers, difference, known, working_dtype
+from diffopt.models.curves._numbers import as_limit, as_numbers, difference, known
 from diffopt.models.curves._polynomial import stretched
 from diffopt.models.curves._problem import Attempt, Request, scaled
 from diffopt.models.curves._result import CurveFit

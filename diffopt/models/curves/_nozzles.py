@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from diffopt._inputs import working_dtype
 from diffopt._linalg import epsilon
 from diffopt._status import Status, first_status
 from diffopt.models.curves._contour_fit import ContourFit, fit_contour, joined, stacked
 from diffopt.models.curves._curve import Curve
 from diffopt.models.curves._derivatives import differentiable_if
 from diffopt.models.curves._fit import fit_quadratic
-from diffopt.models.curves._numbers import as_limit, as_numbers, known, working_dtype
+from diffopt.models.curves._numbers import as_limit, as_numbers, known
 from diffopt.solvers import Solver
 
 

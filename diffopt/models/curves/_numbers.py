@@ -8,19 +8,6 @@ import numpy as np
 from jax import lax
 
 from diffopt._control import is_traced
-from diffopt._inputs import warn_if_precision_is_lost
-
-
-def working_dtype(*given: Any) -> np.dtype:
-    """The widest floating dtype among the arrays given; without any, JAX's default."""
-    warn_if_precision_is_lost(given)
-    typed = [
-        leaf.dtype
-        for leaf in jax.tree.leaves(given)
-        if getattr(leaf, "dtype", None) in (np.float32, np.float64)
-        and not jax.typeof(leaf).weak_type
-    ]
-    return jax.dtypes.canonicalize_dtype(np.result_type(*typed) if typed else np.float64)
 
 
 def as_numbers(given: Any, name: str, form: str, shape: tuple[int | None, ...], dtype: Any) -> Any:

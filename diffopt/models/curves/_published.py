@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._linalg import epsilon
-from diffopt._minimize import minimize
+from diffopt._minimize import minimize_as_a_part
 from diffopt._status import Status
 from diffopt.models.curves._polynomial import evaluate, phase_of
 from diffopt.models.curves._problem import LONGEST, Attempt, Problem
@@ -28,7 +28,7 @@ def solve(problem: Problem, solver: Solver, guess: Array | None) -> Attempt:
     if solver._follows_fields:
         solver = SwitchingField(solver)
     start = _start(problem, guess)
-    result = minimize(_misfit, start, solver, args=(problem,), ineq=_limits)
+    result = minimize_as_a_part(_misfit, start, solver, args=(problem,), ineq=_limits)
     return _judged(problem, start, result.x, result._code)
 
 

@@ -4,11 +4,9 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from diffopt._result import show, show_rows
-from diffopt._status import Status, Verdict
+from diffopt._status import PrintedVerdict, Status
 from diffopt.models.curves._curve import Curve
 
 _ADVICE = {
@@ -28,19 +26,6 @@ _PUBLISHED_ADVICE = (
     " With solver= the tangent stays within 90 degrees of one axis, the length is at most 3 chords "
     "unless max_length says otherwise, and a loose stopping test can end the solve too soon."
 )
-
-
-class PrintedVerdict(Verdict):
-    """Prints as its status and the fields that `_shown` picks."""
-
-    def _shown(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        if not isinstance(self._code, jax.Array | np.ndarray):
-            return f"{type(self).__name__}(...)"
-        shown = {name: show(value) for name, value in self._shown().items() if value is not None}
-        return show_rows({"status": self.message} | shown)
 
 
 @jax.tree_util.register_dataclass

@@ -26,6 +26,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from diffopt._control import is_traced
+from diffopt._options import require_count
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 from diffopt.models.nozzle._invariants import (
@@ -59,7 +60,7 @@ def adjoint(u: Any, cannon: Cannon = DEFAULT_CANNON, cells: int = 160) -> Adjoin
     if is_traced((u, cannon)):
         raise TypeError("nozzle.adjoint runs in NumPy; call it outside jit, grad and vmap")
     u = np.asarray(_checks.shape(u, _checks.cannon(cannon)), float)
-    cells = _checks.count("cells", cells, *_checks.CELLS_RANGE)
+    cells = require_count("cells", cells, *_checks.CELLS_RANGE)
     channel = Channel(u, jax.tree.map(float, cannon))
     inflow, outflow = channel.shoot(cells)
 

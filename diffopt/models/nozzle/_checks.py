@@ -1,7 +1,6 @@
 """Checks of the arguments that the public functions share."""
 
 import math
-import numbers
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,14 +25,6 @@ def cannon(value: Any) -> Cannon:
                 "use jax.vmap for a batch"
             )
     return value
-
-
-def count(name: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an int (and static under jit), not {value!r}")
-    if not least <= int(value) <= most:
-        raise ValueError(f"{name} must be from {least} to {most}, not {value}")
-    return int(value)
 
 
 def positive(name: str, value: Any) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
-from diffopt._minimize import minimize
+from diffopt._minimize import minimize_as_a_part
 from diffopt._steady import steady
 from diffopt.models.nozzle._cannon import Cannon
 from diffopt.models.nozzle._limits import Limits, to_shape
@@ -148,7 +148,7 @@ class Climber:
         self, merit: _Merit, start: np.ndarray, args: Any, bounds: Any, max_steps: int
     ) -> _Round:
         start, args = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (start, args))
-        found = minimize(
+        found = minimize_as_a_part(
             merit,
             start,
             self.solver,

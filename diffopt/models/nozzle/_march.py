@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from diffopt._one_kernel import _mark
+from diffopt._one_kernel import as_one_kernel
 from diffopt._steady import steady
 
 _CHECKPOINTS = 512
@@ -62,10 +62,9 @@ def _launch(loop: Callable[..., Any], state: Any, rest: Any, *stores: Array) -> 
         return loop(*unravel(flat), *stores)
 
     size = max(leaf.size for leaf in jax.tree.leaves(state))
-    if _mark is not None and size <= _ONE_KERNEL_SIZE and jax.default_backend() == "cpu":
-        run = _mark(run, xla_cpu_small_call="true", inlineable="false")
-    # XLA aborts if it finds an argument of such a kernel unused or constant. One opaque vector
-    # is neither.
+    if size <= _ONE_KERNEL_SIZE and jax.default_backend() == "cpu":
+        run = as_one_kernel(run)
+    # One opaque vector is neither unused nor constant, as the kernel needs.
     hidden = jax.custom_batching.sequential_vmap(lambda *a: run(*lax.optimization_barrier(a)))
     return hidden(flat, *stores)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffopt._control import is_traced
+from diffopt._options import require_count
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 from diffopt.models.nozzle._climb import Climber
@@ -78,11 +79,11 @@ def optimize(
     if is_traced(cannon):
         raise TypeError("nozzle.optimize chooses grids as it goes; call it outside jit and vmap")
     cannon = jax.tree.map(float, _checks.cannon(cannon))
-    segments = _checks.count("segments", segments, 1, 4096)
+    segments = require_count("segments", segments, 1, 4096)
     finest = _checks.CELLS_RANGE[1]
-    cells = _checks.count("cells", cells, _checks.CELLS_RANGE[0], finest // VERIFY_RATIO)
-    max_cells = _checks.count("max_cells", max_cells, VERIFY_RATIO * cells, finest)
-    max_steps = _checks.count("max_steps", max_steps, 1, 10**6)
+    cells = require_count("cells", cells, _checks.CELLS_RANGE[0], finest // VERIFY_RATIO)
+    max_cells = require_count("max_cells", max_cells, VERIFY_RATIO * cells, finest)
+    max_steps = require_count("max_steps", max_steps, 1, 10**6)
     _checks.positive("tolerance", tolerance)
     if solver is not None:
         require_solver("solver", solver)
@@ -227,7 +228,7 @@ def _merged(found: list[_Candidate], new: _Candidate, cannon: Cannon) -> list[_C
 def _start_shapes(starts: Any, cannon: Cannon) -> list[list[np.ndarray]]:
     """For each start, shapes to try in turn until the model holds."""
     if isinstance(starts, numbers.Number):
-        count = _checks.count("starts", starts, 1, 1000)
+        count = require_count("starts", starts, 1, 1000)
         x = (np.arange(256) + 0.5) / 256
         shapes = [[np.zeros(1), *_ladder(np.ones(1), cannon)]]
         for place in (np.arange(count - 1) + 0.5) / max(count - 1, 1):

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from diffopt._control import is_traced
+from diffopt._options import require_count
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 
@@ -45,7 +46,7 @@ def cone(exit_radius: Any, cannon: Cannon = DEFAULT_CANNON, *, segments: int = 6
     [0.033, 0.023, 0.013]
     """
     _checks.positive("exit_radius", exit_radius)
-    segments = _checks.count("segments", segments, 1, _checks.MAX_SEGMENTS)
+    segments = require_count("segments", segments, 1, _checks.MAX_SEGMENTS)
     (exit_radius,) = _checks.vector("exit_radius", exit_radius)
     barrel_radius = jnp.asarray(_checks.cannon(cannon).barrel_radius, exit_radius.dtype)
     return from_radii(jnp.linspace(barrel_radius, exit_radius, segments + 1), cannon)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from diffopt._options import require_count
 from diffopt.models.nozzle import _checks, _history, _run
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon, allowed_range
 from diffopt.models.nozzle._elementary import EXPREL_RANGE
@@ -47,7 +48,7 @@ def simulate(
     (19761, True)
     """
     u = _checks.shape(u, _checks.cannon(cannon))
-    cells = _checks.count("cells", cells, *_checks.CELLS_RANGE)
+    cells = require_count("cells", cells, *_checks.CELLS_RANGE)
     _checks.positive("courant", courant)
     cannon, courant = jax.tree.map(lambda x: jnp.asarray(x, u.dtype), (cannon, courant))
     return _simulate(u, cannon, courant, cells, bool(history))

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from diffopt._inputs import as_floats
+
 
 def stripes(coefficients: ArrayLike, profile: ArrayLike, basis: ArrayLike) -> jax.Array:
     """`L = Q1 + F(Q2) Q3` (6.4): a pattern that repeats in one direction.
@@ -55,14 +57,12 @@ def lattice_of_fields(fields: jax.Array, series: ArrayLike) -> jax.Array:
 
 
 def _fields(coefficients: ArrayLike, basis: ArrayLike, count: int) -> jax.Array:
-    coefficients, basis = jnp.asarray(coefficients), jnp.asarray(basis)
+    coefficients, basis = as_floats(coefficients), jnp.asarray(basis)
     if basis.ndim < 2 or coefficients.shape != (count, len(basis)):
         raise ValueError(
             f"coefficients must have {count} rows and a column for each basis image; "
             f"got shape {coefficients.shape} for a basis of shape {basis.shape}"
         )
-    if not jnp.issubdtype(coefficients.dtype, jnp.floating):
-        coefficients = coefficients.astype(float)
     return jnp.tensordot(coefficients, basis.astype(coefficients.dtype), axes=1)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from diffopt._minimize import minimize
+from diffopt._minimize import minimize_as_a_part
 from diffopt.models.periodic._fit import AMPLITUDE, Fit, Loss, evaluate
 from diffopt.models.periodic._model import lattice_of_fields
 from diffopt.models.periodic._sample import Sample
@@ -53,7 +53,7 @@ def solve(solver: Solver, fit: Fit, sample: Sample, loss: Loss) -> Fit:
         np.zeros(np.count_nonzero(model.terms), np.float32),
         np.zeros((2, np.count_nonzero(model.harmonics)), np.float32),
     )
-    found = minimize(_objective, start, solver, args=(problem, loss), max_steps=_STEPS)
+    found = minimize_as_a_part(_objective, start, solver, args=(problem, loss), max_steps=_STEPS)
     fields, series = map(np.asarray, found.x)
     change = np.zeros_like(model.series)
     change[model.harmonics] = as_complex(series) * problem.to_series

@@ -12,10 +12,11 @@ from diffopt._checking import check
 from diffopt._checking.report import GradientReport
 from diffopt._inputs import explain_tracing_errors
 from diffopt._linalg import dot
+from diffopt._options import require_count, require_function
 from diffopt.models.variational import _basis
 from diffopt.models.variational._formula import gradient_expansion
 from diffopt.models.variational._functional import Functional, coefficients_of, integral
-from diffopt.models.variational._statement import functional_of, require_count, require_function
+from diffopt.models.variational._statement import functional_of
 
 _MAX_ORDER = 16
 

@@ -20,8 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._inputs import Mixed, as_scalar, explain_tracing_errors
+from diffopt._inputs import as_scalar, explain_tracing_errors
 from diffopt._linalg import dot, largest
+from diffopt._mixed import Mixed
 from diffopt.models.variational import _basis
 
 _FEW_COMPONENTS = 4

@@ -1,6 +1,7 @@
 """What `variational.solve` returns."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from diffopt._control import is_traced
-from diffopt._result import History, show, show_rows
-from diffopt._status import NAN_GRADIENT_ADVICE, Status, Verdict
+from diffopt._options import require_count
+from diffopt._result import History
+from diffopt._status import NAN_GRADIENT_ADVICE, PrintedVerdict, Status
 from diffopt.models.variational import _basis
-from diffopt.models.variational._statement import require_count
 
 _ADVICE = {
     Status.CONVERGED: "the path meets its end conditions and the Euler-Poisson equation.",
@@ -44,7 +45,7 @@ _SADDLE = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Solution(Verdict):
+class Solution(PrintedVerdict):
     """A path, and how the search for it went. Call it to get x(t) or a derivative."""
 
     fun: Array
@@ -84,11 +85,9 @@ class Solution(Verdict):
             return _UNDER_RESOLVED.format(self.degree)
         return _SADDLE if self._is_saddle else _ADVICE[status]
 
-    def __repr__(self) -> str:
-        if not isinstance(self._code, jax.Array | np.ndarray | np.generic):
-            return f"Solution(fun={self.fun}, ...)"
+    def _shown(self) -> dict[str, Any]:
         names = "fun", "residual", "relative_residual", "violation", "degree", "nit", "nfev"
-        return show_rows({"status": self.message} | {n: show(getattr(self, n)) for n in names})
+        return {name: getattr(self, name) for name in names}
 
     def _as_times(self, t: ArrayLike) -> Array:
         if np.ndim(self._code) > 0:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from diffopt._control import is_traced
-from diffopt._inputs import Mixed
 from diffopt._linalg import dot, epsilon, largest
 from diffopt._minimize import minimize
+from diffopt._mixed import Mixed
+from diffopt._options import require_function, require_range
 from diffopt._result import Result
 from diffopt._status import Status, first_status
 from diffopt.models.variational import _basis
@@ -20,8 +21,7 @@ from diffopt.models.variational._descent import METHODS, PenaltyDescent
 from diffopt.models.variational._functional import Functional, integral, misses, starting_unknowns
 from diffopt.models.variational._optimality import examine
 from diffopt.models.variational._solution import Solution
-from diffopt.models.variational._statement import functional_of, require_function
-from diffopt.solvers._base import require_range
+from diffopt.models.variational._statement import functional_of
 
 _DEGREES = (32, 96, 256)
 """Few and far apart, because each costs a compilation."""

@@ -1,7 +1,6 @@
 """Check a user's statement of a problem, and pack it as a `Functional`."""
 
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffopt._control import is_traced
-from diffopt._inputs import Mixed, as_args, warn_if_precision_is_lost
+from diffopt._inputs import as_args, warn_if_precision_is_lost, working_dtype
+from diffopt._mixed import Mixed
+from diffopt._options import require_count, require_function
 from diffopt.models.variational._functional import Functional
 
 _MAX_DEGREE = 1024
@@ -29,9 +30,9 @@ def functional_of(
         )
     require_count("degree", degree, order, _MAX_DEGREE)
     _require_signature(integrand, order, len(args))
-    warn_if_precision_is_lost((start, end, interval, args))
+    warn_if_precision_is_lost((interval, args))
 
-    dtype = _precision_of((start, end))
+    dtype = working_dtype(start, end)
     entries = [_read(entry, "start", dtype) for entry in start]
     entries += [_read(entry, "end", dtype) for entry in end]
     shapes = {value.shape for value, _ in entries} - {()}
@@ -57,31 +58,12 @@ def functional_of(
     )
 
 
-def require_count(name: str, value: Any, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a Python int, not {type(value).__name__}")
-    if not least <= int(value) <= most:
-        raise ValueError(f"{name} must be from {least} to {most}, not {value}")
-
-
-def require_function(name: str, value: Any, of: str) -> None:
-    if not callable(value):
-        raise TypeError(f"{name} must be a function of {of}, not {type(value).__name__}")
-
-
 def _as_entries(values: Any, name: str) -> list[Any]:
     if not isinstance(values, tuple | list) and np.ndim(values) == 0:
         return [values]
     if len(values) == 0:
         raise ValueError(f"{name} must list x, x', ... up to the order less one, but is empty")
     return list(values)
-
-
-def _precision_of(tree: Any) -> np.dtype:
-    """float32 only if the user's arrays are, or JAX is; plain numbers adapt."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if not getattr(leaf, "weak_type", False)]
-    dtypes = [leaf.dtype for leaf in arrays if hasattr(leaf, "dtype") and leaf.dtype.kind == "f"]
-    return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(dtypes or [np.float64])))
 
 
 def _read(entry: Any, name: str, dtype: np.dtype) -> tuple[Any, np.ndarray]:
