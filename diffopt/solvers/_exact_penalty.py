@@ -21,7 +21,7 @@ class _Terms(NamedTuple):
     boosts: Array
     """Each weight over the one with which its constraint alone would hold the objective."""
     needed: Array
-    """A stage ended infeasible with less than this, so a weight never falls below it again."""
+    """A stage ended infeasible with less than this, so only an overdue one goes below it."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,21 +60,29 @@ class ExactPenalty(StagedSolver):
         self, problem: Problem, terms: _Terms, ending: Ending, x: Array
     ) -> tuple[_Terms, Array, Array]:
         # A stage that is still under way may be a little infeasible, but not plainly.
-        is_plain = violations(problem, x, ending.values) > epsilon(x) ** 0.25 * ending.gauge.slope
+        margin = epsilon(x) ** 0.25 * ending.gauge.slope * largest(x)
+        is_plain = violations(problem, x, ending.values) > margin
         too_weak = ending.violated & (ending.at_rest | (is_plain & ~ending.ran_away))
+        too_weak &= ~ending.trapped
         if self.form == "max":
             too_weak = jnp.broadcast_to(jnp.any(too_weak), too_weak.shape)
         rises = ending.ran_away | too_weak
-        boosts = jnp.where(rises, _BOOST_GROWTH, 1) * terms.boosts
-        # A stage that ends where the objective is flat says nothing about the weight it needs.
+        # The weight that passes a trap says nothing about the one that the solution needs.
+        boosts = jnp.where(rises & ~ending.trapped, _BOOST_GROWTH, 1) * terms.boosts
+        relief = jnp.where(ending.overdue & ~jnp.any(rises), 2 * _STALE_RATIO, 1)
+        boosts = jnp.maximum(boosts / relief, _FIRST_BOOST)
+        # Nor does a stage that ends where the objective is flat.
         floor = jnp.where(rises, _BOOST_GROWTH, 1 / _STALE_RATIO**2) * terms.weights
-        needed = jnp.where(too_weak, floor, terms.needed)
+        needed = jnp.where(too_weak, floor, terms.needed / relief)
         weights = jnp.maximum(_weights(boosts, ending), jnp.maximum(floor, needed))
         is_stale = largest(jnp.log(weights / terms.weights)) > jnp.log(_STALE_RATIO)
+        # Under too heavy a weight the steps can come to rest anywhere along a curved constraint.
+        is_active = jnp.abs(ending.values) <= margin
+        was_heavy = ending.moved & jnp.any(is_active & (terms.weights > _STALE_RATIO * weights))
         used_up = jnp.max(terms.boosts) > epsilon(x) ** -0.4
         return (
             _Terms(weights, boosts, needed),
-            ending.at_rest | ~(is_stale | jnp.any(too_weak)),
+            jnp.where(ending.at_rest, ~was_heavy, ~(is_stale | jnp.any(too_weak))),
             used_up,
         )
 

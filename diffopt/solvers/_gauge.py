@@ -12,6 +12,8 @@ from diffopt._linalg import epsilon, largest, length, positive_or, row_lengths
 from diffopt._problem import Problem
 
 _MAX_REVERSE_ROWS = 16
+_FURTHEST = 10
+"""In sizes of x: no constraint is taken to be further away than this."""
 
 
 class Gauge(NamedTuple):
@@ -30,7 +32,7 @@ class Gauge(NamedTuple):
         size, eps = jnp.maximum(largest(x), 1), epsilon(x)
         slope = positive_or(lengths, 0)
         # Where a gradient vanishes, as at the centre of a ball, the value still shows the scale.
-        slope = positive_or(jnp.maximum(slope, jnp.abs(values) / (10 * size)), 1)
+        slope = positive_or(jnp.maximum(slope, jnp.abs(values) / (_FURTHEST * size)), 1)
         rounding = eps**0.8 * positive_or(weighted_lengths, 0)
         wanted = eps**0.625 * jnp.minimum(slope * jnp.clip(largest(x), eps**0.25, 1), 100)
         return cls(slope, jnp.maximum(wanted, rounding), size)
@@ -38,6 +40,10 @@ class Gauge(NamedTuple):
     def accepts(self, violations: Array, x: Array) -> Array:
         """For each constraint, whether it is met."""
         return violations <= self.tolerance * jnp.maximum(largest(x) / self.size, 1)
+
+    def is_flat(self, violations: Array) -> Array:
+        """For each constraint, whether its gradient is too short to lead to where it is met."""
+        return violations > 0.99 * _FURTHEST * self.size * self.slope
 
     def distance(self, violations: Array) -> Array:
         """About how far the feasible set is."""

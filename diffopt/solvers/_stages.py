@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from diffopt._control import select, when
 from diffopt._linalg import epsilon, largest
@@ -23,6 +23,8 @@ from diffopt.solvers._projection import within_bounds
 from diffopt.solvers._r_algorithm import DEFAULT_INNER
 
 _MAX_STAGES = 200
+_WARY_STAGES = 4
+"""After these, a flat place that is nearer to feasible may be the nearest there is."""
 _MAX_RETRIES = 3
 """How often the method starts afresh, and stiffer, before it gives up."""
 
@@ -35,6 +37,12 @@ class Ending(NamedTuple):
     violated: Array
     ran_away: Array
     """The term was too weak to hold the objective near the feasible set."""
+    trapped: Array
+    """It ran away to where a broken constraint is flat, so no weight could bring it back."""
+    moved: Array
+    """Whether the stage went further than its rounding."""
+    overdue: Array
+    """Whether it has taken far more steps than a well-weighted stage needs."""
     at_rest: Array
     """The inner solver stopped, rather than ran out of its share of steps."""
     gauge: Gauge
@@ -102,7 +110,7 @@ class StagedSolver(Solver):
         if not standing_of(start).multipliers.size:
             return inner.init(problem, start)
         no, zero = jnp.asarray(False), jnp.asarray(0, int)
-        ending = _ending(problem, start, no, no, 1.0)
+        ending = _ending(problem, start, 1.0)
         terms = self._first_terms(problem, ending, start.x, jnp.ones_like(start.fun))
         leash = _leash(problem, start, ending)
         stage = _Stage(terms, ending.gauge, ending.pull, start.x, leash, no, no, zero, zero)
@@ -169,8 +177,15 @@ class StagedSolver(Solver):
         x = jnp.where(gave_up, state.start, x)
         x = jnp.where(stage.returning | (gave_up & best.feasible), state.best.x, x)
 
-        point = problem.evaluate(problem.project(x))
-        ending = _ending(problem, point, ran_away, at_rest, stage.pull)
+        may_be_trapped = at_rest & ~ran_away & ~is_retry & ~stage.searching
+        point, ending = _next_start(problem, state, x, may_be_trapped)
+        ending = ending._replace(
+            ran_away=ran_away | ending.trapped,
+            moved=largest(point.x - stage.anchor) > epsilon(x) ** 0.25 * largest(point.x),
+            # Each stage is allowed more, so that a problem which is merely slow still ends.
+            overdue=~at_rest & (state.steps > (1 + stage.number) * self._review_period(x.size) // 2),
+            at_rest=at_rest,
+        )
         terms, were_good, used_up = self._next_terms(problem, stage.terms, ending, point.x)
         retries = stage.retries + is_retry.astype(int)
         stiffness = 30 ** retries.astype(x.dtype)
@@ -237,10 +252,35 @@ class StagedSolver(Solver):
         return Point(x, fun, jnp.where(jnp.isnan(fun), jnp.nan, grad), point.aux, standing)
 
 
-def _ending(problem: Problem, point: Point, ran_away: Array, at_rest: Array, pull: Any) -> Ending:
-    values, gauge = stacked(problem, point.x), Gauge.at(problem, point.x)
+def _ending(problem: Problem, point: Point, pull: Any) -> Ending:
+    values, gauge, no = stacked(problem, point.x), Gauge.at(problem, point.x), jnp.asarray(False)
     violated = ~gauge.accepts(violations(problem, point.x, values), point.x)
-    return Ending(values, violated, ran_away, at_rest, gauge, objective_slope(point.grad, pull))
+    return Ending(values, violated, no, no, no, no, no, gauge, objective_slope(point.grad, pull))
+
+
+def _next_start(
+    problem: Problem, state: _State, x: Array, may_be_trapped: Array
+) -> tuple[Point, Ending]:
+    """The point at x; but the stage's first point, if x lies in a trap.
+
+    A constraint such as x y = 1 has no slope at 0, so there every penalty has a local minimum.
+    """
+    stage = state.stage
+    at_anchor = violations(problem, stage.anchor, stacked(problem, stage.anchor))
+
+    def look(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        turn = carry[0]
+        point = problem.evaluate(problem.project(jnp.where(turn == 0, x, stage.anchor)))
+        ending = _ending(problem, point, stage.pull)._replace(trapped=turn > 0)
+        broken = violations(problem, point.x, ending.values)
+        is_worse = (broken > (1 + 4 * epsilon(x)) * at_anchor) | (stage.number < _WARY_STAGES)
+        is_trap = may_be_trapped & jnp.any(ending.violated & is_worse & ending.gauge.is_flat(broken))
+        return turn + 1, is_trap & (turn == 0), (point, ending)
+
+    # A loop, so that the user's functions are compiled once for both looks.
+    first = jnp.asarray(0, int), jnp.asarray(True), None
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, first)[2])
+    return lax.while_loop(lambda carry: carry[1], look, (*first[:2], blank))[2]
 
 
 def _leash(problem: Problem, point: Point, ending: Ending) -> Array:
