@@ -1,8 +1,12 @@
 """Pictures of a water cannon's nozzle, its flow and the search for it."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from diffopt.models import nozzle
@@ -28,24 +32,25 @@ def shape(u: ArrayLike, cannon: nozzle.Cannon = DEFAULT_CANNON) -> Figure:
 
 
 def pressure(flow: nozzle.Flow) -> Figure:
-    """The pressure over x and t: red for compression, blue for tension."""
+    """The pressure over x and t: red for compression, blue for tension, each on its own scale."""
     history = _history(flow)
     megapascals = np.asarray(history.pressure) / 1e6
     time = np.broadcast_to(1e3 * np.asarray(history.time)[:, None], megapascals.shape)
     x = 1e3 * np.asarray(history.x)
     finite = np.isfinite(megapascals + time + x).all(axis=1)
-    extremes = f"{flow.min_pressure / 1e6:z.1f} to {flow.max_pressure / 1e6:.1f} MPa"
+    extremes = f"{flow.min_pressure / 1e6:z.2f} to {flow.max_pressure / 1e6:.1f} MPa"
     figure, axes = _axes("x from the nozzle's entry, mm", "time, ms", f"Pressure, {extremes}", 5.0)
-    limit = np.max(np.abs(megapascals[finite]), initial=0.1)
+    # Water tears at a tension a thousand times smaller than the pressures that it bears.
+    low, high = np.min(megapascals[finite], initial=-0.1), np.max(megapascals[finite], initial=0.1)
     field = axes.pcolormesh(
         *(values[finite] for values in (x, time, megapascals)),
         shading="gouraud",
         cmap="RdBu_r",
-        vmin=-limit,
-        vmax=limit,
+        norm=TwoSlopeNorm(0, low, high),
         rasterized=True,
     )
-    figure.colorbar(field, label="MPa")
+    ticks = [MaxNLocator(4).tick_values(*ends) for ends in ((low, 0), (0, high))]
+    figure.colorbar(field, label="MPa", ticks=np.unique(np.concatenate(ticks)), format="%g")
     axes.plot(x[finite, 0], time[finite, 0], color="black", label="piston")
     axes.plot(x[finite, -1], time[finite, -1], color="tab:green", label="front")
     if np.isfinite(flow.exit_time):
@@ -72,10 +77,17 @@ def jet_speed(flow: nozzle.Flow) -> Figure:
 
 
 def convergence(design: nozzle.Design) -> Figure:
-    """The force that each local search reached, against its flow solves."""
+    """The best force within the limits that each local search had reached, by its flow solves."""
     figure, axes = _axes("flow solves with a gradient", "force, kN", "Local searches")
-    for forces in design.searches:
-        axes.plot(np.arange(1, len(forces) + 1), forces / 1e3, linewidth=1)
+    searches = sorted((forces for forces in design.searches if forces.any()), key=np.max)
+    for forces in searches:
+        style: dict[str, Any] = {"color": "grey", "linewidth": 0.8, "markersize": 3}
+        if forces is searches[-1]:
+            style = {"color": "tab:blue", "linewidth": 2, "label": "the best, on its own grid"}
+        solves = np.flatnonzero(forces)
+        axes.plot(solves + 1, forces[solves] / 1e3, marker="o", markevery=[-1], **style)
+    if not searches:
+        axes.set(title="No local search met the limits", xlim=(1, max(design.nfev, 10)))
     label = f"{design.force / 1e3:.2f} kN on {design.maxima[0].cells} cells"
     axes.axhline(design.force / 1e3, color="black", linestyle="--", linewidth=1, label=label)
     axes.set_xscale("log")

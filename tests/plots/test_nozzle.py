@@ -1,3 +1,5 @@
+import types
+
 import numpy as np
 import pytest
 
@@ -17,6 +19,21 @@ def test_the_jet_and_the_pressure_show_the_flow():
     assert plots.pressure(flow).axes[0].collections[0].get_array().max() == pytest.approx(
         float(flow.max_pressure) / 1e6, rel=0.01
     )
+
+
+def test_slight_tension_has_a_colour_of_its_own():
+    flow = nozzle.simulate(nozzle.cone(0.01), cells=32, history=True)
+    scale = plots.pressure(flow).axes[0].collections[0].norm
+    assert scale([-0.1, 0, float(flow.max_pressure) / 1e6]).tolist() == pytest.approx(
+        [0, 0.5, 1], abs=0.01
+    )
+
+
+def test_searches_are_drawn_from_where_they_meet_the_limits():
+    best = types.SimpleNamespace(force=7e4, cells=96)
+    design = nozzle.Design((best,), (np.array([0, 0, 6e4, 7e4]), np.zeros(3)))
+    search, _ = plots.convergence(design).axes[0].lines
+    assert search.get_xydata().tolist() == [[3, 60], [4, 70]]
 
 
 def test_failed_cones_are_marked():

@@ -1,7 +1,8 @@
 """The search for one local maximum on one grid.
 
 Limits on the exit radius, pressure and speed enter through an augmented Lagrangian. The search runs
-in rounds, and has converged when a fresh round gains nothing and the limits hold.
+in rounds, and has converged when a fresh round gains nothing and the limits hold. A round that
+stalls outside the limits retreats to within them, and the next starts from there.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from diffopt._minimize import minimize_as_a_part
 from diffopt._steady import steady
 from diffopt.models.nozzle._cannon import Cannon
 from diffopt.models.nozzle._limits import Limits, to_shape
+from diffopt.models.nozzle._retreat import Trial, retreat, shape_of
 from diffopt.models.nozzle._simulate import simulate
 from diffopt.solvers._base import Solver
 
@@ -28,6 +30,8 @@ _MARGIN = 5e-5
 """The search aims this far inside each limit, so that it meets them after finitely many rounds."""
 _FIRST_STIFFNESS = 30.0
 _MAX_ROUNDS = 16
+_IDLE_RETREATS = 3
+"""After this many in a row that gain nothing, the search has converged."""
 
 
 class Penalty(NamedTuple):
@@ -41,7 +45,7 @@ class Climb(NamedTuple):
     unknowns: np.ndarray
     converged: bool
     forces: list[float]
-    """After each flow solve, the best force of the round so far, less any penalty."""
+    """After each flow solve, the best force so far within the limits, or 0."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,17 +70,14 @@ def _with_gradient(merit: _Merit, unknowns: Array, *args: Any) -> Any:
     return jax.value_and_grad(steady(lambda x: merit(x, *args)), has_aux=True)(unknowns)
 
 
-class _Visit(NamedTuple):
-    unknowns: np.ndarray
-    merit: float
-    force: float
-    excesses: np.ndarray
-
-
 class _Round(NamedTuple):
-    visits: list[_Visit]
+    end: Trial | None
+    """The wall of the lowest merit, if the model held anywhere."""
+    trials: list[Trial]
     merits: np.ndarray
     """The lowest merit after each flow solve."""
+    forces: np.ndarray
+    """Of each flow solve, and 0 outside the limits."""
     steps: int
 
 
@@ -88,39 +89,57 @@ class Climber:
     max_steps: int
     count_solves: Callable[[int], Any]
 
+    def attempt(self, unknowns: np.ndarray, cells: int, allowance: Any = 0.0) -> Trial:
+        u = shape_of(unknowns, self.cannon)
+        flow = simulate(u, self.cannon, cells)
+        excesses = np.asarray(self.limits.excesses(u, self.cannon, flow), float)
+        return Trial(unknowns, float(flow.force), excesses + allowance)
+
+    def retreat(self, unknowns: np.ndarray, cells: int, allowance: Any = 0.0) -> Trial | None:
+        attempt = partial(self.attempt, cells=cells, allowance=allowance)
+        return retreat(unknowns, attempt, self.cannon, self.limits)
+
     def climb(self, start: np.ndarray, cells: int, allowance: np.ndarray) -> Climb:
         bounds = self.limits.bounds(self.cannon, start.size)
         run_round = self._quasi_newton if self.solver is None else self._with_solver
         penalty = Penalty(np.zeros_like(allowance), _FIRST_STIFFNESS, allowance)
-        unknowns, steps_left, forces, violation = start, self.max_steps, [], np.inf
-        feasible: list[_Visit] = []
+        unknowns, steps_left, violation = start, self.max_steps, np.inf
+        forces: list[float] = []
+        best, converged, idle = Trial(start, 0.0, allowance), False, 0
         for _ in range(_MAX_ROUNDS):
             args = self.cannon, self.limits, penalty
-            visits, merits, steps = run_round(_Merit(cells), unknowns, args, bounds, steps_left)
-            forces += np.exp(-merits).tolist()
-            if not visits:
+            found = run_round(_Merit(cells), unknowns, args, bounds, steps_left)
+            forces += found.forces.tolist()
+            if found.end is None:
                 break
-            unknowns, _, _, excesses = min(visits, key=lambda visit: visit.merit)
-            feasible += [visit for visit in visits if np.all(visit.excesses <= 0)]
-            if (steps_left := steps_left - steps) <= 0:
-                break
-            if feasible and merits[0] - merits[-1] < _NO_GAIN:
-                # No shape near here that meets the limits beats the penalised optimum.
-                best = max(feasible, key=lambda visit: visit.force)
-                if -merits[-1] - np.log(best.force) < _NO_GAIN:
-                    return Climb(best.unknowns, True, forces)
-            pull = np.maximum(penalty.multipliers + penalty.stiffness * (excesses + _MARGIN), 0)
+            unknowns, _, excesses = found.end
+            steps_left -= found.steps
             is_slow = np.max(excesses) > max(violation / 4, 0)
+            back = None
+            if is_slow or (steps_left <= 0 and not found.end.allowed):
+                back = self.retreat(unknowns, cells, allowance)
+            before = best.force
+            allowed = [trial for trial in (*found.trials, back) if trial and trial.allowed]
+            best = max([best, *allowed], key=lambda trial: trial.force)
+            forces[-1] = best.force
+            if steps_left <= 0:
+                break
+            idle = 0 if best.force > before * (1 + _NO_GAIN) else idle + bool(back)
+            # No shape near here that meets the limits beats the penalised optimum.
+            ceiling = np.exp(-found.merits[-1] - _NO_GAIN)
+            settled = found.merits[0] - found.merits[-1] < _NO_GAIN and best.force > ceiling
+            if converged := bool(settled or idle == _IDLE_RETREATS):
+                break
+            pull = np.maximum(penalty.multipliers + penalty.stiffness * (excesses + _MARGIN), 0)
             penalty = Penalty(pull, penalty.stiffness * (5 if is_slow else 1), allowance)
-            violation = np.max(excesses)
-        if feasible:
-            unknowns = max(feasible, key=lambda visit: visit.force).unknowns
-        return Climb(unknowns, False, forces)
+            unknowns, violation = back.unknowns if back else unknowns, np.max(excesses)
+        reached = np.maximum.accumulate(forces).tolist()
+        return Climb(best.unknowns if best.force else unknowns, converged, reached)
 
     def _quasi_newton(
         self, merit: _Merit, start: np.ndarray, args: Any, bounds: Any, max_steps: int
     ) -> _Round:
-        visits: list[_Visit] = []
+        trials: list[Trial] = []
         merits: list[float] = []
 
         def evaluate(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
@@ -128,10 +147,11 @@ class Climber:
             self.count_solves(1)
             if not (np.isfinite(value) and np.all(np.isfinite(gradient))):
                 merits.append(np.inf)
+                trials.append(Trial(unknowns.copy(), np.nan, aux[1]))
                 # L-BFGS-B gives up at a NaN, but backs off from a high value.
                 return merits[0] + 1, 0 * unknowns
             merits.append(float(value))
-            visits.append(_Visit(unknowns.copy(), value, *aux))
+            trials.append(Trial(unknowns.copy(), float(aux[0]), aux[1]))
             return float(value), gradient
 
         found = scipy.optimize.minimize(
@@ -142,7 +162,9 @@ class Climber:
             bounds=[bounds] * start.size,
             options={"maxiter": max_steps, "maxcor": 30, "ftol": 1e-8, "gtol": 1e-6, "maxls": 10},
         )
-        return _Round(visits, np.minimum.accumulate(merits), max(found.nit, 1))
+        end = trials[np.argmin(merits)] if np.isfinite(min(merits)) else None
+        forces = np.array([trial.force if trial.allowed else 0.0 for trial in trials])
+        return _Round(end, trials, np.minimum.accumulate(merits), forces, max(found.nit, 1))
 
     def _with_solver(
         self, merit: _Merit, start: np.ndarray, args: Any, bounds: Any, max_steps: int
@@ -161,5 +183,9 @@ class Climber:
         assert found.history is not None
         self.count_solves(int(found.nfev))
         merits = np.repeat(found.history.best, np.diff(found.history.nfev, prepend=0))
-        end = _Visit(*jax.device_get((found.x, found.fun, *found.aux)))
-        return _Round([end] if np.isfinite(end.merit) else [], merits, int(found.nit))
+        end = Trial(np.asarray(found.x), float(found.aux[0]), np.asarray(found.aux[1]))
+        # A history has the merits alone. They give the forces, less any penalty.
+        forces = np.fmin(np.exp(-merits), end.force if end.allowed else 0.0)
+        return _Round(
+            end if np.isfinite(found.fun) else None, [end], merits, forces, int(found.nit)
+        )

@@ -47,7 +47,11 @@ class Design:
     maxima: tuple[Maximum, ...]
     """Distinct shapes, the answer first."""
     searches: tuple[np.ndarray, ...]
-    """For each local search, the force that it had reached after each flow solve, in N."""
+    """For each local search, its best force within the limits after each flow solve, in N.
+
+    That is 0 until it has found a wall within them.
+    """
+    _limits_tension: bool = False
 
     @property
     def u(self) -> Array:
@@ -91,9 +95,10 @@ class Design:
         elif not best.converged:
             notes.append("The search had not converged: raise max_steps, or start again from u.")
         if not best.flow.success:
+            advice = "" if self._limits_tension else "; set min_pressure to forbid that"
             notes.append(
                 f"The pressure falls to {best.flow.min_pressure / 1e6:.3g} MPa, where real water "
-                "cavitates; set min_pressure to forbid that."
+                f"cavitates{advice}."
             )
         return " ".join(notes)
 

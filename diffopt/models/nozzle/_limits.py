@@ -50,7 +50,7 @@ class Limits(NamedTuple):
     def excesses(self, u: Array, cannon: Cannon, flow: Flow) -> Array:
         """By how much the limits on radius, pressure and speed are broken; below 0 if they hold."""
         exit_radius = radii(u, cannon)[-1]
-        water_hammer = cannon.density * cannon.sound_speed * cannon.initial_speed
+        water_hammer = _water_hammer(cannon)
         excesses = [
             (self.min_exit_radius - exit_radius) / cannon.barrel_radius,
             (exit_radius - self.max_exit_radius) / cannon.barrel_radius,
@@ -60,10 +60,19 @@ class Limits(NamedTuple):
         ]
         return jnp.maximum(jnp.stack(excesses), -1)
 
+    def most_allowance(self, cannon: Cannon) -> np.ndarray:
+        """How far a search may tighten each limit. Every flow starts at a pressure of 0."""
+        pressures = np.array([-self.min_pressure, self.max_pressure]) / _water_hammer(cannon)
+        return 0.8 * np.r_[0, 0, pressures, _MAX_MACH]  # a radius is the same on every grid
+
     def bounds(self, cannon: Cannon, segments: int) -> tuple[float, float]:
         width = cannon.nozzle_length / segments
         fall = min(2 * self.max_slope * width / cannon.barrel_radius, _STEEPEST_FALL)
         return -fall * math.sqrt(segments), 0.0
+
+
+def _water_hammer(cannon: Cannon) -> Any:
+    return cannon.density * cannon.sound_speed * cannon.initial_speed
 
 
 def to_shape(unknowns: Array, cannon: Cannon) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from diffopt._control import is_traced
@@ -15,7 +14,8 @@ from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 from diffopt.models.nozzle._climb import Climber
 from diffopt.models.nozzle._design import VERIFY_RATIO, Design, Maximum
-from diffopt.models.nozzle._limits import NO_ALLOWANCE, Limits, to_shape, to_unknowns
+from diffopt.models.nozzle._limits import NO_ALLOWANCE, Limits, to_unknowns
+from diffopt.models.nozzle._retreat import shape_of
 from diffopt.models.nozzle._shape import radii
 from diffopt.models.nozzle._simulate import simulate
 from diffopt.solvers._base import Solver, require_solver
@@ -27,6 +27,8 @@ _SLIDE = 1.1
 _MAX_SLIDES = 3
 _MAX_CORRECTIONS = 4
 """Searches on one grid that allow for what the finer grid said about the limits."""
+_SMALL_LOSS = 0.01
+"""The share of the force that a retreat to within the limits may cost without another search."""
 
 
 def optimize(
@@ -112,7 +114,8 @@ def optimize(
         # Refining may lower the leader's force, and the next then takes its turn.
         while not (found := sorted(found, key=_rank))[0].refined:
             found = _merged(found[1:], search.refine(found[0], max_cells), cannon)
-    return Design(tuple(candidate.maximum for candidate in found), tuple(search.forces))
+    maxima = tuple(candidate.maximum for candidate in found)
+    return Design(maxima, tuple(search.forces), _limits_tension=min_pressure is not None)
 
 
 class _Candidate(NamedTuple):
@@ -137,7 +140,7 @@ class _Search:
         for variants in shapes:
             for u in variants:
                 unknowns = np.clip(to_unknowns(u, cannon, segments), *bounds)
-                flow = simulate(to_shape(jnp.asarray(unknowns), cannon), cannon, cells)
+                flow = simulate(shape_of(unknowns, cannon), cannon, cells)
                 if np.isfinite(flow.force):
                     yield unknowns
                     break
@@ -146,10 +149,13 @@ class _Search:
     def climb(
         self, start: np.ndarray, cells: int, allowance: np.ndarray = NO_ALLOWANCE
     ) -> _Candidate:
-        cannon, limits = self.climber.cannon, self.climber.limits
         unknowns, converged, forces = self.climber.climb(start, cells, allowance)
         self.forces.append(np.array(forces))
-        u = to_shape(jnp.asarray(unknowns), cannon)
+        return self.verify(unknowns, cells, converged)
+
+    def verify(self, unknowns: np.ndarray, cells: int, converged: bool) -> _Candidate:
+        cannon, limits = self.climber.cannon, self.climber.limits
+        u = shape_of(unknowns, cannon)
         coarse, fine = (simulate(u, cannon, n) for n in (cells, VERIFY_RATIO * cells))
         excesses = [np.asarray(limits.excesses(u, cannon, flow), float) for flow in (coarse, fine)]
         maximum = Maximum(
@@ -185,23 +191,38 @@ class _Search:
     def refine(self, candidate: _Candidate, max_cells: int) -> _Candidate:
         """Climb again until the finer grid confirms the force and the limits, or cannot."""
         starts, corrections = candidate.maximum.starts, 0
-        allowance = NO_ALLOWANCE
-        while not (candidate.maximum.grids_agree and candidate.maximum.within_limits):
-            if np.any(candidate.coarse_excesses > 0):
+        allowance, most = NO_ALLOWANCE, self.climber.limits.most_allowance(self.climber.cannon)
+        ends: list[_Candidate] = []
+        while True:
+            ends.append(self.within_limits(candidate)._replace(refined=True))
+            best, latest = min(ends, key=_rank), candidate.maximum
+            confirmed = best.maximum.grids_agree and best.maximum.within_limits
+            if confirmed and best.maximum.force >= (1 - _SMALL_LOSS) * latest.force:
+                break
+            if np.any(candidate.coarse_excesses > 0) and not best.maximum.within_limits:
                 break  # the limits cannot be met on any grid
-            cells = candidate.maximum.cells // VERIFY_RATIO
-            if candidate.maximum.grids_agree and corrections < _MAX_CORRECTIONS:
-                # Peaks of pressure converge slowly. Allowing for that is cheaper than refining.
-                corrections += 1
-                gap = candidate.fine_excesses - candidate.coarse_excesses
-                allowance = np.maximum(allowance, gap) + np.maximum(candidate.fine_excesses, 0) / 4
-            elif 2 * candidate.maximum.cells <= max_cells:
+            cells = latest.cells // VERIFY_RATIO
+            # Peaks of pressure converge slowly. Allowing for that is cheaper than refining.
+            gap = candidate.fine_excesses - candidate.coarse_excesses
+            wanted = np.maximum(allowance, gap) + np.maximum(candidate.fine_excesses, 0) / 4
+            wanted = np.minimum(wanted, most)
+            if latest.grids_agree and corrections < _MAX_CORRECTIONS and np.any(wanted > allowance):
+                corrections, allowance = corrections + 1, wanted
+            elif 2 * latest.cells <= max_cells and not confirmed:
                 cells, corrections, allowance = 2 * cells, 0, NO_ALLOWANCE
             else:
                 break
-            candidate = self.climb(candidate.unknowns, cells, allowance)
-        maximum = dataclasses.replace(candidate.maximum, starts=starts)
-        return candidate._replace(maximum=maximum, refined=True)
+            candidate = self.climb(ends[-1].unknowns, cells, allowance)
+        return best._replace(maximum=dataclasses.replace(best.maximum, starts=starts))
+
+    def within_limits(self, candidate: _Candidate) -> _Candidate:
+        """The candidate, or a gentler wall near it if only that meets the limits when verified."""
+        maximum = candidate.maximum
+        if maximum.within_limits or not (
+            back := self.climber.retreat(candidate.unknowns, maximum.cells)
+        ):
+            return candidate
+        return self.verify(back.unknowns, maximum.cells // VERIFY_RATIO, maximum.converged)
 
 
 def _rank(candidate: _Candidate) -> tuple[float, bool, float]:

@@ -65,6 +65,27 @@ def test_limits_on_pressure_hold_on_the_verifying_grid():
     assert design.force > 6e4
 
 
+def test_a_search_that_stalls_in_tension_returns_to_a_wall_without_it():
+    cannon = nozzle.Cannon(piston_mass=10, sound_speed=1482)
+    step = np.zeros(16)
+    step[1] = -120
+    assert not nozzle.simulate(step, cannon, 96).success
+    design = optimize(cannon, starts=[step], min_pressure=-1e5, max_steps=20, max_cells=96)
+    assert design.maxima[0].within_limits
+    assert nozzle.simulate(design.u, cannon, 96).success
+    assert (
+        design.force
+        > 1.2 * nozzle.simulate(nozzle.cone(0.011, cannon, segments=16), cannon, 96).force
+    )
+    assert all(np.all(np.diff(forces) >= 0) for forces in design.searches)
+
+
+def test_a_limit_that_was_set_is_not_advised():
+    design = optimize(min_pressure=-1e9)
+    assert "cavitates" in design.message
+    assert "min_pressure" not in design.message
+
+
 def test_a_fast_cannon_is_kept_subsonic():
     design = optimize(nozzle.Cannon(initial_speed=300, outflow_time=1e-4))
     assert design.success
