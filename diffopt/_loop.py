@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from diffopt._control import select
 from diffopt._evidence import Evidence, Samples
+from diffopt._linalg import epsilon
 from diffopt._problem import Point, Problem, Standing, is_no_worse, standing_of
 from diffopt._result import History, Result
 from diffopt._status import Status, first_status
@@ -17,6 +18,8 @@ from diffopt._task import Task
 from diffopt.solvers._base import Solver
 
 _HISTORY_BYTES = 2**27
+_FAR = 1e15
+"""Quantities in SI units come near this, and float32 still holds its square."""
 
 
 class Run(NamedTuple):
@@ -50,7 +53,7 @@ def begin(task: Task, x0: Any, solver: Solver, history_rows: int) -> Run:
         best_grad=start.grad,
         best=best,
         samples=Samples.filled_with(start),
-        horizon=jnp.max(jnp.abs(start.x), initial=1.0) * float(jnp.finfo(given.dtype).eps) ** -1.5,
+        horizon=jnp.max(jnp.abs(start.x), initial=1.0) * max(epsilon(given) ** -1.5, _FAR),
         nit=jnp.asarray(0, int),
         nfev=jnp.asarray(1, int),
         status=first_status((~usable, Status.NON_FINITE)),

@@ -51,9 +51,10 @@ STORED = {
 }
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", STORED)
-def test_files_of_format_version_1_resume(name):
-    checkpoint = load_checkpoint(Path(__file__).parent / "data" / f"checkpoint-1-{name}.npz")
+def test_files_of_every_format_version_resume(name, version):
+    checkpoint = load_checkpoint(Path(__file__).parent / f"data/checkpoint-{version}-{name}.npz")
     result = minimize(valley, X0, resume=checkpoint, **STORED[name])
     assert (checkpoint.nit, result.status) == (20, Status.CONVERGED)
     # On the parabola, the disc ends where x^2 + x^4 = 1.
@@ -109,8 +110,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     np.savez(path, diffopt_checkpoint=1, solver=np.array([{}]))
     with pytest.raises(ValueError, match="not a diffopt checkpoint"):
         load_checkpoint(path)
-    np.savez(path, diffopt_checkpoint=2)
-    with pytest.raises(ValueError, match="format version 2"):
+    np.savez(path, diffopt_checkpoint=3)
+    with pytest.raises(ValueError, match="format version 3"):
         load_checkpoint(path)
 
 

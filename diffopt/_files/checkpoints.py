@@ -9,8 +9,9 @@ import numpy as np
 
 from diffopt._checkpoint import Checkpoint
 from diffopt._files.output import write_bytes
+from diffopt._status import Status
 
-_VERSION = 1
+_VERSION = 2
 _STATE = "state/"
 
 
@@ -36,7 +37,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
                 if version <= _VERSION:
                     names = [name for name in archive.files if name.startswith(_STATE)]
                     arrays = {name.removeprefix(_STATE): archive[name] for name in names}
-                    return Checkpoint(str(archive["solver"]), arrays)
+                    return Checkpoint(str(archive["solver"]), _migrated(arrays, version))
         except (
             zipfile.BadZipFile,
             KeyError,
@@ -47,3 +48,11 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
         ) as error:
             raise ValueError(f"{path} is not a diffopt checkpoint, or is damaged") from error
     raise ValueError(f"{path} has format version {version}; it needs a newer diffopt")
+
+
+def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarray]:
+    if version < 2:  # a solver that works in rounds had no units for the unknowns
+        for solver in [n.removesuffix("round.idle") for n in arrays if n.endswith(".round.idle")]:
+            arrays[f"{solver}units"] = np.ones_like(arrays[f"{solver}point.x"])
+            arrays[f"{solver}round.verdict"] = np.full_like(arrays["status"], Status.RUNNING)
+    return arrays

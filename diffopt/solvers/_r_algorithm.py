@@ -16,6 +16,8 @@ from diffopt.solvers._space import Space
 from diffopt.solvers._walk import walk
 
 _STEP_SHRINK = 0.95
+_SLOWER_FROM_SIZE = 20
+"""The error falls by a share near 1 / n in a step. A step that shrinks much faster dies out."""
 
 
 class _Method(NamedTuple):
@@ -33,8 +35,8 @@ class RAlgorithm(DenseSolver):
     Then `B <- B (I + (1/dilation - 1) r r')`, with r the unit vector along `B'(g_new - g)`.
     It keeps an n x n matrix.
 
-    It finds its own scale for x and for the objective, backs off from points where the objective
-    is not finite, and confirms each stop with a restart.
+    It finds its own scale for each unknown and for the objective, backs off from points where the
+    objective is not finite, and confirms each stop with a restart.
 
     Args:
         dilation: alpha; between 2 and 4 works well.
@@ -47,7 +49,6 @@ class RAlgorithm(DenseSolver):
 
     handles_kinks: ClassVar[bool] = True
     _follows_fields: ClassVar[bool] = True
-    _quiet_steps: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,6 +76,9 @@ class RAlgorithm(DenseSolver):
         """
         return ClassicRAlgorithm(dilation, initial_step, step_shrink, xtol, gtol)
 
+    def _quiet_steps(self, size: int) -> int:
+        return 1 + size // 4
+
     def _fresh(self, point: Point, step: Array) -> _Method:
         unit = positive_or(largest(point.grad), 1)
         return _Method(Space.undilated(point.grad / unit, self.mesh), step, unit)
@@ -86,7 +90,8 @@ class RAlgorithm(DenseSolver):
         # Once the direction is at right angles to the subgradient up to rounding, what is left of
         # it is noise, and would carry x far along any direction in which the objective is flat.
         rounding = epsilon(gradient) ** 0.75 * dot(jnp.abs(gradient), jnp.abs(space.direction))
-        step = jnp.where(found.trials == 1, _STEP_SHRINK * found.step, found.step)
+        shrink = _STEP_SHRINK ** min(1, _SLOWER_FROM_SIZE / gradient.size)
+        step = jnp.where(found.trials == 1, shrink * found.step, found.step)
         return Move(
             _Method(space, step, method.gradient_unit),
             found.end,

@@ -7,7 +7,7 @@ that returns to the best point without improving it ends the solve in success.
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,7 @@ from diffopt._options import require_range
 from diffopt._problem import Point, Problem, has_direction, height, is_lower
 from diffopt._status import Status, first_status
 from diffopt.solvers._base import Report, Solver
+from diffopt.solvers._units import from_units, has_a_size, in_units, problem_in_units, units_at
 
 # The first step is short, so that it stays in the basin of the start. Line searches lengthen it.
 _FIRST_STEP = 1e-2
@@ -49,6 +50,8 @@ class _Round(NamedTuple):
     excess: Array
     """How far the current value is above the best."""
     largest_excess: Array
+    verdict: Array
+    """That of the round before, if this one only repeats it in the user's own units."""
 
 
 class _State(NamedTuple):
@@ -57,14 +60,13 @@ class _State(NamedTuple):
     best: Point
     round: _Round
     start_size: Array
+    units: Array
+    """Every point of this state holds x / units."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class RoundSolver(Solver):
     xtol: float | None = None
-
-    _quiet_steps: ClassVar[int] = 5
-    """A line search often ends just beyond a kink that is very near, so a short step is normal."""
 
     def __post_init__(self) -> None:
         require_range("xtol", self.xtol, at_most=1, optional=True)
@@ -77,19 +79,27 @@ class RoundSolver(Solver):
     def _move(self, problem: Problem, method: Any, point: Point, best: Point) -> Move:
         """One iteration from `point`."""
 
+    def _quiet_steps(self, size: int) -> int:
+        """Short steps in a row that end a round. One that stops at a near kink is normal."""
+        return 5
+
     def _patience(self, size: int) -> int:
         """Steps without a better value after which a round ends."""
         return 10 * (size + 10)
 
     def init(self, problem: Problem, start: Point) -> _State:
-        size = largest(start.x)
+        units = jnp.where(has_a_size(start), units_at(start, is_given=True), 1)
+        start = in_units(start, units)
+        size = jnp.where(has_a_size(start), largest(start.x), 0)
         step = _FIRST_STEP * jnp.where(size > 0, jnp.minimum(size, 1), 1)
         step = jnp.maximum(step, epsilon(size) ** 0.5 * size)
         first = _new_round(jnp.asarray(0, int), start)
-        return _State(self._fresh(start, step), start, start, first, size)
+        return _State(self._fresh(start, step), start, start, first, size, units)
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        move = self._move(problem, state.method, state.point, state.best)
+        move = self._move(
+            problem_in_units(problem, state.units), state.method, state.point, state.best
+        )
         point, shift = move.point, move.point.x - state.point.x
         best = select(is_lower(move.lowest, state.best), move.lowest, state.best)
         excess = jnp.where(jnp.isfinite(point.fun), point.fun - best.fun, state.round.excess)
@@ -105,24 +115,23 @@ class RoundSolver(Solver):
         state = state._replace(round=this_round)
         at_rest = (
             move.exhausted
-            | (this_round.quiet >= self._quiet_steps)
+            | (this_round.quiet >= self._quiet_steps(shift.size))
             | (this_round.idle > self._patience(shift.size))
         )
 
         def end_round(carry: tuple[_State, Point, Array]) -> tuple[_State, Point, Array]:
             return self._end_round(problem, carry[0], carry[1], move.blocked)
 
-        state, lowest, status = when(at_rest, end_round, (state, move.lowest, first_status()))
-        diagnostics = {"step_length": length(shift), "round": this_round.number}
+        lowest, latest = (from_units(p, old.units) for p in (move.lowest, point))
+        state, lowest, status = when(at_rest, end_round, (state, lowest, first_status()))
+        diagnostics = {"step_length": length(shift * old.units), "round": this_round.number}
         evaluations = move.evaluations + 2 * at_rest.astype(int)
-        return state, Report(lowest, status, evaluations, diagnostics, point)
+        return state, Report(lowest, status, evaluations, diagnostics, latest)
 
     def _end_round(
         self, problem: Problem, state: _State, lowest: Point, blocked: Array
     ) -> tuple[_State, Point, Array]:
         best, before, number = state.best, state.round.best_before, state.round.number + 1
-        radius = self._restart_radius(state)
-        start = _lower_neighbour(problem, best, radius, number)
         noise = 10 * (epsilon(best.x) * jnp.abs(height(best)) + _rounding_from_x(state.point))
 
         def is_gain(old: Point, new: Point) -> Array:
@@ -130,26 +139,36 @@ class RoundSolver(Solver):
             return ~is_lower(old, new) & (became_feasible | (height(old) - height(new) > noise))
 
         moved = largest((best.x - before.x) / self._resolution(state)) > 100
-        settled = (number > 1) & ~(moved & is_gain(before, best)) & ~is_gain(best, start)
+        is_idle = (number > 1) & ~(moved & is_gain(before, best))
+        radius = self._restart_radius(state)
         # With a wrong gradient the steps come to rest somewhere above the best value.
         came_back = (state.round.excess <= state.round.largest_excess / 100 + noise) | (
             largest(state.point.x - best.x) <= radius
         )
-        start_is_lower = ~is_lower(best, start)
+        # The units are a guess, so a stop in them must hold without them too.
+        repeats = is_idle & jnp.any(state.units != 1)
+        change = jnp.where(largest(best.x) > radius, units_at(best), 1)
+        change = jnp.where(repeats, 1 / state.units, change)
+        earlier = state.round.verdict
+        state = state._replace(best=in_units(best, change), units=state.units * change)
+        radius = self._restart_radius(state)
+        start = _lower_neighbour(problem_in_units(problem, state.units), state.best, radius, number)
+        settled, start_is_lower = is_idle & ~is_gain(best, start), ~is_lower(best, start)
         status = first_status(
             (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),
+            (settled & (earlier == Status.CONVERGED.value), Status.CONVERGED),
             (settled & ~came_back, Status.STALLED),
             (settled & blocked, Status.NON_FINITE),
             (settled, Status.CONVERGED),
         )
-        state = _State(
-            self._fresh(start, radius),
-            start,
-            select(start_is_lower, start, best),
-            _new_round(number, best),
-            state.start_size,
+        state = state._replace(
+            method=self._fresh(start, radius),
+            point=start,
+            best=select(start_is_lower, start, state.best),
+            round=_new_round(number, state.best)._replace(verdict=status),
         )
-        return state, select(start_is_lower, start, lowest), status
+        lowest = select(start_is_lower, from_units(start, state.units), lowest)
+        return state, lowest, first_status((~repeats, status))
 
     def _xtol(self, like: Array) -> float:
         return epsilon(like) ** 0.75 if self.xtol is None else self.xtol
@@ -157,7 +176,7 @@ class RoundSolver(Solver):
     def _unit(self, state: _State) -> Array:
         """The size of x, but at most 1: a large x may hold small details."""
         size = jnp.maximum(state.start_size, largest(state.best.x))
-        return jnp.clip(size, epsilon(size) ** 0.5, 1)
+        return jnp.clip(size, jnp.where(state.start_size > 0, 0, epsilon(size) ** 0.5), 1)
 
     def _resolution(self, state: _State) -> Array:
         """For each unknown, the change that is too small to matter."""
@@ -185,7 +204,8 @@ class DenseSolver(RoundSolver):
 
 def _new_round(number: Array, best: Point) -> _Round:
     zero = jnp.zeros_like(best.fun)
-    return _Round(number, best, jnp.zeros_like(number), jnp.zeros_like(number), zero, zero)
+    count = jnp.zeros_like(number)
+    return _Round(number, best, count, count, zero, zero, first_status())
 
 
 def _rounding_from_x(point: Point) -> Array:

@@ -183,7 +183,8 @@ class StagedSolver(Solver):
             ran_away=ran_away | ending.trapped,
             moved=largest(point.x - stage.anchor) > epsilon(x) ** 0.25 * largest(point.x),
             # Each stage is allowed more, so that a problem which is merely slow still ends.
-            overdue=~at_rest & (state.steps > (1 + stage.number) * self._review_period(x.size) // 2),
+            overdue=~at_rest
+            & (state.steps > (1 + stage.number) * self._review_period(x.size) // 2),
             at_rest=at_rest,
         )
         terms, were_good, used_up = self._next_terms(problem, stage.terms, ending, point.x)
@@ -274,7 +275,9 @@ def _next_start(
         ending = _ending(problem, point, stage.pull)._replace(trapped=turn > 0)
         broken = violations(problem, point.x, ending.values)
         is_worse = (broken > (1 + 4 * epsilon(x)) * at_anchor) | (stage.number < _WARY_STAGES)
-        is_trap = may_be_trapped & jnp.any(ending.violated & is_worse & ending.gauge.is_flat(broken))
+        is_trap = may_be_trapped & jnp.any(
+            ending.violated & is_worse & ending.gauge.is_flat(broken)
+        )
         return turn + 1, is_trap & (turn == 0), (point, ending)
 
     # A loop, so that the user's functions are compiled once for both looks.

@@ -96,3 +96,42 @@ def test_a_matrix_that_would_not_fit_is_refused_with_the_alternative():
 def test_bad_options_raise_at_once(make, name):
     with pytest.raises(ValueError, match=name):
         make()
+
+
+def decay_misfit(p, t, y):
+    return jnp.sum((p[0] * jnp.exp(-t / p[1]) - y) ** 2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("volts", "seconds"), [(1, 1e-6), (1e5, 1e-9), (1e-7, 1e-7), (1e-6, 1e4)])
+def test_unknowns_in_physical_units(dtype, volts, seconds):
+    t, units = np.linspace(0, 1, 40), np.array([volts, seconds])
+    data = dtype(seconds * t), dtype(5 * volts * np.exp(-t / 0.2))
+    result = minimize(decay_misfit, dtype(units * [1, 0.1]), args=data)
+    assert result.success
+    assert_allclose(result.x, units * [5, 0.2], rtol=1e-4)
+
+
+@pytest.mark.parametrize("tiny", [1e-6, 1e-30])
+def test_a_start_that_is_tiny_by_chance_sets_no_unit(tiny):
+    result = minimize(farthest, np.float32([tiny, 20, tiny]))
+    assert result.success
+    assert_allclose(result.x, 3, atol=1e-4)
+
+
+def farthest(x):
+    return jnp.max(jnp.abs(x - 3))
+
+
+def test_a_large_float32_answer_is_not_taken_for_unbounded():
+    result = minimize(lambda x: jnp.abs(x - 2e11), np.float32(1))
+    assert (result.status, float(result.x)) == (Status.CONVERGED, pytest.approx(2e11, rel=1e-6))
+
+
+def test_float32_steps_do_not_die_out_with_100_unknowns():
+    rng = np.random.default_rng(3)
+    a, b = np.float32(rng.normal(size=(300, 100))), np.float32(rng.normal(size=300))
+    dual = scipy.optimize.linprog(b, A_eq=a.T, b_eq=np.zeros(100), bounds=(-1, 1))
+    result = minimize(lambda x: jnp.sum(jnp.abs(a @ x - b)), np.zeros(100, np.float32))
+    assert result.success
+    assert float(result.fun) == pytest.approx(-dual.fun, rel=2e-5)
