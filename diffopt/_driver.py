@@ -29,7 +29,9 @@ _STRETCH_SECONDS = 0.2
 _MAX_STRETCH_GROWTH = 1000
 _FIXED_STRETCH = 100
 
+_begin_on_one_cpu = in_one_kernel_if_small(lambda data, **static: begin(*data, **static))
 _advance_on_one_cpu = in_one_kernel_if_small(advance)
+_finish_on_one_cpu = in_one_kernel_if_small(lambda data, **static: finish(*data, **static))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +47,10 @@ class Plan:
     """Called after every step; the solve stops if it returns true."""
 
     def begin(self, task: Task, x0: Any) -> Run:
-        return begin(task, x0, self.solver, self.max_steps + 1 if self.history else 0)
+        rows = self.max_steps + 1 if self.history else 0
+        if not is_traced((task, x0)) and _is_on_one_cpu(_devices_of((task, x0))):
+            return _begin_on_one_cpu((task, x0), solver=self.solver, history_rows=rows)
+        return begin(task, x0, self.solver, rows)
 
 
 def solve(task: Task, run: Run, plan: Plan) -> Result:
@@ -53,8 +58,14 @@ def solve(task: Task, run: Run, plan: Plan) -> Result:
         return finish(task, _advance_traced(task, run, plan), Status.STEP_LIMIT.value, plan.solver)
     if plan.resume is not None:
         run = _resumed(task, run, plan.resume, plan)
-    run, reason = _advance_in_stretches(task, run, plan)
-    result = finish(task, run, reason.value, plan.solver)
+    devices = _devices_of((task, run))
+    run, reason = _advance_in_stretches(task, run, plan, devices)
+    # The solver's state may hold a matrix, which need not pass through.
+    ended = task, run._replace(state=None), reason.value
+    if _is_on_one_cpu(devices):
+        result = _finish_on_one_cpu(ended, solver=plan.solver)
+    else:
+        result = finish(*ended, plan.solver)
     if isinstance(spread := run.nit.sharding, NamedSharding):
         result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
     if plan.history:
@@ -67,19 +78,27 @@ def solve(task: Task, run: Run, plan: Plan) -> Result:
     return result
 
 
-def _advance_in_stretches(task: Task, run: Run, plan: Plan) -> tuple[Run, Status]:
+def _devices_of(tree: Any) -> set[Any]:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return {device for array in arrays for device in array.sharding.device_set}
+
+
+def _is_on_one_cpu(devices: set[Any]) -> bool:
+    return [device.platform for device in devices] == ["cpu"]
+
+
+def _advance_in_stretches(
+    task: Task, run: Run, plan: Plan, devices: set[Any]
+) -> tuple[Run, Status]:
     """The run, and why it was cut short if it was."""
     deadline = math.inf if plan.deadline is None else plan.deadline
-    arrays = jax.tree.leaves((task, run))
-    devices: set[Any] = {
-        d for array in arrays if isinstance(array, jax.Array) for d in array.sharding.device_set
-    }
-    on_one_cpu = [device.platform for device in devices] == ["cpu"]
     # Processes must agree on every stretch, and their clocks do not.
     in_lockstep = len({device.process_index for device in devices}) > 1
     if in_lockstep and plan.deadline is not None:
         raise ValueError("time_limit cannot be used across processes; use max_steps")
-    step = functools.partial(_advance_on_one_cpu if on_one_cpu else advance, solver=plan.solver)
+    step = functools.partial(
+        _advance_on_one_cpu if _is_on_one_cpu(devices) else advance, solver=plan.solver
+    )
 
     nit, stretch = int(run.nit), _FIXED_STRETCH if in_lockstep else 1
     with contextlib.closing(ProgressBar()) as bar, contextlib.suppress(KeyboardInterrupt):

@@ -1,9 +1,9 @@
 """Compile a small loop into a single CPU kernel.
 
 XLA's CPU runtime schedules each operation of a loop by itself, and hands some to other threads.
-For small problems that costs three times the arithmetic. XLA fuses only tiny loops of its own
-accord, but does it for any call that carries its mark. Its single-kernel emitter knows fewer
-operations, so only loops of plain arithmetic are marked.
+For small problems that costs three times the arithmetic, and most of the time to compile.
+XLA fuses only tiny loops of its own accord, but does it for any call that carries its mark. Its
+single-kernel emitter knows fewer operations, so only loops of plain arithmetic are marked.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
+from diffopt._control import is_traced
 from diffopt._jaxprs import equations
 
 # The mark is experimental and only speed depends on it, so it is used where it has been tested.
@@ -41,31 +42,35 @@ _MAX_ENTRIES = 2**17
 _MAX_REDUCED = 2**12 - 1
 
 
-def in_one_kernel_if_small(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled `loop(data, state, until, solver) -> state`, for one CPU and outside any trace."""
+def in_one_kernel_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A compiled `function(data, *used, **static)`, for one CPU and arguments that are not traced.
+
+    The function must use every array of `used`, and may leave any of `data` unused.
+    """
     refused: set[Any] = set()
 
-    @functools.partial(jax.jit, static_argnames="solver")
-    def marked(data: Any, state: Any, until: Any, solver: Any) -> tuple[Any, Any]:
-        plain = functools.partial(loop, solver=solver)
-        jaxpr = jax.make_jaxpr(plain)(data, state, until).jaxpr
+    @functools.partial(jax.jit, static_argnums=0)
+    def marked(static: Any, data: Any, *used: Any) -> tuple[Any, Any]:
+        plain = functools.partial(function, **dict(static))
+        program = jax.make_jaxpr(plain)(data, *used)
         is_small = all(leaf.size <= _MAX_ENTRIES for leaf in jax.tree.leaves(data))
-        if not (_mark and is_small and not jaxpr.effects and all(map(_is_plain, equations(jaxpr)))):
-            return None, plain(data, state, until)
+        is_closed = not program.effects and not is_traced(program.consts)
+        if not (_mark and is_small and is_closed and all(map(_is_plain, equations(program.jaxpr)))):
+            return None, plain(data, *used)
         # So that no argument is unused the data are handed back too, and empty arrays, which XLA
         # turns into constants, are not handed in.
-        return _call_marked(lambda data, *rest: (data, plain(data, *rest)), data, state, until)
+        return _call_marked(lambda data, *used: (data, plain(data, *used)), data, *used)
 
-    def run(data: Any, state: Any, until: Any, solver: Any) -> Any:
-        kind = (jax.tree.structure(data), solver)
+    def run(data: Any, *used: Any, **static: Any) -> Any:
+        kind = (jax.tree.structure(data), *static.values()) if refused else None
         if kind not in refused:
             try:
-                return marked(data, state, until, solver)[1]
+                return marked(tuple(static.items()), data, *used)[1]
             except jax.errors.JaxRuntimeError as error:
                 if "UNIMPLEMENTED" not in str(error):
                     raise
-                refused.add(kind)
-        return loop(data, state, until, solver=solver)
+                refused.add((jax.tree.structure(data), *static.values()))
+        return function(data, *used, **static)
 
     return run
 
