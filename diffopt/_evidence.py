@@ -100,6 +100,10 @@ class Evidence:
         free = jnp.clip(mean, self.pushes[..., 0, :], self.pushes[..., 1, :])
         return jnp.linalg.norm(free, axis=-1)
 
+    def is_flat(self) -> bool:
+        """Whether every gradient that was seen near the result is 0."""
+        return not np.nan_to_num(self.grad).any()
+
     def mean_multipliers(self) -> Multipliers:
         mean = _weighted_mean(self._weights(), jnp.nan_to_num(self.multipliers))
         return Multipliers(mean[..., : self.inequalities], mean[..., self.inequalities :])

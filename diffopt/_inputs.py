@@ -97,22 +97,26 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
+def warn(message: str) -> None:
+    """Point at the user's own line."""
+    warnings.warn(message, stacklevel=_depth_of_caller())
+
+
 def warn_if_precision_is_lost(tree: Any) -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return
     if any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(tree)):
-        warnings.warn(
+        warn(
             "float64 input is rounded to float32, because JAX is in 32-bit mode. For full "
             'precision call jax.config.update("jax_enable_x64", True) at the start of your '
-            "program; to accept float32, pass float32 arrays.",
-            stacklevel=_depth_of_caller(),
+            "program; to accept float32, pass float32 arrays."
         )
 
 
 def _depth_of_caller() -> int:
     """The `stacklevel` of the first frame outside this package."""
     depth, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("diffopt."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("diffopt.", "jax.")):
         depth, frame = depth + 1, frame.f_back
     return depth
 
@@ -136,4 +140,18 @@ def explain_tracing_errors(name: str) -> Iterator[None]:
         raise TypeError(
             f"{name} turns a traced value into a Python number, as float(), range() and the math "
             "module do. Use jax.numpy; bind sizes and counts with functools.partial, not args."
+        ) from error
+    except ValueError as error:
+        if not isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
+            raise
+        raise TypeError(
+            f"{name} stores a traced value in a NumPy array. Build the array with jnp.array or "
+            "jnp.stack, or write a = a.at[i].set(value) on a JAX array."
+        ) from error
+    except IndexError as error:
+        if "static" not in str(error):
+            raise
+        raise IndexError(
+            f"{name} slices with a traced number, and the numbers in args are traced. Bind sizes "
+            "and counts with functools.partial."
         ) from error

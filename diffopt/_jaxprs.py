@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 Replacement = Callable[[str, dict[str, Any]], Callable[..., Any] | None]
 
@@ -49,3 +50,22 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return rewritten
+
+
+def indices_out_of_range(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
+    """Each constant index that is outside its axis, with the length of that.
+
+    JAX moves such an index to the nearest entry without a word. Before that it wraps a negative
+    one, as `select(index < 0, index, index + length)`.
+    """
+    sums = {}
+    for equation in equations(jaxpr):
+        constants = [v.val for v in equation.invars if isinstance(v, Literal)]
+        is_whole = all(jnp.issubdtype(jnp.result_type(c), jnp.integer) for c in constants)
+        if equation.primitive.name == "add" and len(constants) == 2 and is_whole:
+            sums[equation.outvars[0]] = int(constants[0]), int(constants[1])
+        elif equation.primitive.name == "select_n" and len(constants) == 1:
+            wrapped = equation.invars[-1]
+            index, length = (0, 1) if isinstance(wrapped, Literal) else sums.get(wrapped, (0, 1))
+            if np.all(constants[0] == index) and not -length <= index < length:
+                yield index, length

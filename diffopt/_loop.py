@@ -14,7 +14,7 @@ from diffopt._linalg import epsilon
 from diffopt._problem import Point, Problem, Standing, is_no_worse, standing_of
 from diffopt._result import History, Result
 from diffopt._status import Status, first_status
-from diffopt._task import Task
+from diffopt._task import Task, warn_of_clamped_indices
 from diffopt.solvers._base import Solver
 
 _HISTORY_BYTES = 2**27
@@ -44,6 +44,7 @@ def begin(task: Task, x0: Any, solver: Solver, history_rows: int) -> Run:
     given = task.layout.ravel(x0)
     given_is_finite = jnp.all(jnp.isfinite(given))
     start = problem.evaluate(jnp.where(given_is_finite, problem.project(given), given))
+    warn_of_clamped_indices(task, start.x)
     best = standing_of(start)
     # An objective may be undefined outside the feasible set, so that is no reason to stop.
     usable = given_is_finite & jnp.where(best.feasible, start.finite, jnp.isfinite(best.violation))

@@ -3,10 +3,11 @@
 import time
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 
+from diffopt._bounds import flat_bounds
 from diffopt._checkpoint import Checkpoint
 from diffopt._driver import Plan
 from diffopt._implicit.rule import solve_differentiably
@@ -16,11 +17,21 @@ from diffopt._mixed import Mixed
 from diffopt._options import require_count, require_range
 from diffopt._result import Result
 from diffopt._status import Status
-from diffopt._task import Task, flat_bounds, pack_function
+from diffopt._task import Task, pack_function
 from diffopt.solvers._base import Solver
 from diffopt.solvers._choice import solver_for
 
 Function = Callable[..., Any]
+
+_FROM_SCIPY = {
+    "method": "pass one of diffopt.solvers as solver, or leave it out",
+    "jac": "autodiff gives the gradient; pass one of your own as grad",
+    "tol": "pass a solver such as diffopt.solvers.RAlgorithm(xtol=1e-6)",
+    "maxiter": "it is called max_steps",
+    "options": "pass max_steps, or a solver such as diffopt.solvers.RAlgorithm(xtol=1e-6)",
+    "constraints": "pass ineq (<= 0, unlike SciPy's) and eq, or use diffopt.scipy_method",
+    "callback": "the loop is compiled; pass history=True or progress=True",
+}
 
 
 def minimize(
@@ -39,6 +50,7 @@ def minimize(
     progress: bool = False,
     time_limit: float | None = None,
     resume: Checkpoint | None = None,
+    **unknown: Never,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, which may have kinks.
 
@@ -66,6 +78,7 @@ def minimize(
         progress: whether to show a progress bar on standard error.
         time_limit: seconds after which to stop, compilation included.
         resume: the `checkpoint` of an unfinished solve of the same problem, to go on from.
+        **unknown: refused, with advice for the keywords of `scipy.optimize.minimize`.
 
     Returns:
         The best point seen. A numerical failure does not raise: look at `success` and `message`.
@@ -92,6 +105,7 @@ def minimize(
             progress=progress,
             time_limit=time_limit,
             resume=resume,
+            **unknown,
         )
     )
 
@@ -119,7 +133,8 @@ def prepare(
 ) -> tuple[Task, Any, Plan]:
     """Check the arguments of `minimize`, and pack them for the loop."""
     if unknown := options.keys() - _DEFAULTS.keys():
-        raise TypeError(f"Unknown option {min(unknown)!r}; the options are {', '.join(_DEFAULTS)}")
+        advice = _FROM_SCIPY.get(min(unknown), f"the options are {', '.join(_DEFAULTS)}")
+        raise TypeError(f"Unknown option {min(unknown)!r}; {advice}")
     given = types.SimpleNamespace(**(_DEFAULTS | options))
     warn_if_precision_is_lost((x0, given.args))
     x0 = as_point(x0, "x0")

@@ -78,6 +78,8 @@ class MultistartResult:
         summary = (
             f"{len(self.results)} starts: {self.results.message}; {len(self._groups)} distinct"
         )
+        if len(self._groups) > _SHOWN:
+            summary += f", of which these are the lowest {_SHOWN}"
         return "\n".join([summary, table(("fun", "starts", "x"), rows)]) if rows else summary
 
 

@@ -11,7 +11,7 @@ from diffopt._checkpoint import Checkpoint
 from diffopt._control import is_traced
 from diffopt._display import show, show_rows
 from diffopt._evidence import Evidence, Multipliers
-from diffopt._status import NAN_GRADIENT_ADVICE, Status, Verdict
+from diffopt._status import FLOAT64_ADVICE, NAN_GRADIENT_ADVICE, Status, Verdict
 
 _ADVICE = {
     Status.CONVERGED: "the solver's stopping test passed.",
@@ -39,6 +39,10 @@ _ADVICE = {
         "whether they contradict each other; if they are not convex, try another start."
     ),
 }
+_FLAT_ADVICE = (
+    "the gradient is exactly 0 at the start. If the objective is flat there, as it is through "
+    "round, floor, sign, argmax or a comparison, then no gradient leads to a lower value."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -92,6 +96,8 @@ class Result(Verdict):
         return len(self._code)
 
     def __getitem__(self, index: int) -> "Result":
+        if isinstance(index, str):
+            raise TypeError(f"The fields of a result are attributes: write result.{index}")
         member = range(len(self))[index]
         return jax.tree.map(lambda rows: rows[member], self)
 
@@ -117,6 +123,10 @@ class Result(Verdict):
                 return "a constraint is NaN or inf at x0. Start where it is defined."
             if not np.isfinite(self.fun):
                 return f"the objective is {self.fun} at x0. Start where it is defined."
+        if status is Status.CONVERGED and self.nit == 1 and self._evidence.is_flat():
+            return _FLAT_ADVICE
+        if status is Status.STALLED and self.fun.dtype == np.float32:
+            return f"{_ADVICE[status]} The solve ran in float32. {FLOAT64_ADVICE}"
         return _ADVICE[status]
 
     def __repr__(self) -> str:

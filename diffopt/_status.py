@@ -16,6 +16,7 @@ NAN_GRADIENT_ADVICE = (
     "A NaN gradient of a finite value comes from a norm, square root or power at 0, even in a "
     "branch that jnp.where did not select: use diffopt.safe.norm, sqrt, abs and power."
 )
+FLOAT64_ADVICE = 'For float64, call jax.config.update("jax_enable_x64", True) and pass such an x0.'
 
 
 class Status(enum.IntEnum):

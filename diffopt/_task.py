@@ -2,16 +2,16 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from diffopt._control import is_traced
-from diffopt._inputs import as_scalar, explain_tracing_errors, lists_as_arrays
+from diffopt._inputs import as_scalar, explain_tracing_errors, warn
+from diffopt._jaxprs import indices_out_of_range
 from diffopt._layout import Layout, flatten
 from diffopt._mixed import Mixed
 from diffopt._options import require_function
@@ -108,43 +108,11 @@ def pack_function(function: Callable[..., Any] | None, name: str, required: bool
     return Mixed.of(function)
 
 
-def flat_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
-    """`(lower, upper)` as flat vectors. Each side is None, a number, or a pytree like x."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be a pair (lower, upper), each None, a number or shaped like x0; "
-            "turn one (low, high) for each unknown into that with tuple(zip(*bounds))"
+def warn_of_clamped_indices(task: Task, x: Array) -> None:
+    """Most often x0 is too short for the function, or its indices count from 1."""
+    program = jax.make_jaxpr(_evaluate)(task, x)
+    for index, length in itertools.islice(indices_out_of_range(program.jaxpr), 1):
+        warn(
+            f"A function takes index {index} of an axis of length {length}, and JAX gives it the "
+            "nearest entry instead. Check the length of x0; indices count from 0."
         )
-    lower = _flat_side(bounds[0], -np.inf, layout, "lower")
-    upper = _flat_side(bounds[1], np.inf, layout, "upper")
-    if not is_traced((lower, upper)):
-        crossed = np.flatnonzero(~(np.asarray(lower) <= np.asarray(upper)))
-        if crossed.size:
-            first = int(crossed[0])
-            raise ValueError(
-                f"bounds must have lower <= upper, but {layout.path_of(first, 'x')} has "
-                f"lower {lower[first]} and upper {upper[first]}"
-            )
-    return lower, upper
-
-
-def _flat_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
-    side = jax.tree.map(lambda b: missing if b is None else b, side, is_leaf=lambda b: b is None)
-    try:
-        if layout.structure.num_nodes == 1:
-            leaves = [jnp.asarray(side)]
-        else:
-            template = layout.structure.unflatten(range(len(layout.shapes)))
-            try:
-                leaves = layout.structure.flatten_up_to(side)
-            except ValueError:
-                leaves = jax.tree.leaves(jax.tree.broadcast(lists_as_arrays(side), template))
-        pairs = zip(leaves, layout.shapes, strict=True)
-        return layout.ravel([jnp.broadcast_to(jnp.asarray(leaf), shape) for leaf, shape in pairs])
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"The {name} side of bounds must be None, a number, or shaped like x0, whose shapes "
-            f"are {layout.structure.unflatten(layout.shapes)}"
-        ) from error

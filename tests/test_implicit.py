@@ -122,3 +122,10 @@ def test_the_value_has_a_derivative_where_the_minimiser_is_not_unique():
 def test_refuses_rather_than_guess(fun, options, words):
     with pytest.raises(ValueError, match=words):
         jax.grad(lambda t: minimize(fun, [3.0, 2.0], args=(t,), **options).x[0])(1.0)
+
+
+def test_a_refused_derivative_is_nan_in_reverse_mode_too():
+    def unfinished(data):
+        return minimize(lambda x, data: jnp.abs(x - data).sum(), 0.0, args=(data,), max_steps=1).x
+
+    assert np.isnan(jax.jit(jax.grad(unfinished))(jnp.array([5.0, 1, 2]))).all()

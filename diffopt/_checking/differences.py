@@ -92,7 +92,7 @@ class Range(NamedTuple):
     """The slope ahead less the slope behind at a kink, and 0 elsewhere."""
 
     def nearest(self, slopes: np.ndarray) -> np.ndarray:
-        return np.clip(slopes, self.low, self.high)
+        return np.clip(np.nan_to_num(slopes), self.low, self.high)
 
 
 def allowed_range(found: Differences, rtol: float) -> Range:

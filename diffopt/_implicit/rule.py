@@ -15,8 +15,10 @@ from diffopt._control import is_traced
 from diffopt._driver import Plan, solve
 from diffopt._implicit.active_set import Doubt, examine, solution
 from diffopt._inputs import explain_tracing_errors
+from diffopt._layout import flatten
 from diffopt._mixed import Mixed
 from diffopt._result import Result
+from diffopt._status import FLOAT64_ADVICE
 from diffopt._task import Task
 
 _REASONS = {
@@ -59,11 +61,13 @@ def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]
     _, change = jax.jvp(lambda task: solution(task, system), (task,), (tangents[0],))
     fun_is_sound = result.success & (doubt <= Doubt.NOT_UNIQUE.value)
     x_is_sound = result.success & (doubt == Doubt.NONE.value)
+    inputs = [leaf for leaf in jax.tree.leaves(tangents[0]) if _is_real(leaf)]
+    any_change = jnp.sum(flatten(inputs, task.layout.dtype))
     return result, dataclasses.replace(
         jax.tree.map(_zero_tangent, result),
-        x=_nan_unless(x_is_sound, change.x),
-        fun=_nan_unless(fun_is_sound, change.fun),
-        aux=_nan_unless(x_is_sound, change.aux),
+        x=_nan_unless(x_is_sound, change.x, any_change),
+        fun=_nan_unless(fun_is_sound, change.fun, any_change),
+        aux=_nan_unless(x_is_sound, change.aux, any_change),
     )
 
 
@@ -74,7 +78,9 @@ def _object_to(result: Result, doubt: Doubt) -> None:
     if doubt is Doubt.NOT_UNIQUE:
         warnings.warn(f"In this solve {_REASONS[doubt]}.", RuntimeWarning, stacklevel=2)
     elif doubt is not Doubt.NONE:
-        raise ValueError(f"Cannot differentiate this solve: {_REASONS[doubt]}.")
+        rounding = " In float32 rounding may be the cause. " + FLOAT64_ADVICE
+        hint = rounding if result.fun.dtype == np.float32 else ""
+        raise ValueError(f"Cannot differentiate this solve: {_REASONS[doubt]}.{hint}")
 
 
 def _zero_tangent(array: Array) -> Any:
@@ -83,13 +89,20 @@ def _zero_tangent(array: Array) -> Any:
     return np.zeros(array.shape, jax.dtypes.float0)
 
 
-def _nan_unless(is_sound: Array, tangents: Any) -> Any:
+def _nan_unless(is_sound: Array, tangents: Any, any_change: Array) -> Any:
+    """The NaN multiplies every input, as reverse mode would drop one that met an inactive piece."""
+
     def spoil(tangent: Any) -> Any:
-        if tangent.dtype == jax.dtypes.float0:
+        if not _is_real(tangent):
             return tangent
-        return tangent * jnp.where(is_sound, 1, jnp.nan).astype(tangent.dtype)
+        zero_or_nan = jnp.where(is_sound, 0, jnp.nan).astype(tangent.dtype)
+        return tangent + zero_or_nan * any_change.astype(tangent.dtype)
 
     return jax.tree.map(spoil, tangents)
+
+
+def _is_real(tangent: Any) -> bool:
+    return jnp.issubdtype(tangent.dtype, jnp.floating)
 
 
 def _without_closures(task: Task, x0: Any) -> Task:

@@ -85,13 +85,14 @@ def scipy_method(
         if function.error is not None:
             raise function.error
     stopped = watcher.stopped and result.status == Status.INTERRUPTED
+    message = result.message.replace("max_steps", "the option maxiter")
     found = optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),
         jac=gradient,
         success=bool(result.success),
         status=_STOPPED_BY_CALLBACK if stopped else int(result.status),
-        message="`callback` raised `StopIteration`." if stopped else result.message,
+        message="`callback` raised `StopIteration`." if stopped else message,
         nit=int(result.nit),
         nfev=objective.calls * (1 if jac else 1 + 2 * x0.size),
         njev=objective.calls,

@@ -73,7 +73,9 @@ def require_solver(name: str, solver: Any) -> None:
     if not isinstance(solver, Solver):
         is_class = isinstance(solver, type) and issubclass(solver, Solver)
         example = f"{solver.__name__}()" if is_class else "diffopt.solvers.RAlgorithm()"
-        raise TypeError(f"{name} must be a solver object such as {example}, not {solver!r}")
+        if hasattr(solver, "init") and hasattr(solver, "update"):
+            example = "diffopt.solvers.Optax(optimizer)"
+        raise TypeError(f"{name} must be a solver object such as {example}, not {solver!r:.80}")
 
 
 def scalar(name: str, value: Any, like: Array) -> Array:
