@@ -14,6 +14,7 @@ from ._compare import compare as compare
 from ._files.checkpoints import load_checkpoint as load_checkpoint
 from ._files.checkpoints import save_checkpoint as save_checkpoint
 from ._files.curves import save_curve as save_curve
+from ._files.images import load_image as load_image
 from ._minimize import maximize as maximize
 from ._minimize import minimize as minimize
 from ._multistart import MultistartResult as MultistartResult

@@ -52,7 +52,7 @@ def restore(checkpoint: Checkpoint, fresh: State, solver: str) -> State:
         if array is None or (array.shape, array.dtype) != (blank.shape, blank.dtype):
             raise ValueError(
                 "resume belongs to another problem: the size or dtype of x0, the bounds, the "
-                f"constraints or JAX's 64-bit mode differ (at {name})"
+                "constraints or JAX's 64-bit mode differ"
             )
         return jax.device_put(array, blank.sharding if blank.committed else None)
 

@@ -49,9 +49,9 @@ def test_imports_point_one_way():
 PUBLIC = {
     "diffopt": """
         Checkpoint Comparison GradientReport History MultistartResult Result Status
-        assert_gradient batch_map check_gradient compare load_checkpoint losses maximize
-        minimize models multistart plots problems safe save_checkpoint save_curve scipy_method
-        solvers
+        assert_gradient batch_map check_gradient compare load_checkpoint load_image losses
+        maximize minimize models multistart plots problems safe save_checkpoint save_curve
+        scipy_method solvers
     """,
     "diffopt.solvers": """
         AdaptiveStep BFGS ExactPenalty FixedStep InteriorLagrangian LBFGS Optax Point Problem

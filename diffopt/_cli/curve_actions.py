@@ -121,12 +121,10 @@ def _through(points: Points, ends: list[Any], options: Namespace) -> _Found:
         if (angles[0], angles[-1]) != (None, None):
             raise ValueError("the file already gives an end angle; leave out --angles")
         angles[0], angles[-1] = ends
-    if options.closed and count > 1 and np.array_equal(points.xy[0], points.xy[-1]):
-        count -= 1  # the file closes the loop itself
     fit = curves.fit_contour(
-        points.xy[:count],
-        angles=angles[:count],
-        curvatures=points.curvatures and points.curvatures[:count],
+        points.xy,
+        angles=angles,
+        curvatures=points.curvatures,
         closed=options.closed,
         max_curvature=options.max_curvature,
     )
@@ -162,8 +160,11 @@ def _check_outputs(options: Namespace) -> None:
     if options.map in options.output:
         raise ValueError(f"{options.map} is named by both --map and --output")
     for path in _outputs(options):
-        only_pictures = options.all or path is options.map
-        require_writable(path, [".png"] if only_pictures else [*ENDINGS, ".png"])
+        if options.all and path.suffix.lower() != ".png":
+            raise ValueError(
+                f"with --all the name {path} must end in .png; CAD files hold one curve"
+            )
+        require_writable(path, [".png"] if path is options.map else [*ENDINGS, ".png"])
         if options.points and path.exists() and path.samefile(options.points):
             raise ValueError(f"{path} is the input; choose another name for the output")
 

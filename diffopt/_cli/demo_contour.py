@@ -37,7 +37,9 @@ def run(folder: Path) -> Outcome:
 
     records = [record_of(piece) for piece in fit.contour.pieces]
     paragraphs = [
-        *(f"Equations for {name} k(s), with their hand-derived Jacobian\n{report}"
+        "A nozzle's wall is made of curves whose curvature k is a polynomial in the arc length s.\n"
+        "First, autodiff is set against the Jacobians that were derived by hand.",
+        *(f"Equations for {name} k(s)\n{report}"
           for name, report in checks.items()),
         f"The wall of a Frankl nozzle, by the r-algorithm\n{fit.message}\n"
         f"{table_of(['subsonic', 'supersonic'], records)}\n"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from diffopt._cli.inspection import describe, summarise
+from diffopt._cli.detection_report import describe, summarise
 from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome
 from diffopt._files.output import write_figure
 from diffopt.models import periodic

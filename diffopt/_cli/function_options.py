@@ -15,6 +15,8 @@ SOLVER_NAMES = (
 
 
 def add_function_arguments(parser: argparse.ArgumentParser) -> None:
+    # The function comes first, or an option that takes several values would swallow it.
+    parser.usage = "%(prog)s FILE.py:FUNCTION [options]"
     parser.add_argument("target", metavar="FILE.py:FUNCTION", help="a JAX function f(x, *args)")
     parser.add_argument(
         "--x0",

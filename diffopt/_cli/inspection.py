@@ -1,17 +1,25 @@
 """The work of `diffopt detect`: many files in, pictures and a report out."""
 
 import argparse
+import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from diffopt._cli.outcome import EXIT_ERROR, EXIT_NEGATIVE, EXIT_OK, Outcome, to_json
-from diffopt._files.images import SUFFIXES, read_image, write_image
+from diffopt._cli.detection_report import COLUMNS, Record, describe, rows_of, summarise
+from diffopt._cli.outcome import (
+    EXIT_ERROR,
+    EXIT_INTERRUPTED,
+    EXIT_NEGATIVE,
+    EXIT_OK,
+    Outcome,
+    to_json,
+)
+from diffopt._files.images import SUFFIXES, UNREAD_SUFFIXES, read_image, write_image
 from diffopt._files.output import OutputFolder, write_bytes, write_csv
 from diffopt.models import periodic, regular
 from diffopt.models._images.detection import Detection, check_threshold
@@ -21,13 +29,6 @@ from diffopt.solvers import RAlgorithm
 
 FORMAT_VERSION = 1
 _VERDICTS = ("clean", "defective", "error")
-_COLUMNS = (
-    *("file", "verdict", "pattern", "defect"),
-    *("top", "left", "bottom", "right", "area", "probability", "score", "error"),
-)
-_LISTED = 5
-
-Record = dict[str, Any]
 
 
 def inspect_all(options: argparse.Namespace) -> Outcome:
@@ -37,14 +38,16 @@ def inspect_all(options: argparse.Namespace) -> Outcome:
     json_path, csv_path = folder.claim("report", (".json", ".csv"))
 
     records = []
-    for file in tqdm(files, unit="image", disable=None, leave=False):
-        record: Record = {"file": _printable(file)}
-        try:
-            record |= _inspect(file, detect, folder)
-        except (ValueError, TypeError, OSError, MemoryError) as error:
-            record |= {"verdict": "error", "error": _cause(error)}
-        records.append(record)
-
+    with contextlib.suppress(KeyboardInterrupt):  # the report still gets the finished images
+        for file in tqdm(files, unit="image", disable=None, leave=False):
+            record: Record = {"file": _printable(file)}
+            try:
+                record |= _inspect(file, detect, folder)
+            except (ValueError, TypeError, OSError, MemoryError) as error:
+                record |= {"verdict": "error", "error": _cause(error)}
+            records.append(record)
+    left = files[len(records) :]
+    records += [{"file": _printable(f), "verdict": "error", "error": "interrupted"} for f in left]
     counts = Counter(record["verdict"] for record in records)
     report = {
         "format_version": FORMAT_VERSION,
@@ -53,56 +56,14 @@ def inspect_all(options: argparse.Namespace) -> Outcome:
         "images": records,
     }
     write_bytes(json_path, f"{to_json(report)}\n".encode())
-    write_csv(csv_path, _COLUMNS, (row for record in records for row in _rows(record)))
+    write_csv(csv_path, COLUMNS, (row for record in records for row in rows_of(record)))
     lines = [line for record in records for line in describe(record)]
     lines.append(
         f"{counts['clean']} clean, {counts['defective']} defective, {counts['error']} not checked. "
         f"Report: {_printable(json_path)}"
     )
     code = EXIT_ERROR if counts["error"] else EXIT_NEGATIVE if counts["defective"] else EXIT_OK
-    return Outcome("\n".join(lines), report, code)
-
-
-def summarise(found: Detection) -> Record:
-    """What the report says of one image."""
-    return {
-        "verdict": "defective" if found.defects else "clean",
-        "height": found.mask.shape[0],
-        "width": found.mask.shape[1],
-        "pattern": found.pattern,
-        "periods": found.periods,
-        "noise": found.noise,
-        "residual_is_noise": found.residual_is_noise,
-        "wrapped": found.wrapped,
-        "score": float(found.score.max()),
-        "probability": float(found.probability.max()),
-        "defects": [
-            {"box": d.box._asdict(), "area": d.area, "probability": d.probability, "score": d.score}
-            for d in found.defects
-        ],
-    }
-
-
-def describe(record: Record) -> Iterator[str]:
-    if record["verdict"] == "error":
-        yield f"{record['file']}: error: {record['error']}"
-        return
-    pattern = "no periodic pattern" if record["pattern"] == "none" else record["pattern"]
-    if record["periods"]:
-        pattern += f", period {' x '.join(f'{period:.1f}' for period in record['periods'])} px"
-    if record["wrapped"]:
-        pattern += ", a wrapped phase map"
-    if not record["residual_is_noise"]:
-        pattern += "; the residual is not normal noise"
-    yield f"{record['file']}: {record['verdict']} ({pattern})"
-    for defect in record["defects"][:_LISTED]:
-        top, left, bottom, right = defect["box"].values()
-        yield (
-            f"  rows {top}-{bottom - 1}, columns {left}-{right - 1}: {defect['area']} px, "
-            f"score {defect['score']:.1f}, probability {min(defect['probability'], 0.9999):.2%}"
-        )
-    if len(record["defects"]) > _LISTED:
-        yield f"  and {len(record['defects']) - _LISTED} more in the report"
+    return Outcome("\n".join(lines), report, EXIT_INTERRUPTED if left else code)
 
 
 def _detector(options: argparse.Namespace) -> Callable[[np.ndarray], Detection]:
@@ -138,7 +99,7 @@ def _expand(inputs: list[Path], output: Path, mask: Path | None) -> Iterator[Pat
         yield from sorted(
             file
             for file in path.iterdir()
-            if file.suffix.lower() in SUFFIXES
+            if file.suffix.lower() in (*SUFFIXES, *UNREAD_SUFFIXES)
             and not file.name.startswith(".")
             and not file.is_dir()
             and not (mask and file.exists() and file.samefile(mask))
@@ -166,16 +127,6 @@ def _inspect(file: Path, detect: Callable[[np.ndarray], Detection], folder: Outp
         write_image(path, pixels)
         outputs[ending.partition(".")[0]] = path.name
     return summarise(found) | {"outputs": outputs}
-
-
-def _rows(record: Record) -> Iterator[Record]:
-    """A row for each defect, or one for an image that has none."""
-    shared = {key: value for key, value in record.items() if key in _COLUMNS}
-    if not record.get("defects"):
-        yield shared
-    for number, defect in enumerate(record.get("defects", ()), start=1):
-        sizes = {key: value for key, value in defect.items() if key in _COLUMNS}
-        yield shared | sizes | defect["box"] | {"defect": number}
 
 
 def _cause(error: Exception) -> str:

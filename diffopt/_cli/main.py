@@ -8,21 +8,33 @@ import os
 import pkgutil
 import re
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
-from diffopt._cli import commands
+from diffopt._cli import commands, interrupts
 from diffopt._cli.outcome import EXIT_ERROR, EXIT_INTERRUPTED, to_json
 
 _CACHE_BYTES = 2**29
 
 
-class _Parser(argparse.ArgumentParser):
-    """Before Python 3.14 argparse takes a value such as -1.2,1 or -1e-3 for an option."""
+class _UsageError(SystemExit):
+    """argparse's exit, which still knows its message."""
 
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.code = EXIT_ERROR
+
+
+class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
+        # Before Python 3.14 argparse takes a value such as -1.2,1 or -1e-3 for an option.
         self._negative_number_matcher = re.compile(r"-\.?\d|-inf")
+
+    def error(self, message: str) -> NoReturn:
+        print(f"{self.format_usage()}{self.prog}: error: {message}", file=sys.stderr)
+        raise _UsageError(message)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -53,30 +65,42 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
-
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    if arguments is None:
-        _keep_compiled_code()
+    """With `arguments` it runs within another program, and leaves the process's settings alone."""
+    words = sys.argv[1:] if arguments is None else arguments
     try:
+        options = build_parser().parse_args(words)
+    except _UsageError as error:
+        if "--json" in words:
+            print(to_json({"error": str(error)}))
+        raise
+    try:
+        with interrupts.ending_at_once() if arguments is None else contextlib.nullcontext():
+            import jax
+
+        jax.config.update("jax_enable_x64", True)
+        if arguments is None:
+            interrupts.repeat_if_lost()
+            warnings.formatwarning = lambda text, *_, **__: f"diffopt: warning: {text}\n"  # type: ignore[assignment]
+            _keep_compiled_code()
         # Whatever a user's code prints must not get into the result.
         with contextlib.redirect_stdout(sys.stderr):
             outcome = options.run(options)
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        message = str(error) or type(error).__name__
-        print(f"diffopt {options.command}: error: {message}", file=sys.stderr)
-        if options.json:
-            print(to_json({"error": message}))
-        return EXIT_ERROR
+        return _failure(options, str(error) or type(error).__name__, EXIT_ERROR)
     except KeyboardInterrupt:
-        return EXIT_INTERRUPTED
+        return _failure(options, "interrupted", EXIT_INTERRUPTED)
     try:
         print(to_json(outcome.data) if options.json else outcome.text, flush=True)
     except BrokenPipeError:  # as with `| head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return outcome.exit_code
+
+
+def _failure(options: argparse.Namespace, message: str, exit_code: int) -> int:
+    print(f"diffopt {options.command}: error: {message}", file=sys.stderr)
+    if options.json:
+        print(to_json({"error": message}))
+    return exit_code
 
 
 def _keep_compiled_code() -> None:

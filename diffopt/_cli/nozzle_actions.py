@@ -26,6 +26,7 @@ _SOLVERS = {
     "r-algorithm": RAlgorithm(xtol=1e-4),
 }
 _MAX_CONES = 10_000
+_WIDEST = 30
 
 
 def run(options: argparse.Namespace) -> Outcome:
@@ -42,6 +43,7 @@ def simulate(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     if options.shape:
         u = read_shape(options.shape, cannon)
     elif options.cone is not None:
+        _require_metres("--cone", options.cone, cannon)
         u = nozzle.cone(options.cone, cannon)
     flow = nozzle.simulate(u, cannon, history=True, **_given(options, ["cells"]))
     files = _save(_folder(options), _shot_figures(u, cannon, flow))
@@ -55,6 +57,7 @@ def sweep(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     ends = options.radii or (cannon.barrel_radius / 10, cannon.barrel_radius)
     if not all(0 < end < np.inf for end in ends):
         raise ValueError(f"--radii must be positive and finite, not {ends[0]} and {ends[1]}")
+    _require_metres("--radii", min(ends), cannon)
     radii = np.linspace(ends[0], ends[1], options.count).tolist()
     folder, cones = _folder(options), []
     for radius in tqdm(radii, desc="nozzle", unit=" cones", disable=None):
@@ -110,6 +113,15 @@ def optimize(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     text = f"{_maxima_text(maxima)}\n\n{_flow_text(design.flow, cannon)}\n\n{design.message}"
     files = [csv, *_save(folder, figures)]
     return Outcome(text, data | {"files": files}, _exit_code(design.success))
+
+
+def _require_metres(flag: str, radius: float, cannon: nozzle.Cannon) -> None:
+    """No such cone holds a flow, and millimetres are the likely reason."""
+    if _WIDEST * cannon.barrel_radius < radius < np.inf:
+        raise ValueError(
+            f"{flag} is in metres, and {radius:g} m is {radius / cannon.barrel_radius:.0f} times "
+            f"the barrel's radius; for {radius:g} mm write {radius / 1e3:g}"
+        )
 
 
 def _given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

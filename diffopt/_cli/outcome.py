@@ -10,6 +10,13 @@ EXIT_NEGATIVE = 1
 EXIT_ERROR = 2
 EXIT_INTERRUPTED = 130
 
+_TERMS = {
+    "Go on with resume=result.checkpoint.": "With --checkpoint FILE a later run can go on.",
+    "diffopt.check_gradient": "diffopt check",
+    "max_steps": "--max-steps",
+    "resume ": "the checkpoint ",
+}
+
 
 class Outcome(NamedTuple):
     text: str
@@ -39,3 +46,10 @@ def record_of_solve(result: Any) -> dict[str, Any]:
     record = {"status": str(result.status)}
     names = "success message x fun violation stationarity nit nfev solver".split()  # noqa: SIM905
     return record | {name: getattr(result, name) for name in names}
+
+
+def in_command_terms(text: str) -> str:
+    """Advice for Python, as the command's user can follow it."""
+    for python, command in _TERMS.items():
+        text = text.replace(python, command)
+    return text

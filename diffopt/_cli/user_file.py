@@ -90,10 +90,17 @@ def opened(options: argparse.Namespace) -> Iterator[UserFile]:
         yield UserFile(path, module, options, name)
     except SyntaxError as error:
         raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}") from error
+    except SystemExit as error:
+        raise ValueError(
+            f"{path}, line {_last_line_in(loader.path, error)}: the file exits when it is run "
+            f'({error.code!r}); put that under if __name__ == "__main__"'
+        ) from error
     except Exception as error:
         line = _last_line_in(loader.path, error)
-        if line is None:
+        if line is None and isinstance(error, ValueError | TypeError | OSError | MemoryError):
             raise
+        if line is None:
+            raise ValueError(f"{path}: {type(error).__name__}: {error}".splitlines()[0]) from error
         summary = f"{type(error).__name__}: {error}".splitlines()[0]
         raise ValueError(f"{path}, line {line}: {summary}") from error
     finally:

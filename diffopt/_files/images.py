@@ -2,6 +2,8 @@
 
 import io
 import logging
+import os
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -12,11 +14,18 @@ from PIL import ExifTags, Image
 
 from diffopt._files.matrices import read_csv, read_npy
 from diffopt._files.output import write_bytes
-from diffopt.models._images.grey import MAX_PIXELS, check_pixel_count
+from diffopt._files.text import naming
+from diffopt.models._images.grey import MAX_PIXELS, check_pixel_count, pixels_of
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".npy", ".csv", ".tsv")
+SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
+    *(".npy", ".csv", ".tsv"),
+)
 """The files of a folder that are taken for images."""
+UNREAD_SUFFIXES = (".heic", ".heif", ".avif", ".jp2", ".jxl")
+"""Images too, so a folder that holds one must not pass as checked."""
+_PILLOW_STARTS = re.compile(rb"\x89PNG|\xff\xd8|BM|GIF8|RIFF....WEBP|P[2356]\s", re.DOTALL)
 
 _UPRIGHT: dict[int, Callable[[np.ndarray], np.ndarray]] = {
     2: np.fliplr,
@@ -33,19 +42,29 @@ _UPRIGHT: dict[int, Callable[[np.ndarray], np.ndarray]] = {
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
+def load_image(path: str | os.PathLike[str]) -> np.ndarray:
+    """Read an image or a matrix as `diffopt detect` does: upright, and at its full depth.
+
+    The result has shape `(height, width)`, or up to four channels last.
+    """
+    with naming(Path(path)):
+        return read_image(Path(path))
+
+
 def read_image(path: Path) -> np.ndarray:
     """The pixels at their full depth, upright. The format is told from the content."""
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(12)
     if not start:
         raise ValueError("the file is empty")
     if start.startswith(b"\x93NUMPY"):
         return read_npy(path)
     is_tiff = start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
-    if not (is_tiff or start.startswith((b"\x89PNG", b"\xff\xd8", b"BM"))):
+    is_table = path.suffix.lower() in _TEXT_SUFFIXES and start.startswith(b"P")  # "P2 scan"
+    if is_table or not (is_tiff or _PILLOW_STARTS.match(start)):
         if path.suffix.lower() in _TEXT_SUFFIXES:
             return read_csv(path)
-        raise ValueError("the file is not a PNG, JPEG, BMP, TIFF, NPY or CSV image")
+        raise ValueError("the file is not a PNG, JPEG, BMP, TIFF, WebP, GIF, PGM, NPY or CSV image")
     try:
         with warnings.catch_warnings(action="ignore"):  # on metadata, and on Pillow's own limit
             return _read_tiff(path) if is_tiff else _read_with_pillow(path)
@@ -83,20 +102,18 @@ def _check_size(height: int, width: int, images: int) -> None:
 
 
 def _read_with_pillow(path: Path) -> np.ndarray:
-    with Image.open(path, formats=("PNG", "JPEG", "BMP", "TIFF")) as image:
+    with Image.open(path, formats=("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM")) as image:
         # A camera's JPEG may carry a preview as a second frame.
         _check_size(
-            image.height, image.width, getattr(image, "n_frames", 1) * (image.format == "PNG")
+            image.height,
+            image.width,
+            getattr(image, "n_frames", 1) * (image.format in ("PNG", "WEBP", "GIF")),
         )
         layout = image.tile[0].args if image.format == "PNG" else None
         if layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
             pixels = _read_deep_png(path, str(layout))
-        elif image.mode in ("1", "L", "P", "RGB", "PA") and image.has_transparency_data:
-            pixels = np.asarray(image.convert("RGBA"))
-        elif image.mode in ("L", "LA", "RGB", "RGBA", "F") or image.mode.startswith("I"):
-            pixels = np.asarray(image)
         else:
-            pixels = np.asarray(image.convert("L" if image.mode == "1" else "RGB"))
+            pixels = pixels_of(image)
         # Pillow turns a TIFF upright as it loads it, and drops the tag.
         return _upright(pixels, image.getexif().get(ExifTags.Base.Orientation))
 

@@ -59,13 +59,20 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
+def make_folder(path: Path) -> None:
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"the output folder {path} is a file")
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"cannot make the output folder {path}: {error.strerror}") from error
+
+
 class OutputFolder:
     """Hands out names in a folder that belong neither to an input nor to another output."""
 
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
-        if path.exists() and not path.is_dir():
-            raise ValueError(f"the output folder {path} is a file")
-        path.mkdir(parents=True, exist_ok=True)
+        make_folder(path)
         self.path = path
         # Letter case is ignored, as some file systems ignore it.
         self._taken = {
@@ -74,13 +81,20 @@ class OutputFolder:
             for place in (file, Path(os.path.realpath(file)))
             if os.path.isdir(place.parent) and place.parent.samefile(path)
         }
+        self._holds_inputs = bool(self._taken)
 
     def claim(self, stem: str, endings: Sequence[str]) -> list[Path]:
         """`stem + ending` for each ending, with -2, -3, ... after the stem if one is taken."""
         stem = os.fsencode(stem)[:200].decode(errors="ignore")  # names have at most 255 bytes
         names, number = [stem + ending for ending in endings], 1
-        while any(name.casefold() in self._taken for name in names):
+        while not self._are_free(names):
             number += 1
             names = [f"{stem}-{number}{ending}" for ending in endings]
         self._taken.update(name.casefold() for name in names)
         return [self.path / name for name in names]
+
+    def _are_free(self, names: list[str]) -> bool:
+        """An earlier run leaves a whole set. A part of one, beside the inputs, is the user's."""
+        is_partial = len({os.path.lexists(self.path / name) for name in names}) > 1
+        is_taken = any(name.casefold() in self._taken for name in names)
+        return not (is_taken or (is_partial and self._holds_inputs))

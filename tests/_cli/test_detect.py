@@ -128,3 +128,31 @@ def test_the_demo_finds_its_two_defects(tmp_path):
     outcome = demo_detection.run(tmp_path)
     assert (outcome.exit_code, len(outcome.data["defects"])) == (0, 2)
     assert pixels(outcome.data["picture"]).std() > 0
+
+
+def test_the_users_own_files_beside_an_input_are_kept(capsys):
+    for name in "bad.mask.png", "report.csv":
+        Path("in", name).write_text("mine")
+    for _ in range(2):  # the second run replaces only the first one's
+        (image,) = report(capsys, "in/bad.PNG", "-o", "in")[1]["images"]
+        assert image["outputs"]["mask"] == "bad-2.mask.png"
+    assert Path("in/bad.mask.png").read_text() == Path("in/report.csv").read_text() == "mine"
+
+
+def test_an_image_that_cannot_be_read_keeps_its_folder_from_passing(capsys):
+    Path("in/bad.PNG").rename("in/bad.heic")
+    Path("in/bad.heic").write_bytes(b"....ftypheic")
+    code, found = report(capsys, "in")
+    assert (code, found["summary"]) == (2, {"clean": 1, "defective": 0, "error": 1})
+
+
+def test_ctrl_c_keeps_the_verdicts_so_far(capsys, monkeypatch):
+    def read(path):
+        if path.name == "good.png":
+            raise KeyboardInterrupt
+        return pixels(path)
+
+    monkeypatch.setattr("diffopt._cli.inspection.read_image", read)
+    assert report(capsys, "in")[0] == 130
+    saved = json.loads(Path("diffopt-detect/report.json").read_text())
+    assert [image["verdict"] for image in saved["images"]] == ["defective", "error"]

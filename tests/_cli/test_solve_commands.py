@@ -40,6 +40,7 @@ def typo(x):
 def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL, encoding="utf-8-sig")
+    (tmp_path / "exits.py").write_text("import sys\nsys.exit(0)\n")
     (tmp_path / "broken.py").write_text("def f(x:\n")
 
     def run(*words):
@@ -113,6 +114,7 @@ def test_demo(command, tmp_path):
         (["none.py:f"], "no file none.py"),
         (["model.py:los"], "no function 'los'; it has loss, right"),
         (["broken.py:f"], "line 1"),
+        (["exits.py:f"], "exits.py, line 2: the file exits"),
         (["model.py:typo"], "model.py, line 23: NameError"),
         (
             ["model.py:with_numpy"],
@@ -139,3 +141,36 @@ def test_help_and_import_load_nothing_heavy():
         "assert not sys.modules['jax'].config.jax_enable_x64"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_wrong_flag_is_json_too(capsys):
+    with pytest.raises(SystemExit) as ended:
+        main(["minimize", "model.py:loss", "--bogus", "--json"])
+    assert ended.value.code == 2
+    assert "--bogus" in json.loads(capsys.readouterr().out)["error"]
+
+
+@pytest.mark.parametrize("name", ["minimize", "compare"])
+def test_ctrl_c_exits_with_130(command, monkeypatch, name):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("diffopt._driver._advance_on_one_cpu", interrupt)
+    assert command(name, "model.py:loss")[0] == 130
+
+
+def test_ctrl_c_within_a_callback_of_the_collector_is_not_lost():
+    program = """
+import gc, signal, time
+from diffopt._cli import interrupts
+signal.signal(signal.SIGINT, signal.default_int_handler)
+interrupts.repeat_if_lost()
+gc.callbacks.append(lambda *_: gc.callbacks.clear() or signal.raise_signal(signal.SIGINT))
+try:
+    gc.collect()
+    for _ in range(500):
+        time.sleep(0.01)
+except KeyboardInterrupt:
+    raise SystemExit(130)
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 130

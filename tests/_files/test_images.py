@@ -7,7 +7,9 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
+from diffopt import load_image
 from diffopt._files.images import read_image, write_image
+from diffopt.models._images.grey import to_grey
 
 RANDOM = np.random.default_rng(0)
 DEEP = RANDOM.integers(0, 65536, (20, 30, 4)).astype(np.uint16)
@@ -39,6 +41,8 @@ def png(height, width, depth, colour_type, rows):
         ("a.tif", DEEP[..., 0], {"compression": "tiff_lzw"}),
         ("a.tif", BYTES[..., :3], {"compression": "packbits"}),
         ("a.tif", FLOATS, {"compression": "tiff_lzw"}),
+        ("a.webp", BYTES[..., :3], {"lossless": True}),
+        ("a.pgm", GREY, {}),
         ("misnamed.jpg", GREY, {"format": "PNG"}),
     ],
 )
@@ -149,3 +153,13 @@ def test_written_images_keep_their_depth(tmp_path, name, pixels):
     write_image(tmp_path / name, pixels)
     with Image.open(tmp_path / name) as image:
         np.testing.assert_array_equal(image, pixels)
+
+
+@pytest.mark.parametrize("mode", ["P", "CMYK"])
+def test_a_pillow_image_gives_its_colours_and_not_its_indices_or_inks(mode, tmp_path):
+    image = Image.fromarray(GREY).convert("RGB").quantize(256).convert(mode)
+    np.testing.assert_allclose(to_grey(image), GREY, atol=0.01)
+    image.convert("RGB").save(tmp_path / "a.gif")
+    np.testing.assert_allclose(to_grey(load_image(str(tmp_path / "a.gif"))), GREY, atol=0.01)
+    with pytest.raises(TypeError, match="load_image"):
+        to_grey("a.gif")

@@ -4,7 +4,7 @@ examples:
   diffopt compare model.py:loss --x0 -1.2 1
   diffopt compare model.py:loss --solvers r-algorithm bfgs --plot convergence.png
 
-exit code: 0 some solver converged, 1 none did, 2 an error
+exit code: 0 some solver converged, 1 none did, 2 an error, 130 interrupted
 """
 
 import argparse
@@ -12,7 +12,7 @@ import sys
 
 import diffopt
 from diffopt._cli import function_options, user_file
-from diffopt._cli.outcome import EXIT_NEGATIVE, EXIT_OK, Outcome, record_of_solve
+from diffopt._cli.outcome import EXIT_INTERRUPTED, EXIT_NEGATIVE, EXIT_OK, Outcome, record_of_solve
 from diffopt._files.output import write_figure
 
 
@@ -44,5 +44,8 @@ def run(options: argparse.Namespace) -> Outcome:
         | {"seconds": found.seconds[name], "compile_seconds": found.compile_seconds[name]}
         for name, result in found.results.items()
     }
-    solved = any(result.success for result in found.results.values())
-    return Outcome(str(found), {"results": records}, EXIT_OK if solved else EXIT_NEGATIVE)
+    statuses = [result.status for result in found.results.values()]
+    exit_code = EXIT_OK if diffopt.Status.CONVERGED in statuses else EXIT_NEGATIVE
+    if diffopt.Status.INTERRUPTED in statuses:
+        exit_code = EXIT_INTERRUPTED
+    return Outcome(str(found), {"results": records}, exit_code)

@@ -11,6 +11,7 @@ import argparse
 from pathlib import Path
 
 from diffopt._cli.outcome import Outcome
+from diffopt._files.output import make_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Outcome:
     from diffopt._cli import demo_contour, demo_detection
 
-    options.output.mkdir(parents=True, exist_ok=True)
+    make_folder(options.output)
     parts = {
         "contour": demo_contour.run(options.output),
         "detection": demo_detection.run(options.output),

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="FILE_OR_FOLDER",
-        help="PNG, JPEG, BMP, TIFF, NPY or CSV files, or folders of them",
+        help="PNG, JPEG, BMP, TIFF, WebP, GIF, PGM, NPY or CSV files, or folders of them",
     )
     parser.add_argument(
         "-o",

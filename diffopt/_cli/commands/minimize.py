@@ -14,7 +14,14 @@ from pathlib import Path
 
 import diffopt
 from diffopt._cli import function_options, user_file
-from diffopt._cli.outcome import EXIT_INTERRUPTED, EXIT_NEGATIVE, EXIT_OK, Outcome, record_of_solve
+from diffopt._cli.outcome import (
+    EXIT_INTERRUPTED,
+    EXIT_NEGATIVE,
+    EXIT_OK,
+    Outcome,
+    in_command_terms,
+    record_of_solve,
+)
 from diffopt._files.output import require_writable, write_figure
 
 
@@ -39,19 +46,29 @@ def run(options: argparse.Namespace) -> Outcome:
     saved: Path | None = options.checkpoint
     if saved is not None:
         require_writable(saved)
-    with user_file.opened(options) as file:
-        result = (diffopt.maximize if options.maximize else diffopt.minimize)(
-            file.fun,
-            file.x0,
-            options.solver and standard_solvers()[options.solver],
-            history=options.plot is not None,
-            progress=sys.stderr.isatty(),
-            resume=diffopt.load_checkpoint(saved) if saved and saved.exists() else None,
-            **file.solve_options(),
-        )
+    resumed = diffopt.load_checkpoint(saved) if saved and saved.exists() else None
+    try:
+        with user_file.opened(options) as file:
+            result = (diffopt.maximize if options.maximize else diffopt.minimize)(
+                file.fun,
+                file.x0,
+                options.solver and standard_solvers()[options.solver],
+                history=options.plot is not None,
+                progress=sys.stderr.isatty(),
+                resume=resumed,
+                **file.solve_options(),
+            )
+    except ValueError as error:
+        raise ValueError(in_command_terms(str(error))) from error
+    lines = [in_command_terms(str(result))]
+    if resumed:
+        lines.append(f"Went on from step {resumed.nit} of {saved}, not from the start.")
     if saved and result.checkpoint:
         diffopt.save_checkpoint(result.checkpoint, saved)
+        lines.append(f"Saved to {saved}. A run with this --checkpoint goes on from there.")
     if options.plot is not None:
         write_figure(options.plot, diffopt.plots.convergence(result))
     failure = EXIT_INTERRUPTED if result.status == diffopt.Status.INTERRUPTED else EXIT_NEGATIVE
-    return Outcome(str(result), record_of_solve(result), EXIT_OK if result.success else failure)
+    return Outcome(
+        "\n".join(lines), record_of_solve(result), EXIT_OK if result.success else failure
+    )

@@ -1,6 +1,8 @@
 """Check an image, and bring it to one grey scale whatever its brightness and depth."""
 
+import os
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -34,9 +36,20 @@ def check_pixel_count(height: int, width: int) -> None:
         )
 
 
+def pixels_of(image: Any) -> np.ndarray:
+    """A Pillow image as grey or RGB, with or without alpha, and not as palette indices or inks."""
+    if image.mode in ("1", "L", "P", "RGB", "PA") and image.has_transparency_data:
+        return np.asarray(image.convert("RGBA"))
+    if image.mode in ("L", "LA", "RGB", "RGBA", "F") or image.mode.startswith("I"):
+        return np.asarray(image)
+    return np.asarray(image.convert("L" if image.mode == "1" else "RGB"))
+
+
 def to_grey(image: ArrayLike) -> np.ndarray:
     """One floating-point channel, with NaN at transparent and masked pixels."""
-    pixels = np.asarray(image)
+    if isinstance(image, str | os.PathLike):
+        raise TypeError("an image must be an array; read a file with diffopt.load_image")
+    pixels = pixels_of(image) if hasattr(image, "getbands") else np.asarray(image)
     if pixels.dtype.kind not in "biuf":
         raise TypeError(f"an image must be an array of real numbers; got dtype {pixels.dtype}")
     if not (pixels.ndim == 2 or (pixels.ndim == 3 and 1 <= pixels.shape[2] <= 4)):

@@ -71,7 +71,8 @@ def fit_contour(
         angles: one for each point, in radians. Where one is None, or all are, it is that of the
             circle through the point and its neighbours.
         curvatures: the same for curvatures, which are then chosen to suit the angles beside them.
-        closed: whether a last piece leads back to the first point.
+        closed: whether a last piece leads back to the first point. A last point that repeats the
+            first is dropped, unless the points are traced.
         max_curvature: a limit on |k|.
 
     >>> fit = fit_contour([(1, 0), (0, 1), (-1, 0), (0, -1)], closed=True)
@@ -80,17 +81,21 @@ def fit_contour(
     """
     dtype = working_dtype(points, angles, curvatures)
     points = as_points(points, 3 if closed else 2, dtype)
-    count = len(points)
-    first = np.arange(count if closed else count - 1)
-    chords = difference(points[(first + 1) % count], points[first], dtype)
-    if (values := known(chords)) is not None and not values.any(axis=1).all():
-        row = int(np.argmin(values.any(axis=1)))
-        raise ValueError(f"Points {row + 1} and {(row + 1) % count + 1} coincide; remove one")
-    starts, ends = _ends_of_pieces(
-        chords,
-        _partly_given(angles, "angles", count, dtype),
-        _partly_given(curvatures, "curvatures", count, dtype),
+    given = [
+        _partly_given(values, name, len(points), dtype)
+        for name, values in (("angles", angles), ("curvatures", curvatures))
+    ]
+    count = len(points) - (closed and _coincide(points, dtype)[-1])  # it closes the loop itself
+    points, given = (
+        as_points(points[:count], 3 if closed else 2, dtype),
+        jax.tree.map(lambda a: a[:count], given),
     )
+    first = np.arange(count if closed else count - 1)
+    if (repeats := np.flatnonzero(_coincide(points, dtype)[first])).size:
+        row = int(repeats[0])
+        raise ValueError(f"Points {row + 1} and {(row + 1) % count + 1} coincide; remove one")
+    chords = difference(points[(first + 1) % count], points[first], dtype)
+    starts, ends = _ends_of_pieces(chords, *given)
     limit = as_limit(max_curvature, "max_curvature", dtype)
 
     def fit_piece(origin: Array, start: Array, end: Array) -> CurveFit:
@@ -102,6 +107,14 @@ def fit_contour(
     # One at a time, so that the fallbacks are compiled only if a piece needs them.
     pieces = zip(*(rows if is_traced(rows) else map(np.asarray, rows)), strict=True)
     return joined(stacked([fit_piece(*row) for row in pieces]))
+
+
+def _coincide(points: Any, dtype: Any) -> np.ndarray:
+    """Whether each point is the next up to rounding, as far as is known. The first follows last."""
+    if (values := known(points)) is None:
+        return np.zeros(len(points), bool)
+    gaps = np.abs(np.roll(values, -1, axis=0) - values).max(axis=1)
+    return gaps <= 8 * np.finfo(dtype).eps * np.ptp(values, axis=0).max()
 
 
 def _partly_given(given: Any, name: str, count: int, dtype: Any) -> tuple[Any, np.ndarray]:

@@ -97,3 +97,9 @@ def test_mistakes_are_named():
         curves.frankl_nozzle((0, 1), (1, 2), (2, 1))
     with pytest.raises(ValueError, match="x must rise"):
         curves.frankl_nozzle(*KEY_POINTS[::-1])
+
+
+def test_a_ring_that_repeats_its_first_point_up_to_rounding():
+    turn = np.linspace(0, 2 * np.pi, 5)
+    fit = curves.fit_contour(np.column_stack([np.cos(turn), np.sin(turn)]), closed=True)
+    assert (len(fit.contour.pieces), float(fit.contour.max_curvature)) == (4, pytest.approx(1))
