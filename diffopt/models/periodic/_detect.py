@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +12,20 @@ from diffopt import losses
 from diffopt.models._images.detection import Detection, check_threshold, compare
 from diffopt.models._images.grey import Standardised, standardise
 from diffopt.models.periodic._basis import Basis, scaled_images
-from diffopt.models.periodic._fit import PHASES, Loss, gauss_newton
+from diffopt.models.periodic._fit import PHASES, Fit, Loss, gauss_newton
 from diffopt.models.periodic._render import render
-from diffopt.models.periodic._sample import draw_sample
+from diffopt.models.periodic._sample import Sample, draw_sample
 from diffopt.models.periodic._select import Refine, choose_model
 from diffopt.models.periodic._solve import solve
 from diffopt.models.periodic._start import find_phases
-from diffopt.models.periodic._wrapping import find_circle, unwrap
+from diffopt.models.periodic._suspects import find_suspects
+from diffopt.models.periodic._wrapping import Circle, find_circle, unwrap
 from diffopt.solvers._base import Solver, require_solver
+
+_CLEARLY_BETTER = 0.85
+"""A fit without a suspect part is preferred if it leaves this share of the misfit elsewhere."""
+_MARKED = 0.75
+"""A suspect part needs no second fit if the mask covers this share of it."""
 
 
 def detect(
@@ -55,24 +62,77 @@ def detect(
         return _detect(standard, basis, threshold, loss, refine)
 
 
+class _Ideal(NamedTuple):
+    standard: Standardised
+    """The image that it is the ideal of: unwrapped, if that is a phase map."""
+    image: np.ndarray
+    pattern: str
+    periods: tuple[float, ...]
+    wavelength: float | None
+    circle: Circle | None
+    fit: Fit
+
+    def misfit(self, pixels: tuple[np.ndarray, np.ndarray]) -> float:
+        return float(np.mean(np.abs(self.standard.image[pixels] - self.image[pixels])))
+
+    def judge(self, threshold: float) -> Detection:
+        standard = self.standard
+        found = compare(
+            standard, self.image, threshold, self.pattern, self.periods, self.wavelength
+        )
+        if self.circle:
+            return replace(
+                found, ideal=standard.restore(self.circle.wrap(self.image)), wrapped=True
+            )
+        return found
+
+
 def _detect(
     standard: Standardised, basis: Basis, threshold: float, loss: Loss, refine: Refine
 ) -> Detection:
     sample = draw_sample(standard.image, standard.valid, basis)
+    ideal = _fit_ideal(standard, standard.valid, sample, basis, loss, refine)
+    found = ideal.judge(threshold)
+    for suspect in () if ideal.circle else find_suspects(sample, ideal.fit.pattern, basis):
+        if found.mask[suspect & standard.valid].mean() > _MARKED:
+            continue
+        valid = standard.valid & ~suspect
+        rest = draw_sample(standard.image, valid, basis)
+        other = _fit_ideal(standard, valid, rest, basis, loss, refine)
+        pixels = rest.rows, rest.columns
+        is_better = other.misfit(pixels) < _CLEARLY_BETTER * ideal.misfit(pixels)
+        # A defect over half the image sets the usual score itself, and so would go unmarked.
+        if is_better and (verdict := other.judge(threshold)).defects:
+            ideal, found = other, verdict
+    return found
 
-    phases = find_phases(standard.image, standard.valid, sample, basis)
+
+def _fit_ideal(
+    standard: Standardised,
+    valid: np.ndarray,
+    sample: Sample,
+    basis: Basis,
+    loss: Loss,
+    refine: Refine,
+) -> _Ideal:
+    """The ideal of the whole image, from the pixels in `valid`, of which `sample` is drawn."""
+    phases = find_phases(standard.image, valid, sample, basis)
     choice = choose_model(phases, sample, basis, loss, refine)
-    circle = None if choice.wavelength else find_circle(standard.image, standard.valid, sample)
+    circle = None if choice.wavelength else find_circle(standard.image, valid, sample)
     if circle:
-        unwrapped = unwrap(standard.image, standard.valid, sample, basis, circle)
+        unwrapped = unwrap(standard.image, valid, sample, basis, circle)
         standard = replace(standard, image=unwrapped)
         sample = replace(sample, values=unwrapped[sample.rows, sample.columns])
         choice = choose_model(phases[:0], sample, basis, loss, refine)
     model = choice.fit.model
     fitted = model.fields[PHASES][: len(phases) if choice.wavelength else 0]
     periods = tuple(sorted(1 / float(np.hypot(*basis.frequency(phase))) for phase in fitted))
-    ideal = render(model, basis)
-    found = compare(standard, ideal, threshold, choice.pattern, periods, choice.wavelength)
-    if circle:
-        return replace(found, ideal=standard.restore(circle.wrap(ideal)), wrapped=True)
-    return found
+    return _Ideal(
+        standard,
+        render(model, basis),
+        choice.pattern,
+        periods,
+        choice.wavelength,
+        circle,
+        choice.fit,
+    )

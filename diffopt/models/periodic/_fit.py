@@ -61,6 +61,11 @@ class Fit:
         """The noise's variance as the weighted sums of squares feel it."""
         return self.noise**2 * float(self.weights.mean())
 
+    @property
+    def pattern(self) -> np.ndarray:
+        """The ideal image less its background."""
+        return self.slopes[AMPLITUDE] * self.fields[AMPLITUDE]
+
     def series_descent(self, residual: np.ndarray) -> np.ndarray:
         """Minus the gradient, by the series, of half the weighted squares of `residual`."""
         blocks = zip(_blocks(self.fields), _blocks(self.weights * residual), strict=True)

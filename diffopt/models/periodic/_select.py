@@ -126,10 +126,9 @@ def _trimmed_light(fit: Fit, sample: Sample, terms: np.ndarray) -> Fit:
 
 def _pattern_matters(fit: Fit) -> bool:
     """Blots and folds can pass for a wave, but then the rest of the image has none."""
-    pattern = fit.slopes[AMPLITUDE] * fit.fields[AMPLITUDE]
     parameters = np.count_nonzero(fit.model.terms[1:]) + 2 * np.count_nonzero(fit.model.harmonics)
     weak, strong = np.quantile(fit.fields[AMPLITUDE][fit.trusted], [0.25, 0.9])
-    explained = np.sum(fit.weights * pattern**2) / fit.variance
+    explained = np.sum(fit.weights * fit.pattern**2) / fit.variance
     return bool(explained > 4 * parameters and weak > 0.2 * strong)
 
 

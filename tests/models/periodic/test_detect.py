@@ -59,6 +59,28 @@ def test_defects_are_outlined(pattern, defect, conditions, area):
     assert overlap(periodic.detect(image).mask, truth) > 0.65
 
 
+def test_a_black_quarter_of_the_image_does_not_bend_the_fit():
+    y, x = np.mgrid[:160, :200]
+    ideal = 0.5 + 0.15 * np.cos(x / 2) + 0.15 * np.cos(y / 2.3)
+    hole = (abs(y - 79.5) < 40) & (abs(x - 99.5) < 50)
+    found = periodic.detect(~hole * (ideal + np.random.default_rng(0).normal(0, 0.02, x.shape)))
+    assert overlap(found.mask, hole) > 0.95
+    assert found.noise == pytest.approx(0.02, rel=0.1)
+    assert error(found, ideal) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("pattern", "defect"), [("honeycomb", "blank"), ("checks", "hole"), ("fringes", "stain")]
+)
+def test_a_defect_over_a_third_of_the_image_is_outlined(pattern, defect):
+    image, _, truth = scene(pattern, defect=defect, area=0.36, centres=((0.5, 0.5),))
+    assert overlap(periodic.detect(image).mask, truth) > 0.8
+
+
+def test_a_dim_corner_is_no_defect():
+    assert not periodic.detect(scene("eggcrate", light=1.5).image).defects
+
+
 def test_each_defect_is_listed_with_its_box_area_and_probability():
     image = CLEAN.image.copy()
     image[10:20, 15:30] = 3
