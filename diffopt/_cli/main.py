@@ -80,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
         if arguments is None:
             interrupts.repeat_if_lost()
-            warnings.formatwarning = lambda text, *_, **__: f"diffopt: warning: {text}\n"  # type: ignore[assignment]
+            warnings.formatwarning = lambda text, *_, **__: f"diffopt: warning: {text}\n"
             _keep_compiled_code()
         # Whatever a user's code prints must not get into the result.
         with contextlib.redirect_stdout(sys.stderr):
