@@ -77,6 +77,13 @@ def test_a_defect_over_a_third_of_the_image_is_outlined(pattern, defect):
     assert overlap(periodic.detect(image).mask, truth) > 0.8
 
 
+def test_a_hole_over_two_fifths_of_the_image_does_not_pass_as_clean():
+    image, _, truth = scene("checks", area=0.42, centres=((0.5, 0.5),))
+    found = periodic.detect(image)
+    assert found.pattern != "none"
+    assert overlap(found.mask, truth) > 0.5
+
+
 def test_a_dim_corner_is_no_defect():
     assert not periodic.detect(scene("eggcrate", light=1.5).image).defects
 
