@@ -183,18 +183,20 @@ def test_constraints_under_vmap_in_float32():
     assert_allclose(results.x, [[-1, -1], [-2, -2], [0, 0]], atol=3e-3)
 
 
-def can_surface(x):
+def can_surface(x, volume):
     return 2 * np.pi * x[0] * (x[0] + x[1])
 
 
-def can_shortfall(x):
-    return 330 - np.pi * x[0] ** 2 * x[1]
+def can_shortfall(x, volume):
+    return volume - np.pi * x[0] ** 2 * x[1]
 
 
 @pytest.mark.parametrize(("kind", "dtype"), [("eq", np.float64), ("ineq", np.float32)])
-def test_a_constraint_that_is_flat_at_zero_is_no_trap(kind, dtype):
-    radius = (165 / np.pi) ** (1 / 3)
-    for start in [(1, 1), *np.random.default_rng(0).integers(1, 11, (20, 2))]:
-        result = minimize(can_surface, dtype(start), bounds=(0, None), **{kind: can_shortfall})
+@pytest.mark.parametrize("volume", [330, 330e-6])
+def test_a_constraint_that_is_flat_at_zero_is_no_trap(kind, dtype, volume):
+    options = {kind: can_shortfall, "bounds": (0, None), "args": (dtype(volume),)}
+    radius, unit = (volume / 2 / np.pi) ** (1 / 3), 1 if volume > 1 else 0.1
+    for start in [(10, 10), *np.random.default_rng(0).integers(1, 11, (20, 2))]:
+        result = minimize(can_surface, dtype(start) * dtype(unit), **options)
         assert result.success
-        assert float(result.fun) == pytest.approx(6 * np.pi * radius**2, rel=1e-4)
+        assert float(result.fun) == pytest.approx(6 * np.pi * radius**2, rel=1e-3)

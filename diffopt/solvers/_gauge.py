@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._linalg import epsilon, largest, length, positive_or, row_lengths
+from diffopt._linalg import dot, epsilon, largest, length, positive_or, row_lengths
 from diffopt._problem import Problem
 
 _MAX_REVERSE_ROWS = 16
+_SMALL_CHANGE = 2e-3
+_LEAST_SIZE = 0.05
 _FURTHEST = 10
 """In sizes of x: no constraint is taken to be further away than this."""
 
@@ -40,6 +42,15 @@ class Gauge(NamedTuple):
     def accepts(self, violations: Array, x: Array) -> Array:
         """For each constraint, whether it is met."""
         return violations <= self.tolerance * jnp.maximum(largest(x) / self.size, 1)
+
+    def is_within_reach(self, violations: Array, weights: Array, push: Array, x: Array) -> Array:
+        """Whether a small change of x would do, as the tolerance may be from a steeper place.
+
+        `push` is the gradient at x of the weighted constraints.
+        """
+        beyond_rounding = jnp.maximum(violations - epsilon(x) * self.slope, 0)
+        reach = _SMALL_CHANGE * dot(jnp.abs(push), jnp.maximum(jnp.abs(x), _LEAST_SIZE))
+        return ~(dot(jnp.abs(weights), beyond_rounding) > reach)
 
     def is_flat(self, violations: Array) -> Array:
         """For each constraint, whether its gradient is too short to lead to where it is met."""

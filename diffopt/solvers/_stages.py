@@ -244,7 +244,9 @@ class StagedSolver(Solver):
         multipliers = jnp.where(alone, worst, multipliers)
         fun = jnp.where(is_outside, jnp.inf, point.fun + term)
         fun = jnp.where(stage.searching, largest(broken), fun)
-        grad = jnp.where(alone, 0, point.grad) + pull_back(multipliers)[0]
+        (push,) = pull_back(multipliers)
+        grad = jnp.where(alone, 0, point.grad) + push
+        feasible &= stage.gauge.is_within_reach(broken, multipliers, push, x)
         standing = standing_of(point)._replace(
             feasible=feasible,
             surcharge=jnp.where(feasible, jnp.sum(jnp.abs(multipliers) * broken), 0),
