@@ -70,5 +70,5 @@ def _looks_like_pairs(bounds: Any, lower: Array, upper: Array) -> bool:
     is_valid = all(low is None or high is None or low < high for low, high in bounds)
     is_scipys_form = type(bounds) is list and type(bounds[0]) is tuple
     differs = bounds[0][1] != bounds[1][0]
-    is_pinned = bool(np.any(np.asarray(lower) >= np.asarray(upper)))
+    is_pinned = bool(np.any(np.asarray(lower) == np.asarray(upper)))
     return is_valid and differs and (is_scipys_form or is_pinned)

@@ -51,7 +51,7 @@ class _Round(NamedTuple):
     """How far the current value is above the best."""
     largest_excess: Array
     verdict: Array
-    """That of the round before, if this one only repeats it in the user's own units."""
+    """That of the round before, if this one is only a second opinion on it."""
 
 
 class _State(NamedTuple):
@@ -145,14 +145,19 @@ class RoundSolver(Solver):
         came_back = (state.round.excess <= state.round.largest_excess / 100 + noise) | (
             largest(state.point.x - best.x) <= radius
         )
+        # Two places of rest at different heights lie on the floor of a valley that falls on.
+        earlier, downhill = state.round.verdict, best.x - state.point.x
+        blur = noise + 4 * dot(jnp.abs(state.point.grad), self._resolution(state))
+        follows = is_idle & came_back & (earlier == Status.RUNNING.value)
+        follows &= (state.round.excess > blur) & (largest(downhill) > radius / 100)
         # The units are a guess, so a stop in them must hold without them too.
         repeats = is_idle & jnp.any(state.units != 1)
         change = jnp.where(largest(best.x) > radius, units_at(best), 1)
-        change = jnp.where(repeats, 1 / state.units, change)
-        earlier = state.round.verdict
+        change = jnp.where(is_idle, 1 / state.units, change)
         state = state._replace(best=in_units(best, change), units=state.units * change)
         radius = self._restart_radius(state)
-        start = _lower_neighbour(problem_in_units(problem, state.units), state.best, radius, number)
+        offsets = jnp.where(follows, (downhill / change)[None], _opposite(best.x, radius, number))
+        start = _lower_neighbour(problem_in_units(problem, state.units), state.best, offsets)
         settled, start_is_lower = is_idle & ~is_gain(best, start), ~is_lower(best, start)
         status = first_status(
             (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),
@@ -168,7 +173,7 @@ class RoundSolver(Solver):
             round=_new_round(number, state.best)._replace(verdict=status),
         )
         lowest = select(start_is_lower, from_units(start, state.units), lowest)
-        return state, lowest, first_status((~repeats, status))
+        return state, lowest, first_status((~(repeats | follows), status))
 
     def _xtol(self, like: Array) -> float:
         return epsilon(like) ** 0.75 if self.xtol is None else self.xtol
@@ -213,17 +218,18 @@ def _rounding_from_x(point: Point) -> Array:
     return positive_or(epsilon(point.x) * dot(jnp.abs(point.grad), jnp.abs(point.x)), 0)
 
 
-def _lower_neighbour(problem: Problem, centre: Point, radius: Array, number: Array) -> Point:
-    """The lower of two opposite points beside `centre`, or `centre` if neither is usable.
+def _opposite(like: Array, radius: Array, number: Array) -> Array:
+    """Two offsets whose direction is irregular and new in each round, which leads off saddles."""
+    offset = irregular(like, number)
+    return jnp.stack([offset, -offset]) * (radius / length(offset))
 
-    Their direction is irregular and new in each round, which leads off saddles and mirror planes.
-    """
-    offset = irregular(centre.x, number)
-    offset *= radius / length(offset)
+
+def _lower_neighbour(problem: Problem, centre: Point, offsets: Array) -> Point:
+    """The lower of two points beside `centre`, or `centre` if neither is usable."""
 
     def try_side(side: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         chosen, found = carry
-        point = problem.evaluate(centre.x + jnp.where(side == 0, offset, -offset))
+        point = problem.evaluate(centre.x + jnp.where(side == 0, offsets[0], offsets[1]))
         take = has_direction(point) & (~found | is_lower(point, chosen))
         return select(take, point, chosen), found | take
 

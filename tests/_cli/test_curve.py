@@ -100,7 +100,7 @@ def test_mistakes_are_named(curve, command, message):
 
 
 def test_the_demo_designs_the_published_nozzle(tmp_path):
-    outcome = demo_contour.run(tmp_path / "new")
+    outcome = demo_contour.run(tmp_path)
     assert (outcome.exit_code, outcome.data["gradients"]) == (0, {"quadratic": True, "cubic": True})
     found = [solution(record) for record in outcome.data["curves"]]
     np.testing.assert_allclose(found, [QUADRATICS[3][-1], QUADRATICS[5][-1]], atol=1e-6)
