@@ -76,8 +76,9 @@ class RAlgorithm(DenseSolver):
         """
         return ClassicRAlgorithm(dilation, initial_step, step_shrink, xtol, gtol)
 
-    def _quiet_steps(self, size: int) -> int:
-        return 1 + size // 4
+    def _quiet_steps(self, x: Array) -> int:
+        # While the metric is learnt, the steps can dip below the coarse xtol of float32.
+        return 1 + x.size // 4 if x.dtype == jnp.float32 else 1
 
     def _fresh(self, point: Point, step: Array) -> _Method:
         unit = positive_or(largest(point.grad), 1)

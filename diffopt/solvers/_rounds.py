@@ -79,7 +79,7 @@ class RoundSolver(Solver):
     def _move(self, problem: Problem, method: Any, point: Point, best: Point) -> Move:
         """One iteration from `point`."""
 
-    def _quiet_steps(self, size: int) -> int:
+    def _quiet_steps(self, x: Array) -> int:
         """Short steps in a row that end a round. One that stops at a near kink is normal."""
         return 5
 
@@ -115,7 +115,7 @@ class RoundSolver(Solver):
         state = state._replace(round=this_round)
         at_rest = (
             move.exhausted
-            | (this_round.quiet >= self._quiet_steps(shift.size))
+            | (this_round.quiet >= self._quiet_steps(shift))
             | (this_round.idle > self._patience(shift.size))
         )
 
