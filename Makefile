@@ -13,6 +13,7 @@ test: .venv/.has-test
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	echo "pyparsing<3.3  # later ones warn about old Matplotlib and ezdxf" >> .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --editable ".[test]"
 	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
 
