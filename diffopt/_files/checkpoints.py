@@ -4,6 +4,7 @@ import io
 import os
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,10 @@ def save_checkpoint(checkpoint: Checkpoint | None, path: str | os.PathLike[str])
         raise ValueError("There is no checkpoint: the solve has finished, or ran under jit or vmap")
     if not isinstance(checkpoint, Checkpoint):
         raise TypeError(f"Pass result.checkpoint, not {type(checkpoint).__name__}")
-    arrays = {_STATE + name: np.asarray(array) for name, array in checkpoint._arrays.items()}
+    arrays: dict[str, Any] = {_STATE + n: np.asarray(a) for n, a in checkpoint._arrays.items()}
     arrays |= {"diffopt_checkpoint": np.array(_VERSION), "solver": np.array(checkpoint._solver)}
     archive = io.BytesIO()
-    np.savez(archive, allow_pickle=False, **arrays)
+    np.savez(archive, **arrays)
     write_bytes(Path(path), archive.getvalue())
 
 
