@@ -50,7 +50,8 @@ def parse_points(text: str) -> Points:
         raise ValueError("the header gives x and y different units; convert them to one")
 
     def optional(role: str) -> list[float | None] | None:
-        if role not in series or np.isnan(series[role]).all():
+        # An empty column at a side of the table is no column.
+        if role not in series or not table.numeric[0] <= columns[role] <= table.numeric[-1]:
             return None
         return [None if np.isnan(value) else value for value in series[role].tolist()]
 

@@ -84,7 +84,7 @@ def _object_to(result: Result, doubt: Doubt) -> None:
 
 
 def _zero_tangent(array: Array) -> Any:
-    if jnp.issubdtype(array.dtype, jnp.floating):
+    if _is_real(array):
         return jnp.zeros_like(array)
     return np.zeros(array.shape, jax.dtypes.float0)
 
@@ -93,7 +93,7 @@ def _nan_unless(is_sound: Array, tangents: Any, any_change: Array) -> Any:
     """The NaN multiplies every input, as reverse mode would drop one that met an inactive piece."""
 
     def spoil(tangent: Any) -> Any:
-        if not _is_real(tangent):
+        if tangent.dtype == jax.dtypes.float0:
             return tangent
         zero_or_nan = jnp.where(is_sound, 0, jnp.nan).astype(tangent.dtype)
         return tangent + zero_or_nan * any_change.astype(tangent.dtype)
@@ -101,8 +101,8 @@ def _nan_unless(is_sound: Array, tangents: Any, any_change: Array) -> Any:
     return jax.tree.map(spoil, tangents)
 
 
-def _is_real(tangent: Any) -> bool:
-    return jnp.issubdtype(tangent.dtype, jnp.floating)
+def _is_real(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def _without_closures(task: Task, x0: Any) -> Task:

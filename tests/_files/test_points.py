@@ -97,3 +97,7 @@ def test_damaged_text_gives_finite_points_or_a_value_error():
             xy = parse_points("".join(text)).xy
             assert xy.shape[1] == 2
             assert np.isfinite(xy).all()
+
+
+def test_a_column_of_missing_angles_still_asks_for_a_contour():
+    assert parse_points("x,y,angle\n0,1,NaN\n2,3,NaN\n").angles == [None, None]
