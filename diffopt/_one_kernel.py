@@ -62,14 +62,14 @@ def in_one_kernel_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
         return _call_marked(lambda data, *used: (data, plain(data, *used)), data, *used)
 
     def run(data: Any, *used: Any, **static: Any) -> Any:
-        kind = (jax.tree.structure(data), *static.values()) if refused else None
+        kind = (jax.tree.structure(data), *static.values())
         if kind not in refused:
             try:
                 return marked(tuple(static.items()), data, *used)[1]
             except jax.errors.JaxRuntimeError as error:
                 if "UNIMPLEMENTED" not in str(error):
                     raise
-                refused.add((jax.tree.structure(data), *static.values()))
+                refused.add(kind)
         return function(data, *used, **static)
 
     return run

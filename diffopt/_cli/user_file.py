@@ -99,10 +99,8 @@ def opened(options: argparse.Namespace) -> Iterator[UserFile]:
         line = _last_line_in(loader.path, error)
         if line is None and isinstance(error, ValueError | TypeError | OSError | MemoryError):
             raise
-        if line is None:
-            raise ValueError(f"{path}: {type(error).__name__}: {error}".splitlines()[0]) from error
-        summary = f"{type(error).__name__}: {error}".splitlines()[0]
-        raise ValueError(f"{path}, line {line}: {summary}") from error
+        place = path if line is None else f"{path}, line {line}"
+        raise ValueError(f"{place}: {type(error).__name__}: {error}".splitlines()[0]) from error
     finally:
         sys.path.remove(folder)
 

@@ -24,7 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Outcome:
-
     with user_file.opened(options) as file:
         report = diffopt.check_gradient(
             file.fun, file.x0, file.grad, args=file.args, rtol=options.rtol

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from diffopt._control import select
 from diffopt._linalg import largest
-from diffopt._minimize import minimize_as_a_part
+from diffopt._minimize import minimize
 from diffopt._status import Status
 from diffopt.models.curves import _reduced
 from diffopt.models.curves._batching import repair_if
@@ -101,9 +101,7 @@ def _by_r_algorithm(problem: Problem, attempt: Attempt) -> Attempt:
     """The least sum of absolute misses within the limits, which needs no regular Jacobian."""
     start = _reduced.shape_of(problem, attempt.unknowns[:4])
     start = jnp.where(jnp.all(jnp.isfinite(start)), start, _reduced.first_shape(problem))
-    shape = minimize_as_a_part(
-        _misfit, start, _FALLBACK, args=(problem,), ineq=_limits, max_steps=400
-    ).x
+    shape = minimize(_misfit, start, _FALLBACK, args=(problem,), ineq=_limits, max_steps=400).x
     polished = judged(problem, newton(problem, shape, ACCURATE, 20))
     return select(polished.solved, polished, judged(problem, shape))
 
