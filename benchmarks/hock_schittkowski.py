@@ -22,7 +22,7 @@ import scipy.optimize
 import diffopt
 from benchmarks.timing import measure
 from diffopt._display import table
-from diffopt._steady import steady
+from diffopt._tracing.steady import steady
 
 
 class Case(NamedTuple):

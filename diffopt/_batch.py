@@ -1,6 +1,5 @@
 """Batches spread over devices."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from diffopt._inputs import as_args
-from diffopt._mixed import Mixed
+from diffopt._tracing.program import compiled, split
 
 
 def batch_map(
@@ -34,7 +33,7 @@ def batch_map(
     [0. 2. 4.]
     """
     batch_size(batch, "batch")
-    return _map(Mixed.of(function), batch, Mixed.of(as_args(args)), flat_mesh(mesh))
+    return _map((function, as_args(args)), batch, flat_mesh(mesh))
 
 
 def batch_size(batch: Any, name: str) -> int:
@@ -54,20 +53,23 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
     return None if mesh is None else Mesh(mesh.devices.ravel(), ("devices",))
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _map(function: Mixed, batch: Any, args: Mixed, mesh: Mesh | None) -> Any:
-    def on_one_device(function: Mixed, share: Any, args: Mixed) -> Any:
-        return jax.vmap(lambda member: function.value(member, *args.value))(share)
+@compiled
+def _map(call: tuple[Any, tuple[Any, ...]], batch: Any, mesh: Mesh | None) -> Any:
+    numbers, rest = split(call)
+
+    def on_one_device(numbers: list[Any], share: Any) -> Any:
+        function, args = rest.around(numbers)
+        return jax.vmap(lambda member: function(member, *args))(share)
 
     if mesh is None:
-        return on_one_device(function, batch, args)
+        return on_one_device(numbers, batch)
     size = batch_size(batch, "batch")
     # Copies of the last member fill the last device.
     rows = np.minimum(np.arange(size + -size % mesh.size), size - 1)
-    split, whole = PartitionSpec("devices"), PartitionSpec()
+    shared, whole = PartitionSpec("devices"), PartitionSpec()
     spread = jax.shard_map(
-        on_one_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+        on_one_device, mesh=mesh, in_specs=(whole, shared), out_specs=shared, check_vma=False
     )
-    results = spread(function, jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], batch), args)
+    results = spread(numbers, jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], batch))
     gathered = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
     return jax.tree.map(lambda leaf: leaf[:size], gathered)

@@ -48,7 +48,7 @@ def restore(checkpoint: Checkpoint, fresh: State, solver: str) -> State:
             merged = np.array(blank)
             if array is not None and array.shape[1:] == blank.shape[1:]:
                 merged[: len(array)] = np.asarray(array)[: len(merged)]
-            array = merged
+            return merged
         if array is None or (array.shape, array.dtype) != (blank.shape, blank.dtype):
             raise ValueError(
                 "resume belongs to another problem: the size or dtype of x0, the bounds, the "

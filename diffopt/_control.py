@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -24,6 +25,30 @@ def when(condition: ArrayLike, change: Callable[[Tree], Tree], state: Tree) -> T
     return lax.while_loop(
         lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, state)
     )[1]
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether compiled code can take it as an argument. A Python bool is rather a switch."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether it is an array of floats."""
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded for a `jit`, even those on constants."""
+    return is_traced(_constant())
+
+
+_constant = jax.jit(lambda: jnp.zeros((), bool))
 
 
 def is_traced(tree: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffopt._control import is_traced
+from diffopt._control import is_array, is_key, is_traced
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -35,7 +35,7 @@ def show(tree: Any) -> str:
     """A pytree of arrays in few characters."""
 
     def show_leaf(leaf: Any) -> str:
-        if is_traced(leaf):
+        if is_traced(leaf) or not is_array(leaf) or is_key(leaf):
             return _Verbatim(leaf)
         if np.ndim(leaf) == 0 and np.asarray(leaf).dtype.kind == "f":
             return _Verbatim(f"{float(leaf):.{min(10, np.finfo(leaf.dtype).precision + 1)}g}")

@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
+import re
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,24 +14,22 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from diffopt._checkpoint import Checkpoint, capture, restore
-from diffopt._control import is_traced
+from diffopt._control import is_staging, is_traced
+from diffopt._history import Recorder, Room, blank_history
 from diffopt._linalg import epsilon
-from diffopt._loop import Run, advance, begin, finish, is_running
-from diffopt._one_kernel import in_one_kernel_if_small
+from diffopt._loop import Run, is_running, outcome_of, stages_of
 from diffopt._problem import rounding_of
 from diffopt._progress import ProgressBar
-from diffopt._result import Result
+from diffopt._result import History, Result
 from diffopt._status import Status
 from diffopt._task import Task
+from diffopt._tracing.one_kernel import run_on_one_cpu
+from diffopt._tracing.program import Programs
 from diffopt.solvers._base import Solver
 
 _STRETCH_SECONDS = 0.2
 _MAX_STRETCH_GROWTH = 1000
 _FIXED_STRETCH = 100
-
-_begin_on_one_cpu = in_one_kernel_if_small(lambda data, **static: begin(*data, **static))
-_advance_on_one_cpu = in_one_kernel_if_small(advance)
-_finish_on_one_cpu = in_one_kernel_if_small(lambda data, **static: finish(*data, **static))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,107 +44,160 @@ class Plan:
     each_step: Callable[[Run], bool] | None = None
     """Called after every step; the solve stops if it returns true."""
 
-    def begin(self, task: Task, x0: Any) -> Run:
-        rows = self.max_steps + 1 if self.history else 0
-        if not is_traced((task, x0)) and _is_on_one_cpu(_devices_of((task, x0))):
-            return _begin_on_one_cpu((task, x0), solver=self.solver, history_rows=rows)
-        return begin(task, x0, self.solver, rows)
+    def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
+        room = Room.of(task.layout, self.max_steps, in_stretches) if self.history else None
+        return stages_of(task, x0, self.solver, room)
 
 
-def solve(task: Task, run: Run, plan: Plan) -> Result:
-    if is_traced((task, run)):
-        return finish(task, _advance_traced(task, run, plan), Status.STEP_LIMIT.value, plan.solver)
-    if plan.resume is not None:
-        run = _resumed(task, run, plan.resume, plan)
-    devices = _devices_of((task, run))
-    run, reason = _advance_in_stretches(task, run, plan, devices)
-    # The solver's state may hold a matrix, which need not pass through.
-    ended = task, run._replace(state=None), reason.value
-    if _is_on_one_cpu(devices):
-        result = _finish_on_one_cpu(ended, solver=plan.solver)
-    else:
-        result = finish(*ended, plan.solver)
-    if isinstance(spread := run.nit.sharding, NamedSharding):
-        result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
-    if plan.history:
-        # Sliced on the host, because JAX would compile a slice for every length.
-        rows = int(run.nit) + 1
-        used = jax.tree.map(lambda a: jax.device_put(np.asarray(a)[:rows]), result.history)
-        result = dataclasses.replace(result, history=used)
-    if int(run.status) == Status.RUNNING:
-        result = dataclasses.replace(result, checkpoint=capture(run, repr(plan.solver)))
-    return result
+def solve(task: Task, x0: Any, plan: Plan) -> Result:
+    if not (is_traced((task, x0)) or is_staging()):
+        stages = plan.stages(task, x0, in_stretches=True)
+        if not is_traced(stages):  # a solver may close over a traced value too
+            return _Driver(task, plan, stages, x0).solve()
+    return _solve_traced(task, x0, plan)
 
 
-def _devices_of(tree: Any) -> set[Any]:
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    return {device for array in arrays for device in array.sharding.device_set}
-
-
-def _is_on_one_cpu(devices: set[Any]) -> bool:
-    return [device.platform for device in devices] == ["cpu"]
-
-
-def _advance_in_stretches(
-    task: Task, run: Run, plan: Plan, devices: set[Any]
-) -> tuple[Run, Status]:
-    """The run, and why it was cut short if it was."""
-    deadline = math.inf if plan.deadline is None else plan.deadline
-    # Processes must agree on every stretch, and their clocks do not.
-    in_lockstep = len({device.process_index for device in devices}) > 1
-    if in_lockstep and plan.deadline is not None:
-        raise ValueError("time_limit cannot be used across processes; use max_steps")
-    step = functools.partial(
-        _advance_on_one_cpu if _is_on_one_cpu(devices) else advance, solver=plan.solver
-    )
-
-    nit, stretch = int(run.nit), _FIXED_STRETCH if in_lockstep else 1
-    with contextlib.closing(ProgressBar()) as bar, contextlib.suppress(KeyboardInterrupt):
-        while nit < plan.max_steps and int(run.status) == Status.RUNNING:
-            started = time.monotonic()
-            if started >= deadline:
-                return run, Status.TIME_LIMIT
-            run = step(task, run, min(nit + stretch, plan.max_steps))
-            nit, now = int(run.nit), time.monotonic()
-            if plan.progress:
-                bar.update(nit, task.sign * float(run.best.fun))
-            if plan.each_step is not None:
-                if plan.each_step(run):
-                    return run, Status.INTERRUPTED
-            elif not in_lockstep:
-                room = min(_STRETCH_SECONDS, deadline - now) / (now - started + 1e-9)
-                stretch = max(1, int(stretch * min(room, _MAX_STRETCH_GROWTH)))
-        return run, Status.STEP_LIMIT
-    return run, Status.INTERRUPTED
-
-
-def _advance_traced(task: Task, run: Run, plan: Plan) -> Run:
+def _solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
     if plan.deadline is not None or plan.resume is not None:
         raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
-    if not plan.progress:
-        return advance(task, run, plan.max_steps, plan.solver)
-    bar = ProgressBar()
+    stages, bar = plan.stages(task, x0, in_stretches=False), ProgressBar()
 
     def stretch(run: Run) -> Run:
-        run = advance(task, run, lax.min(run.nit + _FIXED_STRETCH, plan.max_steps), plan.solver)
+        run = stages("advance", run, lax.min(run.nit + _FIXED_STRETCH, plan.max_steps))
         jax.debug.callback(bar.update, run.nit, task.sign * run.best.fun)
         return run
 
-    run = lax.while_loop(lambda run: is_running(run) & (run.nit < plan.max_steps), stretch, run)
-    jax.debug.callback(lambda _: bar.close(), run.nit)
-    return run
+    run = stages("begin", x0)
+    if plan.progress:
+        run = lax.while_loop(lambda run: is_running(run) & (run.nit < plan.max_steps), stretch, run)
+        jax.debug.callback(lambda _: bar.close(), run.nit)
+    else:
+        run = stages("advance", run, plan.max_steps)
+    result = stages("finish", outcome_of(run), Status.STEP_LIMIT.value)
+    return dataclasses.replace(result, history=run.history and _in_users_terms(task, run.history))
 
 
-def _resumed(task: Task, fresh: Run, checkpoint: Checkpoint, plan: Plan) -> Run:
-    run = restore(checkpoint, fresh, repr(plan.solver))
-    if checkpoint.nit > plan.max_steps:
-        raise ValueError(
-            f"max_steps counts from the very start, and resume has {checkpoint.nit} steps already"
-        )
-    point = task.problem().evaluate(run.best_x)
-    if abs(point.fun - run.best.fun) > rounding_of(point) / epsilon(point.x) ** 0.5:
-        raise ValueError(
-            f"resume belongs to another objective or other args: its best value was "
-            f"{task.sign * run.best.fun}, and at the same point is now {task.sign * point.fun}"
-        )
-    return run
+class _Driver:
+    """One solve outside `jit`. `run` is always the last state that is known to be whole."""
+
+    def __init__(self, task: Task, plan: Plan, stages: Programs, x0: Any) -> None:
+        self.task, self.plan, self.stages, self.x0 = task, plan, stages, x0
+        arrays = [leaf for leaf in jax.tree.leaves((task, x0)) if isinstance(leaf, jax.Array)]
+        devices: set[Any] = {device for array in arrays for device in array.sharding.device_set}
+        self.is_on_one_cpu = [device.platform for device in devices] == ["cpu"]
+        # Processes must agree on every stretch, and their clocks do not.
+        self.in_lockstep = len({device.process_index for device in devices}) > 1
+        if self.in_lockstep and plan.deadline is not None:
+            raise ValueError("time_limit cannot be used across processes; use max_steps")
+        self.calls_back = stages.code("advance").calls_back
+        self.recorder, self.error = Recorder(), ""
+        self.run: Run = self._call("begin", x0)
+        if plan.resume is not None:
+            self._resume(plan.resume)
+
+    def solve(self) -> Result:
+        self._record()
+        try:
+            cut_short = self._advance()
+        except KeyboardInterrupt:
+            cut_short = Status.INTERRUPTED
+        result, run = self._finish(cut_short), self.run
+        if isinstance(spread := run.nit.sharding, NamedSharding):
+            result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
+        if self.plan.history:
+            self._record()
+            run = run._replace(history=(rows := self.recorder.whole()))
+            history = jax.device_put(_in_users_terms(self.task, rows))
+            result = dataclasses.replace(result, history=history)
+        if int(run.status) == Status.RUNNING:
+            checkpoint = capture(run, repr(self.plan.solver))
+            result = dataclasses.replace(result, checkpoint=checkpoint, _error=self.error)
+        return result
+
+    def _call(self, stage: str, *inputs: Any) -> Any:
+        if self.is_on_one_cpu:
+            return run_on_one_cpu(self.stages, stage, *inputs, uses_inputs=stage == "advance")
+        return self.stages(stage, *inputs)
+
+    def _record(self) -> None:
+        if self.run.history is not None:
+            self.recorder.collect(self.run.history, int(self.run.nit))
+
+    def _advance(self) -> Status:
+        """Returns why the solve was cut short, if it was."""
+        plan = self.plan
+        deadline = math.inf if plan.deadline is None else plan.deadline
+        longest = plan.max_steps if self.run.history is None else len(self.run.history.fun)
+        # An exception takes the whole stretch with it.
+        longest = 1 if self.calls_back or plan.each_step else longest
+        nit, stretch = int(self.run.nit), _FIXED_STRETCH if self.in_lockstep else 1
+        with contextlib.closing(ProgressBar()) as bar:
+            while nit < plan.max_steps and int(self.run.status) == Status.RUNNING:
+                started, stretch = time.monotonic(), min(stretch, longest)
+                if started >= deadline:
+                    return Status.TIME_LIMIT
+                try:
+                    run = self._call("advance", self.run, min(nit + stretch, plan.max_steps))
+                    nit, self.run = int(run.nit), run
+                except Exception as error:
+                    self.error = _raised_in_callback(error, self.calls_back)
+                    return Status.ERROR
+                self._record()
+                if plan.progress:
+                    bar.update(nit, self.task.sign * float(run.best.fun))
+                if plan.each_step is not None and plan.each_step(run):
+                    return Status.INTERRUPTED
+                if not self.in_lockstep:
+                    now = time.monotonic()
+                    room = min(_STRETCH_SECONDS, deadline - now) / (now - started + 1e-9)
+                    stretch = max(1, int(stretch * min(room, _MAX_STRETCH_GROWTH)))
+        return Status.STEP_LIMIT
+
+    def _finish(self, cut_short: Status) -> Result:
+        inputs = outcome_of(self.run), cut_short.value
+        if self.error:
+            with contextlib.suppress(Exception):
+                return jax.block_until_ready(self._call("finish", *inputs))
+            # The function now fails even at the best point, so there is no aux.
+            self.stages = self.plan.stages(
+                dataclasses.replace(self.task, has_aux=False), self.x0, in_stretches=True
+            )
+        return self._call("finish", *inputs)
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        task, ring, rows = self.task, self.run.history, None
+        if ring is not None:
+            room = Room(checkpoint.nit + 1, ring.x is not None)
+            rows = blank_history(room, self.run.best_x, ring.diagnostics, np)
+        run = restore(checkpoint, self.run._replace(history=rows), repr(self.plan.solver))
+        if checkpoint.nit > self.plan.max_steps:
+            raise ValueError(
+                "max_steps counts from the very start, and resume has "
+                f"{checkpoint.nit} steps already"
+            )
+        point = task.problem().evaluate(run.best_x)
+        if abs(point.fun - run.best.fun) > rounding_of(point) / epsilon(point.x) ** 0.5:
+            raise ValueError(
+                f"resume belongs to another objective or other args: its best value was "
+                f"{task.sign * run.best.fun}, and at the same point is now {task.sign * point.fun}"
+            )
+        self.run = run
+        self._record()
+        self.run = run._replace(history=ring)
+
+
+def _raised_in_callback(error: Exception, calls_back: bool) -> str:
+    """The user's exception, which JAX passes on only as the text of its traceback."""
+    if not calls_back or "Traceback" not in str(error):
+        raise error
+    raised = re.findall(r"^[A-Za-z_][\w.]*(?:: .*)?$", str(error).rpartition("Traceback")[2], re.M)
+    if any(line.startswith("KeyboardInterrupt") for line in raised):
+        raise KeyboardInterrupt from error
+    return raised[0] if raised else "an exception"
+
+
+def _in_users_terms(task: Task, history: History) -> History:
+    x = None if history.x is None else task.layout.unravel(history.x)
+    return dataclasses.replace(
+        history, fun=task.sign * history.fun, best=task.sign * history.best, x=x
+    )

@@ -86,13 +86,13 @@ class Evidence:
         lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
         least = jnp.where(best.x >= upper - radius, 0, -jnp.inf)
         most = jnp.where(best.x <= lower + radius, 0, jnp.inf)
-        inequalities = 0 if problem.constraints is None else problem.constraints(best.x)[0].size
+        inequalities = problem.constraints and jax.eval_shape(problem.constraints, best.x)[0].size
         return cls(
             jnp.where(near, rows.grad, jnp.nan),
             jnp.isfinite(rows.fun),
             rows.multipliers,
             jnp.stack([least, most]).astype(best.x.dtype),
-            inequalities,
+            inequalities or 0,
         )
 
     def stationarity(self) -> Array:

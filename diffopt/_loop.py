@@ -1,7 +1,6 @@
 """The one loop that drives every solver, as three compiled stages: begin, advance, finish."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,15 @@ from jax import Array, lax
 
 from diffopt._control import select
 from diffopt._evidence import Evidence, Samples
+from diffopt._history import Room, blank_history, with_row
 from diffopt._linalg import epsilon
-from diffopt._problem import Point, Problem, Standing, is_no_worse, standing_of
+from diffopt._problem import Point, Standing, is_no_worse, standing_of
 from diffopt._result import History, Result
 from diffopt._status import Status, first_status
-from diffopt._task import Task, warn_of_clamped_indices
+from diffopt._task import Task
+from diffopt._tracing.program import Program, Programs, programs_of, trace
 from diffopt.solvers._base import Solver
 
-_HISTORY_BYTES = 2**27
 _FAR = 1e15
 """Quantities in SI units come near this, and float32 still holds its square."""
 
@@ -38,18 +38,44 @@ class Run(NamedTuple):
     history: History | None
 
 
-@functools.partial(jax.jit, static_argnames=("solver", "history_rows"))
-def begin(task: Task, x0: Any, solver: Solver, history_rows: int) -> Run:
+@dataclasses.dataclass(frozen=True)
+class _Setup:
+    """No pytree, so that the numbers in it are compiled in."""
+
+    solver: Solver
+    history: Room | None
+
+
+def stages_of(task: Task, x0: Any, solver: Solver, history: Room | None) -> Programs:
+    """`begin(x0)`, `advance(run, until)` and `finish(run, cut_short)`, by those names."""
+    return programs_of(_trace_stages, (task, _Setup(solver, history)), x0)
+
+
+def _trace_stages(given: tuple[Task, _Setup], x0: Any) -> dict[str, Program]:
+    begin = trace(lambda given, x0: _begin(given[0], given[1], x0), given, x0)
+    run = begin.code.shapes()
+    return {
+        "begin": begin,
+        "advance": trace(lambda given, *a: _advance(*given, *a), given, run, 0),
+        "finish": trace(lambda given, *a: _finish(*given, *a), given, outcome_of(run), 0),
+    }
+
+
+def outcome_of(run: Run) -> Run:
+    """Without what `finish` does not need. The solver's state may hold a matrix."""
+    return run._replace(state=None, history=None)
+
+
+def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
     problem = task.problem()
     given = task.layout.ravel(x0)
     given_is_finite = jnp.all(jnp.isfinite(given))
     start = problem.evaluate(jnp.where(given_is_finite, problem.project(given), given))
-    warn_of_clamped_indices(task, start.x)
     best = standing_of(start)
     # An objective may be undefined outside the feasible set, so that is no reason to stop.
     usable = given_is_finite & jnp.where(best.feasible, start.finite, jnp.isfinite(best.violation))
     run = Run(
-        state=solver.init(problem, start),
+        state=setup.solver.init(problem, start),
         best_x=start.x,
         best_grad=start.grad,
         best=best,
@@ -60,19 +86,20 @@ def begin(task: Task, x0: Any, solver: Solver, history_rows: int) -> Run:
         status=first_status((~usable, Status.NON_FINITE)),
         history=None,
     )
-    if history_rows:
-        run = run._replace(history=_blank_history(problem, solver, run, history_rows))
-        run = _with_row(run, start, {})
-    return run
+    if setup.history is None:
+        return run
+    names = jax.eval_shape(
+        lambda state: setup.solver.step(problem, state)[1].diagnostics, run.state
+    )
+    return _with_row(run._replace(history=blank_history(setup.history, start.x, names)), start, {})
 
 
-@functools.partial(jax.jit, static_argnames="solver")
-def advance(task: Task, run: Run, until: int | Array, solver: Solver) -> Run:
+def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
     """Step until the solver ends or `until` steps are done."""
     problem = task.problem()
 
     def take_step(run: Run) -> Run:
-        state, report = solver.step(problem, run.state)
+        state, report = setup.solver.step(problem, run.state)
         x, standing = problem.project(report.point.x), standing_of(report.point)
         improves = is_no_worse(standing, run.best)
         runs_off = (standing.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
@@ -92,23 +119,15 @@ def advance(task: Task, run: Run, until: int | Array, solver: Solver) -> Run:
     return lax.while_loop(lambda run: is_running(run) & (run.nit < until), take_step, run)
 
 
-@functools.partial(jax.jit, static_argnames="solver")
-def finish(task: Task, run: Run, cut_short: int, solver: Solver) -> Result:
+def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:
     """`cut_short` is the status to give if the solver has not ended."""
     status = first_status(
         (is_running(run), jnp.asarray(cut_short)),
         ((run.status == Status.CONVERGED.value) & ~run.best.feasible, Status.INFEASIBLE),
         otherwise=run.status,
     )
-    problem, history = task.problem(), run.history
+    problem = task.problem()
     best = Samples(run.best_x, run.best_grad, run.best.fun, run.best.multipliers)
-    if history is not None:
-        history = dataclasses.replace(
-            history,
-            fun=task.sign * history.fun,
-            best=task.sign * history.best,
-            x=None if history.x is None else task.layout.unravel(history.x),
-        )
     return Result(
         x=task.layout.unravel(run.best_x),
         fun=task.sign * run.best.fun,
@@ -117,10 +136,10 @@ def finish(task: Task, run: Run, cut_short: int, solver: Solver) -> Result:
         violation=run.best.violation,
         nit=run.nit,
         nfev=run.nfev,
-        history=history,
+        history=None,
         _code=status,
         _evidence=Evidence.around(problem, best, run.samples),
-        solver=repr(solver),
+        solver=repr(setup.solver),
     )
 
 
@@ -128,37 +147,9 @@ def is_running(run: Run) -> Array:
     return run.status == Status.RUNNING.value
 
 
-def _blank_history(problem: Problem, solver: Solver, run: Run, rows: int) -> History:
-    x = run.best_x
-    blank = jnp.full(rows, jnp.nan, x.dtype)
-    names = jax.eval_shape(lambda state: solver.step(problem, state)[1].diagnostics, run.state)
-    x_fits = rows * x.size * x.dtype.itemsize <= _HISTORY_BYTES
-    return History(
-        fun=blank,
-        best=blank,
-        violation=blank,
-        nfev=jnp.zeros(rows, int),
-        x=jnp.full((rows, x.size), jnp.nan, x.dtype) if x_fits else None,
-        diagnostics=dict.fromkeys(names, blank),
-    )
-
-
 def _with_row(run: Run, point: Point, diagnostics: dict[str, Array]) -> Run:
     if run.history is None:
         return run
     standing = standing_of(point)
-    row = History(
-        fun=standing.fun,
-        best=run.best.fun,
-        violation=standing.violation,
-        nfev=run.nfev,
-        x=None if run.history.x is None else point.x,
-        diagnostics={
-            name: diagnostics.get(name, jnp.asarray(jnp.nan)) for name in run.history.diagnostics
-        },
-    )
-
-    def write(column: Array, entry: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(column, jnp.asarray(entry, column.dtype), run.nit, 0)
-
-    return run._replace(history=jax.tree.map(write, run.history, row))
+    row = History(standing.fun, run.best.fun, standing.violation, run.nfev, point.x, diagnostics)
+    return run._replace(history=with_row(run.history, run.nit, row))

@@ -1,9 +1,10 @@
 """`minimize` and `maximize`."""
 
+import dataclasses
 import time
 import types
 from collections.abc import Callable
-from typing import Any, Never
+from typing import Any, NamedTuple, Never
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from diffopt._bounds import flat_bounds
 from diffopt._checkpoint import Checkpoint
 from diffopt._driver import Plan
 from diffopt._implicit.rule import solve_differentiably
-from diffopt._inputs import as_args, as_point, warn_if_precision_is_lost
+from diffopt._inputs import as_args, warn_if_precision_is_lost
 from diffopt._layout import Layout
-from diffopt._mixed import Mixed
-from diffopt._options import require_count, require_range
+from diffopt._options import require_count, require_function, require_range
 from diffopt._result import Result
 from diffopt._status import Status
-from diffopt._task import Task, pack_function
+from diffopt._task import Statement, Task
+from diffopt._unknowns import combined, unboxed, unknowns_in
 from diffopt.solvers._base import Solver
 from diffopt.solvers._choice import solver_for
 
@@ -88,26 +89,24 @@ def minimize(
     >>> print(result.status, result.x.round(6))
     converged [ 1. -2.]
     """
-    return solve_differentiably(
-        *prepare(
-            fun,
-            x0,
-            solver,
-            sign=1,
-            args=args,
-            has_aux=has_aux,
-            grad=grad,
-            bounds=bounds,
-            ineq=ineq,
-            eq=eq,
-            max_steps=max_steps,
-            history=history,
-            progress=progress,
-            time_limit=time_limit,
-            resume=resume,
-            **unknown,
-        )
-    )
+    return prepare(
+        fun,
+        x0,
+        solver,
+        sign=1,
+        args=args,
+        has_aux=has_aux,
+        grad=grad,
+        bounds=bounds,
+        ineq=ineq,
+        eq=eq,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        time_limit=time_limit,
+        resume=resume,
+        **unknown,
+    ).result()
 
 
 def maximize(fun: Function, x0: Any, solver: Solver | None = None, **options: Any) -> Result:
@@ -117,7 +116,7 @@ def maximize(fun: Function, x0: Any, solver: Solver | None = None, **options: An
     >>> print(diffopt.maximize(lambda x: 5 - jnp.abs(x - 2), 0.0).fun.round(6))
     5.0
     """
-    return solve_differentiably(*prepare(fun, x0, solver, sign=-1, **options))
+    return prepare(fun, x0, solver, sign=-1, **options).result()
 
 
 def minimize_as_a_part(*arguments: Any, **options: Any) -> Result:
@@ -128,41 +127,58 @@ def minimize_as_a_part(*arguments: Any, **options: Any) -> Result:
     return result
 
 
+class Prepared(NamedTuple):
+    task: Task
+    unknowns: Any
+    fixed: Any
+    plan: Plan
+
+    def result(self) -> Result:
+        """Solve, and put back the leaves that compiled code could not carry."""
+        result = solve_differentiably(self.task, self.unknowns, self.plan)
+        if (history := result.history) is not None and history.x is not None:
+            history = dataclasses.replace(history, x=combined(history.x, self.fixed))
+        x = combined(result.x, self.fixed)
+        return dataclasses.replace(result, x=x, aux=unboxed(result.aux), history=history)
+
+
 def prepare(
     fun: Function, x0: Any, solver: Solver | None, *, sign: int, **options: Any
-) -> tuple[Task, Any, Plan]:
+) -> Prepared:
     """Check the arguments of `minimize`, and pack them for the loop."""
     if unknown := options.keys() - _DEFAULTS.keys():
         advice = _FROM_SCIPY.get(min(unknown), f"the options are {', '.join(_DEFAULTS)}")
         raise TypeError(f"Unknown option {min(unknown)!r}; {advice}")
     given = types.SimpleNamespace(**(_DEFAULTS | options))
     warn_if_precision_is_lost((x0, given.args))
-    x0 = as_point(x0, "x0")
+    x0, fixed = unknowns_in(x0, "x0")
     layout = Layout.of(x0)
-    task = Task(
-        fun=pack_function(fun, "fun", required=True),
-        grad=pack_function(given.grad, "grad"),
-        ineq=pack_function(given.ineq, "ineq"),
-        eq=pack_function(given.eq, "eq"),
-        args=Mixed.of(as_args(given.args)),
-        bounds=flat_bounds(given.bounds, layout),
-        layout=layout,
-        has_aux=bool(given.has_aux),
-        sign=sign,
-    )
-    solver = solver_for(task, solver)
+    functions = {"fun": fun, "grad": given.grad, "ineq": given.ineq, "eq": given.eq}
+    for name, function in functions.items():
+        if name == "fun" or function is not None:
+            require_function(name, function, "(x, *args)")
+    bounds = flat_bounds(given.bounds, layout)
     require_range("time_limit", given.time_limit, optional=True)
+    deadline = given.time_limit and time.monotonic() + given.time_limit
     if not isinstance(given.resume, Checkpoint | None):
         raise TypeError(
             "resume must be a result's checkpoint, or one from load_checkpoint, not "
             + type(given.resume).__name__
         )
+    statement = Statement(
+        **functions,
+        args=as_args(given.args),
+        fixed=fixed,
+        has_aux=bool(given.has_aux),
+        maximizes=sign < 0,
+    )
+    task = Task.of(statement, x0, bounds)
+    solver = solver_for(task, solver)
     max_steps = _step_limit(given.max_steps, solver, layout.size)
-    deadline = given.time_limit and time.monotonic() + given.time_limit
     plan = Plan(
         solver, max_steps, bool(given.history), bool(given.progress), deadline, given.resume
     )
-    return task, x0, plan
+    return Prepared(task, x0, fixed, plan)
 
 
 _DEFAULTS: dict[str, Any] = minimize.__kwdefaults__ or {}

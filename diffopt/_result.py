@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from diffopt._checkpoint import Checkpoint
-from diffopt._control import is_traced
+from diffopt._control import is_real, is_traced
 from diffopt._display import show, show_rows
 from diffopt._evidence import Evidence, Multipliers
-from diffopt._status import FLOAT64_ADVICE, NAN_GRADIENT_ADVICE, Status, Verdict
+from diffopt._status import EXCEPTION_ADVICE, FLOAT64_ADVICE, NAN_GRADIENT_ADVICE, Status, Verdict
 
 _ADVICE = {
     Status.CONVERGED: "the solver's stopping test passed.",
@@ -89,6 +89,7 @@ class Result(Verdict):
     """The solver that ran."""
     checkpoint: Checkpoint | None = None
     """For `resume`, if a limit or Ctrl-C cut short a solve outside `jit` and `vmap`."""
+    _error: str = "an exception"
 
     def __len__(self) -> int:
         if np.ndim(self._code) == 0:
@@ -116,8 +117,14 @@ class Result(Verdict):
         return self._evidence.mean_multipliers()
 
     def _advice(self, status: Status) -> str:
+        if status is Status.ERROR:
+            return (
+                f"x is the best point so far. At a trial point your function raised "
+                f"{self._error.rstrip('.')}. {EXCEPTION_ADVICE}"
+            )
         if status is Status.NON_FINITE:
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self.x)):
+            unknowns = filter(is_real, jax.tree.leaves(self.x))
+            if not all(np.isfinite(leaf).all() for leaf in unknowns):
                 return "x0 contains NaN or inf. Give a finite start."
             if not np.isfinite(self.violation):
                 return "a constraint is NaN or inf at x0. Start where it is defined."
@@ -130,9 +137,7 @@ class Result(Verdict):
         return _ADVICE[status]
 
     def __repr__(self) -> str:
-        if not all(
-            isinstance(a, jax.Array | np.ndarray | np.generic) for a in jax.tree.leaves(self)
-        ):
+        if not isinstance(self._code, jax.Array | np.ndarray | np.generic):
             return f"Result(x={self.x}, fun={self.fun}, ...)"
         rows = {"fun": self.fun, "x": self.x, "aux": self.aux}
         if is_traced(self) or np.any(self.violation):
@@ -147,5 +152,5 @@ jax.tree_util.register_dataclass(
     Result,
     data_fields=["x", "fun", "aux", "violation", "nit", "nfev", "history", "_code", "_evidence"],
     meta_fields=["solver"],
-    drop_fields=["checkpoint"],
+    drop_fields=["checkpoint", "_error"],
 )

@@ -16,6 +16,10 @@ NAN_GRADIENT_ADVICE = (
     "A NaN gradient of a finite value comes from a norm, square root or power at 0, even in a "
     "branch that jnp.where did not select: use diffopt.safe.norm, sqrt, abs and power."
 )
+EXCEPTION_ADVICE = (
+    "Let it return inf or NaN there instead, and the solver steps back: the solves of diffrax, "
+    "Optimistix and Lineax do so with throw=False."
+)
 FLOAT64_ADVICE = 'For float64, call jax.config.update("jax_enable_x64", True) and pass such an x0.'
 
 
@@ -32,6 +36,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
     TIME_LIMIT = 6
     INTERRUPTED = 7
+    ERROR = 8
+    """The user's function raised an exception as it ran, from a callback."""
 
     def __str__(self) -> str:
         return "non-finite" if self is Status.NON_FINITE else self.name.lower().replace("_", " ")

@@ -132,6 +132,6 @@ def test_ctrl_c_ends_a_model_that_calls_the_solver(monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_driver, "_advance_on_one_cpu", interrupt)
+    monkeypatch.setattr(_driver._Driver, "_advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
         curves.fit_cubic((0, 0, 0, 0), (2, 1, 0, 0), RAlgorithm.classic())

@@ -13,7 +13,7 @@ ROOT = Path(diffopt.__file__).parent
 # A module may import from its own layer and those before it. Whatever is not named is first.
 LAYERS = [
     ["solvers"],
-    ["_loop", "_driver", "_implicit", "_minimize"],
+    ["_history", "_loop", "_driver", "_implicit", "_minimize"],
     ["_checking", "_multistart", "_compare", "_scipy", "problems"],
     ["models"],
     ["plots", "_files"],

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from diffopt._steady import steady
+from diffopt._tracing.steady import steady
 
 
 def pieces(x):

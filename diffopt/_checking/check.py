@@ -9,9 +9,9 @@ from diffopt._checking.examination import Examination
 from diffopt._checking.report import GradientReport
 from diffopt._checking.subject import Subject
 from diffopt._control import is_traced
-from diffopt._inputs import as_args, as_point, warn_if_precision_is_lost
-from diffopt._options import require_range
-from diffopt._task import pack_function
+from diffopt._inputs import as_args, warn_if_precision_is_lost
+from diffopt._options import require_function, require_range
+from diffopt._unknowns import unknowns_in
 
 
 def check_gradient(
@@ -46,15 +46,16 @@ def check_gradient(
     >>> report.ok, report.worst.entry
     (False, 'df/dx[1]')
     """
-    packed = pack_function(fun, "fun", required=True)
-    pack_function(analytic, "analytic")
+    require_function("fun", fun, "(x, *args)")
+    if analytic is not None:
+        require_function("analytic", analytic, "(x, *args)")
     require_range("rtol", rtol, at_most=1, optional=True)
     warn_if_precision_is_lost((x, args))
-    point = as_point(x, "x")
+    point, fixed = unknowns_in(x, "x")
     if is_traced((point, args)):
         raise TypeError("check_gradient needs concrete values: call it outside jit, vmap and grad")
     rng = np.random.default_rng(seed)
-    subject = Subject(packed, point, as_args(args), has_aux, rng)
+    subject = Subject(fun, point, fixed, as_args(args), has_aux, rng)
     # Long steps overflow and leave the domain as a matter of course.
     with np.errstate(all="ignore"):
         return Examination(subject, analytic, rtol or subject.eps**0.4, rng).report()

@@ -16,8 +16,9 @@ from jax import Array, lax
 
 from diffopt._implicit.pieces import Traced, trace_pieces
 from diffopt._layout import flatten
-from diffopt._linalg import epsilon, irregular, largest, positive_or, row_lengths
+from diffopt._linalg import dot, epsilon, irregular, largest, positive_or, row_lengths
 from diffopt._task import Task
+from diffopt._tracing.program import compiled
 
 _BALANCING_SWEEPS = 10
 
@@ -90,12 +91,12 @@ class System(NamedTuple):
         return _pseudo_inverse(hessian + jnp.diag(jnp.pad(unused, (self.z.size - unused.size, 0))))
 
 
-@jax.jit
+@compiled
 def solution(task: Task, system: System) -> Solution:
     """The point that `system` holds, as a function of the task with the right derivatives."""
 
     def solve_linear(product: Any, right_side: Array) -> Array:
-        return system.inverse(jax.jacfwd(product)(system.z))[0] @ right_side
+        return dot(system.inverse(jax.jacfwd(product)(system.z))[0], right_side)
 
     equations = functools.partial(jax.grad(system.lagrangian, 1), task)
     z = lax.custom_root(equations, system.z, lambda _, z: z, solve_linear)
@@ -104,7 +105,7 @@ def solution(task: Task, system: System) -> Solution:
     return Solution(task.layout.unravel(x), task.sign * system.lagrangian(task, z), aux)
 
 
-@jax.jit
+@compiled
 def examine(task: Task, x: Array) -> tuple[System, Array]:
     """The equations at the solution x, and the worst doubt about differentiating them."""
     task, x = lax.stop_gradient((task, x))
@@ -129,8 +130,8 @@ def examine(task: Task, x: Array) -> tuple[System, Array]:
     inverse, is_regular = system.inverse(hessian)
     # How far the gradient may be from zero merely because x is known only to within `reach`.
     blur = reach * largest(hessian[: x.size, : x.size])
-    newton_step = inverse @ residual
-    unexplained = largest((residual - hessian @ newton_step)[: x.size])
+    newton_step = dot(inverse, residual)
+    unexplained = largest((residual - dot(hessian, newton_step))[: x.size])
     holds = largest(newton_step[: x.size]) <= reach / eps**0.2
     holds &= unexplained <= eps**0.3 * largest(gradient) + eps**0.4 * blur
     room = _room(active, at_x, multipliers, flatten(weights, x.dtype), is_equality)

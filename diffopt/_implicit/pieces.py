@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
-from diffopt._jaxprs import equations
-from diffopt._steady import steady
+from diffopt._tracing.jaxprs import equations
+from diffopt._tracing.steady import steady
 
 _KINKS = ("abs", "max", "min", "reduce_max", "reduce_min")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -59,7 +59,7 @@ class _Reader:
     gaps: list[Array] = dataclasses.field(default_factory=list)
     switches: list[Array] = dataclasses.field(default_factory=list)
 
-    def call(self, program: ClosedJaxpr, inputs: list[Value]) -> list[Value]:
+    def call(self, program: Any, inputs: list[Value]) -> list[Value]:
         jaxpr = program.jaxpr
         known: dict[Any, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
         known |= {name: (a, False) for name, a in zip(jaxpr.constvars, program.consts, strict=True)}
@@ -111,6 +111,6 @@ def _is_real(array: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(array), jnp.floating)
 
 
-def _is_only_kinks(program: ClosedJaxpr) -> bool:
+def _is_only_kinks(program: Any) -> bool:
     """As `jax.nn.relu` and `safe.abs` are: their own rule only picks the slope at the kink."""
-    return all(e.primitive.name in (*_KINKS, "jit") for e in equations(program.jaxpr))
+    return all(e.primitive.name in (*_KINKS, "jit") for e in equations(program))

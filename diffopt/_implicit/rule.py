@@ -9,14 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from diffopt._control import is_traced
+from diffopt._control import is_real, is_traced
 from diffopt._driver import Plan, solve
 from diffopt._implicit.active_set import Doubt, examine, solution
-from diffopt._inputs import explain_tracing_errors
 from diffopt._layout import flatten
-from diffopt._mixed import Mixed
 from diffopt._result import Result
 from diffopt._status import FLOAT64_ADVICE
 from diffopt._task import Task
@@ -39,17 +36,12 @@ _REASONS = {
 
 
 def solve_differentiably(task: Task, x0: Any, plan: Plan) -> Result:
-    if not is_traced((task, x0)):
-        # Only a run of the objective shows whether it closes over a traced value.
-        run = plan.begin(task, x0)
-        if not is_traced(run):
-            return solve(task, run, plan)
-    return _solve(plan, _without_closures(task, x0), x0)
+    return _solve(plan, task, x0) if is_traced((task, x0)) else solve(task, x0, plan)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(plan: Plan, task: Task, x0: Any) -> Result:
-    return solve(task, plan.begin(task, x0), plan)
+    return solve(task, x0, plan)
 
 
 @_solve.defjvp
@@ -61,7 +53,7 @@ def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]
     _, change = jax.jvp(lambda task: solution(task, system), (task,), (tangents[0],))
     fun_is_sound = result.success & (doubt <= Doubt.NOT_UNIQUE.value)
     x_is_sound = result.success & (doubt == Doubt.NONE.value)
-    inputs = [leaf for leaf in jax.tree.leaves(tangents[0]) if _is_real(leaf)]
+    inputs = [leaf for leaf in jax.tree.leaves(tangents[0]) if is_real(leaf)]
     any_change = jnp.sum(flatten(inputs, task.layout.dtype))
     return result, dataclasses.replace(
         jax.tree.map(_zero_tangent, result),
@@ -84,7 +76,7 @@ def _object_to(result: Result, doubt: Doubt) -> None:
 
 
 def _zero_tangent(array: Array) -> Any:
-    if _is_real(array):
+    if is_real(array):
         return jnp.zeros_like(array)
     return np.zeros(array.shape, jax.dtypes.float0)
 
@@ -99,33 +91,3 @@ def _nan_unless(is_sound: Array, tangents: Any, any_change: Array) -> Any:
         return tangent + zero_or_nan * any_change.astype(tangent.dtype)
 
     return jax.tree.map(spoil, tangents)
-
-
-def _is_real(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
-
-
-def _without_closures(task: Task, x0: Any) -> Task:
-    """The task with the traced values that its functions close over made into its own leaves."""
-
-    def opened(function: Mixed, name: str) -> Mixed:
-        if function.value is None:
-            return function
-        with explain_tracing_errors(name):
-            program, shapes = jax.make_jaxpr(
-                lambda function, x, args: function.value(x, *args.value), return_shape=True
-            )(function, x0, task.args)
-        if not is_traced(program.consts):
-            return function
-        jaxpr = program.jaxpr
-
-        def call(consts: list[Array], own: Mixed, x: Any, *args: Any) -> Any:
-            inputs = jax.tree.leaves((own, x, Mixed.of(args)))
-            outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*inputs)
-            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-        return Mixed.of(jax.tree_util.Partial(call, [*map(jnp.asarray, program.consts)], function))
-
-    names = {"fun": "The objective", "grad": "grad", "ineq": "ineq", "eq": "eq"}
-    changes: dict[str, Any] = {key: opened(getattr(task, key), name) for key, name in names.items()}
-    return dataclasses.replace(task, **changes)

@@ -68,7 +68,7 @@ def scipy_method(
         return any(function.error is not None for function in functions) or watcher.stops_at(run)
 
     with jax.enable_x64(True), objective.in_jax() as f, ineq.in_jax() as g, eq.in_jax() as h:
-        task, point, plan = prepare(
+        task, point, _, plan = prepare(
             f,
             start,
             solver or RAlgorithm(xtol=tol),
@@ -79,7 +79,7 @@ def scipy_method(
             max_steps=None if maxiter is None else int(maxiter),
         )
         plan = dataclasses.replace(plan, each_step=each_step)
-        result = jax.device_get(solve(task, plan.begin(task, point), plan))
+        result = jax.device_get(solve(task, point, plan))
         gradient = objective(np.asarray(result.x))[0, 1:]
     for function in functions:
         if function.error is not None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from diffopt._steady import steady
+from diffopt._tracing.steady import steady
 
 
 @functools.cache

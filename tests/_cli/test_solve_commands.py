@@ -155,7 +155,7 @@ def test_ctrl_c_exits_with_130(command, monkeypatch, name):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("diffopt._driver._advance_on_one_cpu", interrupt)
+    monkeypatch.setattr("diffopt._driver._Driver._advance", interrupt)
     assert command(name, "model.py:loss")[0] == 130
 
 

@@ -17,7 +17,7 @@ import scipy.optimize
 from jax import Array
 
 from diffopt._minimize import minimize_as_a_part
-from diffopt._steady import steady
+from diffopt._tracing.steady import steady
 from diffopt.models.nozzle._cannon import Cannon
 from diffopt.models.nozzle._limits import Limits, to_shape
 from diffopt.models.nozzle._retreat import Trial, retreat, shape_of

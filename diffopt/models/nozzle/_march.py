@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from diffopt._one_kernel import as_one_kernel
-from diffopt._steady import steady
+from diffopt._tracing.one_kernel import as_one_kernel
+from diffopt._tracing.steady import steady
 
 _CHECKPOINTS = 512
 _MIN_STRETCH = 1024

@@ -60,7 +60,7 @@ def check_gradient(
     @jax.vmap
     def slopes(t: Array, derivatives: Array) -> Array:
         with explain_tracing_errors("partials"):
-            given = partials(t, *derivatives.reshape(-1, *shape), *functional.args.value)
+            given = partials(t, *derivatives.reshape(-1, *shape), *functional.args)
         if not isinstance(given, tuple | list) or len(given) != order + 1:
             raise ValueError(f"partials must return a tuple of {order + 1}: by x, by x', and so on")
         return jnp.stack([jnp.broadcast_to(jnp.asarray(p, t.dtype), shape).ravel() for p in given])

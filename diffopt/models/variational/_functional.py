@@ -22,7 +22,7 @@ from jax import Array
 
 from diffopt._inputs import as_scalar, explain_tracing_errors
 from diffopt._linalg import dot, largest
-from diffopt._mixed import Mixed
+from diffopt._tracing.program import compiled
 from diffopt.models.variational import _basis
 
 _FEW_COMPONENTS = 4
@@ -34,8 +34,8 @@ _INITIAL_VALUE_WEIGHT = 1e3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Functional:
-    integrand: Mixed
-    args: Mixed
+    integrand: Callable[..., Any]
+    args: tuple[Any, ...]
     interval: Array
     start: Array
     """Indexed [derivative, component], with 0 where the value is free; so is `end`."""
@@ -107,7 +107,7 @@ class Functional:
         """T F at one node."""
         derivatives = (scaled * self.units).reshape(-1, *self.shape)
         with explain_tracing_errors("The integrand"):
-            value = self.integrand.value(t, *derivatives, *self.args.value)
+            value = self.integrand(t, *derivatives, *self.args)
         hint = "It gets one time; sum over the components of x, as with jnp.sum(v**2)."
         return self.length * as_scalar(value, "The integrand", hint).astype(scaled.dtype)
 
@@ -150,11 +150,11 @@ def misses(unknowns: Array, functional: Functional) -> Array:
     return (reached - wanted) / functional.constant(lengths)
 
 
-@jax.jit
-def starting_unknowns(functional: Functional, guess: Mixed) -> Array:
+@compiled
+def starting_unknowns(functional: Functional, guess: Callable[[Array], Any] | None) -> Array:
     """Those of the guess; without one, of the admissible path whose z is shortest."""
-    if guess.value is not None:
-        return coefficients_of(guess.value, functional, "guess").ravel()[functional.unknown_entries]
+    if guess is not None:
+        return coefficients_of(guess, functional, "guess").ravel()[functional.unknown_entries]
     ease = np.where(functional.unknown_entries < functional.start.size, _INITIAL_VALUE_WEIGHT, 1)
     inverse = ease[:, None] * np.linalg.pinv(functional.normals() * ease)
     zero = functional.constant(np.zeros(ease.size))

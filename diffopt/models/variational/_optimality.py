@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffopt._linalg import dot, epsilon, largest
-from diffopt._steady import steady
+from diffopt._tracing.steady import steady
 from diffopt.models.variational import _basis
 from diffopt.models.variational._functional import Functional, integral
 

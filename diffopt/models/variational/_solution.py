@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from diffopt._control import is_traced
 from diffopt._options import require_count
 from diffopt._result import History
-from diffopt._status import NAN_GRADIENT_ADVICE, PrintedVerdict, Status
+from diffopt._status import EXCEPTION_ADVICE, NAN_GRADIENT_ADVICE, PrintedVerdict, Status
 from diffopt.models.variational import _basis
 
 _ADVICE = {
@@ -24,6 +24,7 @@ _ADVICE = {
     ),
     Status.STEP_LIMIT: 'this is the best path so far. Raise max_steps, or use method="conjugate".',
     Status.INTERRUPTED: "this is the best path so far. Pass it as the guess to go on.",
+    Status.ERROR: f"this is the best path so far. The integrand raised. {EXCEPTION_ADVICE}",
     Status.NON_FINITE: (
         "the integrand or its gradient is NaN or inf on the starting path. Give a guess along "
         f"which it is defined. {NAN_GRADIENT_ADVICE}"

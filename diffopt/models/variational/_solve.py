@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,10 +11,10 @@ from jax import Array, lax
 from diffopt._control import is_traced
 from diffopt._linalg import dot, epsilon, largest
 from diffopt._minimize import minimize
-from diffopt._mixed import Mixed
 from diffopt._options import require_function, require_range
 from diffopt._result import Result
 from diffopt._status import Status, first_status
+from diffopt._tracing.program import compiled, split
 from diffopt.models.variational import _basis
 from diffopt.models.variational._descent import METHODS, PenaltyDescent
 from diffopt.models.variational._functional import Functional, integral, misses, starting_unknowns
@@ -82,7 +81,7 @@ def solve(
     require_range("tol", tol, at_most=1, optional=True)
     for trial_degree in _DEGREES if degree is None else (degree,):
         functional = functional_of(integrand, start, end, interval, args, trial_degree)
-        first = starting_unknowns(functional, Mixed.of(guess))
+        first = starting_unknowns(functional, guess)
         result = minimize(
             integral,
             first,
@@ -103,10 +102,11 @@ def solve(
     return dataclasses.replace(solution, history=steps)
 
 
-@jax.jit
+@compiled
 def _conclude(functional: Functional, result: Result, first: Array, tol: float) -> Solution:
     order, degree, shape = functional.order, functional.degree, functional.shape
-    found = examine(*lax.stop_gradient((functional, result.x, first)))
+    numbers, rest = split((functional, result.x, first))
+    found = examine(*rest.around(lax.stop_gradient(numbers)))
     stopped = result.success
     is_stationary = stopped & (found.relative <= tol) & (found.quadrature_error <= tol)
     series = dot(

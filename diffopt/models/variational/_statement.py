@@ -10,7 +10,6 @@ import numpy as np
 
 from diffopt._control import is_traced
 from diffopt._inputs import as_args, warn_if_precision_is_lost, working_dtype
-from diffopt._mixed import Mixed
 from diffopt._options import require_count, require_function
 from diffopt.models.variational._functional import Functional
 
@@ -46,8 +45,8 @@ def functional_of(
     values = xp.stack([xp.broadcast_to(value, shape).ravel() for value, _ in entries])
     free = np.stack([np.broadcast_to(is_free, shape).ravel() for _, is_free in entries])
     return Functional(
-        Mixed.of(integrand),
-        Mixed.of(args),
+        integrand,
+        args,
         _as_interval(interval, dtype),
         values[:order],
         values[order:],

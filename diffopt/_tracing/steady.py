@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._jaxprs import substitute
+from diffopt._tracing.jaxprs import substitute
 
 
 def steady(function: Callable[..., Any]) -> Callable[..., Any]:

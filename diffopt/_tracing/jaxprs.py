@@ -1,23 +1,31 @@
-"""Reading and rewriting traced programs."""
+"""The one way of walking a traced program.
 
+A program is a `Jaxpr`, or on JAX 0.10 a `ClosedJaxpr` around one; both have `eqns`.
+"""
+
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 Replacement = Callable[[str, dict[str, Any]], Callable[..., Any] | None]
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def _is_program(param: Any) -> bool:
+    return isinstance(getattr(param, "jaxpr", param), Jaxpr) and hasattr(param, "eqns")
+
+
+def equations(program: Any) -> Iterator[JaxprEqn]:
     """Every equation, those inside calls, loops and branches included."""
-    for equation in jaxpr.eqns:
+    for equation in program.eqns:
         yield equation
-        for param in jax.tree.leaves(equation.params):
-            if isinstance(param, ClosedJaxpr | Jaxpr):
-                yield from equations(param.jaxpr if isinstance(param, ClosedJaxpr) else param)
+        for param in equation.params.values():
+            for inner in filter(_is_program, param if type(param) is tuple else [param]):
+                yield from equations(inner)
 
 
 def substitute(function: Callable[..., Any], replacement: Replacement) -> Callable[..., Any]:
@@ -28,10 +36,10 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
     """
 
     def rewrite(node: Any) -> Any:
-        if isinstance(node, ClosedJaxpr):
-            return ClosedJaxpr(rewrite(node.jaxpr), node.consts)
         if isinstance(node, Jaxpr):
             return node.replace(eqns=[rewrite_equation(equation) for equation in node.eqns])
+        if _is_program(node):
+            return node.replace(jaxpr=rewrite(node.jaxpr))
         return tuple(map(rewrite, node)) if type(node) is tuple else node
 
     def rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
@@ -42,24 +50,44 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
             return equation.replace(primitive=traced.primitive, params=traced.params)
         if equation.primitive.name.startswith("custom_"):
             return equation  # it brings its own derivative
-        return equation.replace(params={k: rewrite(v) for k, v in equation.params.items()})
+        params: dict[str, Any] = {}
+
+        def rewrite_params() -> None:
+            params.update({name: rewrite(param) for name, param in equation.params.items()})
+
+        _in_scope_of(equation, rewrite_params)
+        return equation.replace(params=params)
 
     def rewritten(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = jaxpr_as_fun(rewrite(traced))(*jax.tree.leaves(arguments))
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        # A program that cannot be rewritten still runs as it is.
+        with contextlib.suppress(Exception):
+            program = rewrite(program)
+        outputs = jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return rewritten
 
 
-def indices_out_of_range(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
+def _in_scope_of(equation: JaxprEqn, action: Callable[[], None]) -> None:
+    """What is traced for the body of a `shard_map` must know the mesh and which axes vary."""
+    if equation.primitive.name != "shard_map":
+        return action()
+    params = equation.params
+    scope = {"mesh": params["mesh"], "axis_names": params["newly_manual_axes"]}
+    return jax.eval_shape(
+        jax.shard_map(action, in_specs=(), out_specs=None, check_vma=params["check_vma"], **scope)
+    )
+
+
+def indices_out_of_range(program: Any) -> Iterator[tuple[int, int]]:
     """Each constant index that is outside its axis, with the length of that.
 
     JAX moves such an index to the nearest entry without a word. Before that it wraps a negative
     one, as `select(index < 0, index, index + length)`.
     """
     sums = {}
-    for equation in equations(jaxpr):
+    for equation in equations(program):
         constants = [v.val for v in equation.invars if isinstance(v, Literal)]
         is_whole = all(jnp.issubdtype(jnp.result_type(c), jnp.integer) for c in constants)
         if equation.primitive.name == "add" and len(constants) == 2 and is_whole:

@@ -1,0 +1,197 @@
+"""Python functions as traced programs, which are compiled once and hold no function of the user's.
+
+What a call is `given` may be any Python value. Its numbers and arrays are traced, and so are
+arguments of the compiled code. The rest is compiled in.
+"""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from diffopt._control import is_array, is_traced
+from diffopt._tracing.cache import recall, remember
+from diffopt._tracing.fingerprint import fingerprint
+from diffopt._tracing.jaxprs import equations
+
+
+class Rest(NamedTuple):
+    """A pytree without its numbers."""
+
+    structure: Any
+    constants: list[Any]
+    """None in the place of each number."""
+
+    def around(self, numbers: list[Any]) -> Any:
+        remaining = iter(numbers)
+        return self.structure.unflatten(
+            [next(remaining) if constant is None else constant for constant in self.constants]
+        )
+
+
+def split(tree: Any) -> tuple[list[Any], Rest]:
+    leaves, structure = jax.tree.flatten(tree)
+    constants = [None if is_array(leaf) else leaf for leaf in leaves]
+    numbers = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
+    return numbers, Rest(structure, constants)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Code:
+    """From the flat list of a program's arguments to that of its results."""
+
+    jaxpr: Any
+    results: Rest
+
+    @functools.cached_property
+    def run(self) -> Any:
+        return jax.jit(jaxpr_as_fun(self.jaxpr))
+
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        """Whether Python code runs, and may raise, while this does."""
+        return any("callback" in equation.primitive.name for equation in equations(self.jaxpr))
+
+    def shapes(self) -> Any:
+        """Of the results, as `jax.eval_shape` gives them."""
+        return self.results.around(self.run.eval_shape(*self.jaxpr.in_avals))
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """`function(given, *inputs)`, where the inputs are pytrees of arrays."""
+
+    code: Code
+    captured: list[Any]
+    """The traced values of an outer `jit` or `grad` that the function closes over."""
+
+    def __call__(self, given: Any, *inputs: Any) -> Any:
+        arguments = *self.captured, *split(given)[0], *jax.tree.leaves(inputs)
+        return self.code.results.around(self.code.run(*arguments))
+
+
+def trace(function: Callable[..., Any], given: Any, *inputs: Any) -> Program:
+    (numbers, rest), results = split(given), []
+
+    def on_arrays(numbers: list[Any], inputs: Any) -> list[Any]:
+        outputs, remainder = split(function(rest.around(numbers), *inputs))
+        results.append(remainder)
+        return outputs
+
+    jaxpr = jax.make_jaxpr(on_arrays)(numbers, inputs)
+    captured = [constant for constant in jaxpr.consts if is_traced(constant)]
+    if captured or not all(isinstance(constant, jax.Array) for constant in jaxpr.consts):
+        jaxpr = jax.make_jaxpr(_self_contained(jaxpr))(captured, numbers, inputs)
+    return Program(Code(jaxpr, results[0]), captured)
+
+
+def _self_contained(jaxpr: Any) -> Callable[..., Any]:
+    """With its traced constants as an argument, and copies of those that the user could change."""
+
+    def run(captured: list[Any], *arguments: Any) -> Any:
+        remaining = iter(captured)
+        constants = [
+            next(remaining) if is_traced(c) else c if isinstance(c, jax.Array) else np.array(c)
+            for c in jaxpr.consts
+        ]
+        return jax.core.eval_jaxpr(jaxpr.jaxpr, constants, *jax.tree.leaves(arguments))
+
+    return run
+
+
+class _Lease:
+    """Only the cache holds this. Whatever is built on the codes is kept for as long as it lives."""
+
+    def __init__(self, codes: dict[str, Code]) -> None:
+        self.codes = _Codes(codes, weakref.ref(self))
+        self.digest: Any = None
+
+    def __call__(self) -> "_Codes":
+        return self.codes
+
+    def __reduce_ex__(self, _: Any) -> str:
+        return "known by its address"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Codes:
+    by_name: dict[str, Code]
+    lease: Callable[[], _Lease | None]
+
+    def __reduce__(self) -> Any:
+        # Without a lease, one that ends at once.
+        return tuple, (self.lease() or _Lease({}),)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Programs:
+    """Programs by name, with the numbers that they were given. It is a pytree of arrays."""
+
+    numbers: list[Any]
+    captured: dict[str, list[Any]]
+    _codes: _Codes = dataclasses.field(metadata={"static": True})
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._codes.by_name
+
+    def code(self, name: str) -> Code:
+        return self._codes.by_name[name]
+
+    def __call__(self, name: str, *inputs: Any) -> Any:
+        return Program(self.code(name), self.captured.get(name, []))(self.numbers, *inputs)
+
+
+def programs_of(build: Callable[..., dict[str, Program]], given: Any, *inputs: Any) -> Programs:
+    """The programs that `build(given, *inputs)` traces; it runs only if something has changed."""
+    (numbers, rest), (leaves, structure) = split(given), jax.tree.flatten(inputs)
+    subject = build, tuple(rest), structure
+    key = _settings(), *map(jax.typeof, numbers + leaves)
+    lease = recall(subject, rest.constants, key)
+    if lease is not None:
+        return Programs(numbers, {}, lease())
+    programs = build(given, *inputs)
+    captured = {name: program.captured for name, program in programs.items() if program.captured}
+    lease = _Lease({name: program.code for name, program in programs.items()})
+    if not captured:
+        lease = remember(subject, rest.constants, key, lease, _are_the_same)
+    return Programs(numbers, captured, lease())
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `jax.jit`, for arguments that may be or hold a user's functions."""
+
+    def build(given: Any) -> dict[str, Program]:
+        return {"call": trace(lambda given: function(*given), given)}
+
+    return functools.wraps(function)(lambda *given: programs_of(build, given)("call"))
+
+
+@jax.tree_util.register_static
+class _Settings:
+    """JAX makes a new one of these whenever a setting that affects tracing has a new value."""
+
+
+_settings = jax.jit(lambda: _Settings())
+
+
+def _are_the_same(old: _Lease, new: _Lease) -> bool:
+    """Often only a counter or a log has changed, and comparing is far cheaper than compiling."""
+    codes = new().by_name.values()
+    if any(code.calls_back for code in codes):  # the lowered text does not say to where
+        return False
+    if [*map(_outline, old().by_name.values())] != [*map(_outline, codes)]:
+        return False
+    texts = [code.run.lower(*code.jaxpr.in_avals).as_text() for code in codes]
+    found = fingerprint((texts, [tuple(code.results) for code in codes]))
+    new.digest = found and found.digest
+    return new.digest is not None and new.digest == old.digest
+
+
+def _outline(code: Code) -> Any:
+    return code.jaxpr.in_avals, [equation.primitive for equation in equations(code.jaxpr)]
