@@ -1,5 +1,6 @@
 """The user's bounds as two flat vectors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -42,23 +43,42 @@ def flat_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
 
 
 def _flat_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
-    side = jax.tree.map(lambda b: missing if b is None else b, side, is_leaf=lambda b: b is None)
+    def filled(limits: Any) -> Array:
+        return jnp.asarray(
+            jax.tree.map(lambda b: missing if b is None else b, limits, is_leaf=lambda b: b is None)
+        )
+
     try:
-        if layout.structure.num_nodes == 1:
-            leaves = [jnp.asarray(side)]
-        else:
-            template = layout.structure.unflatten(range(len(layout.shapes)))
-            try:
-                leaves = layout.structure.flatten_up_to(side)
-            except ValueError:
-                leaves = jax.tree.leaves(jax.tree.broadcast(lists_as_arrays(side), template))
+        leaves = _for_each_leaf(side, layout.structure.unflatten(range(len(layout.shapes))))
         pairs = zip(leaves, layout.shapes, strict=True)
-        return layout.ravel([jnp.broadcast_to(jnp.asarray(leaf), shape) for leaf, shape in pairs])
+        return layout.ravel([jnp.broadcast_to(filled(leaf), shape) for leaf, shape in pairs])
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The {name} side of bounds must be None, a number, or shaped like x0, whose shapes "
             f"are {layout.structure.unflatten(layout.shapes)}"
         ) from error
+
+
+def _for_each_leaf(side: Any, x: Any) -> list[Any]:
+    """One value stands for all below it, and a key that is left out has no bound."""
+    if not jax.tree.leaves(x):
+        return []
+    if isinstance(x, int):
+        return [side]
+    node: Any
+    children, node = jax.tree.flatten_with_path(x, is_leaf=lambda child: child is not x)
+    keys = [path[0].key for path, _ in children if isinstance(path[0], jax.tree_util.DictKey)]
+    if keys and isinstance(side, Mapping) and side.keys() <= set(keys):
+        parts = [side.get(key) for key in keys]
+    else:
+        try:
+            parts = node.flatten_up_to(side)
+        except ValueError:
+            if side is not None and not jax.tree_util.all_leaves([lists_as_arrays(side)]):
+                raise
+            parts = [side] * len(children)
+    pairs = zip(parts, children, strict=True)
+    return [leaf for part, (_, child) in pairs for leaf in _for_each_leaf(part, child)]
 
 
 def _looks_like_pairs(bounds: Any, lower: Array, upper: Array) -> bool:

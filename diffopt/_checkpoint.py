@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from diffopt._control import is_key
+
 State = TypeVar("State")
 _HISTORY = "history."
 
@@ -33,7 +35,12 @@ class Checkpoint:
 
 
 def capture(state: Any, solver: str) -> Checkpoint:
-    return Checkpoint(solver, {_name(path): a for path, a in jax.tree.leaves_with_path(state)})
+    leaves = jax.tree.leaves_with_path(state)
+    return Checkpoint(solver, {_name(path): _plain(leaf) for path, leaf in leaves})
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
 def restore(checkpoint: Checkpoint, fresh: State, solver: str) -> State:
@@ -42,6 +49,9 @@ def restore(checkpoint: Checkpoint, fresh: State, solver: str) -> State:
         raise ValueError(f"resume was made with {checkpoint._solver}, but the solver is {solver}")
 
     def saved(path: Any, blank: Any) -> Any:
+        if is_key(blank):
+            words = saved(path, _plain(blank))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(blank))
         name = _name(path)
         array = checkpoint._arrays.get(name)
         if name.startswith(_HISTORY):

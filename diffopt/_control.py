@@ -31,7 +31,9 @@ def is_array(leaf: Any) -> bool:
     """Whether compiled code can take it as an argument. A Python bool is rather a switch."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
+    # JAX's transformations hand Python's numbers on as subclasses with a dtype.
+    is_number = isinstance(leaf, int | float | complex) and hasattr(leaf, "dtype")
+    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex) or is_number
 
 
 def is_real(leaf: Any) -> bool:

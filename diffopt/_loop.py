@@ -71,6 +71,9 @@ def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
     given = task.layout.ravel(x0)
     given_is_finite = jnp.all(jnp.isfinite(given))
     start = problem.evaluate(jnp.where(given_is_finite, problem.project(given), given))
+    # The mesh of sharded data is part of a type. It would reach x from the value within a step.
+    zero = jnp.zeros_like(start.fun)
+    start = dataclasses.replace(start, x=start.x + zero, grad=start.grad + zero)
     best = standing_of(start)
     # An objective may be undefined outside the feasible set, so that is no reason to stop.
     usable = given_is_finite & jnp.where(best.feasible, start.finite, jnp.isfinite(best.violation))

@@ -129,3 +129,13 @@ def test_a_refused_derivative_is_nan_in_reverse_mode_too():
         return minimize(lambda x, data: jnp.abs(x - data).sum(), 0.0, args=(data,), max_steps=1).x
 
     assert np.isnan(jax.jit(jax.grad(unfinished))(jnp.array([5.0, 1, 2]))).all()
+
+
+def test_no_product_is_left_to_the_precision_of_the_device():
+    def minimiser(a):
+        return minimize(lambda x: jnp.sum((x - a) ** 2), jnp.zeros(3), ineq=jnp.sum).x
+
+    text = jax.jit(jax.jacfwd(minimiser)).lower(jnp.ones(3)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []

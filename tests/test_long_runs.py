@@ -10,7 +10,7 @@ import pytest
 
 from diffopt import Status, _driver, _progress, load_checkpoint, minimize, save_checkpoint
 from diffopt.models import curves
-from diffopt.solvers import BFGS, LBFGS, RAlgorithm
+from diffopt.solvers import BFGS, LBFGS, FixedStep, RAlgorithm
 
 X0 = np.array([-1.2, 1.0])
 
@@ -41,6 +41,15 @@ def test_a_resumed_solve_equals_an_uninterrupted_one(options, tmp_path):
     assert resumed.success
     assert resumed.checkpoint is None
     assert_same(resumed, minimize(valley, X0, **options))
+
+
+def test_the_loop_carries_no_history_as_long_as_max_steps(caplog):
+    creep = FixedStep(1e-3)
+    minimize(jnp.square, 1.0, creep, history=True, max_steps=10)
+    with jax.log_compiles():
+        history = minimize(jnp.square, 1.0, creep, history=True, max_steps=5000).history
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(history.x, 0.998 ** np.arange(5001), rtol=1e-11)
 
 
 STORED = {

@@ -26,3 +26,15 @@ def test_a_state_with_empty_arrays():
 def test_operations_that_the_kernel_lacks():
     result = minimize(lambda x: jnp.sum(jnp.sort(jnp.abs(x - 1))[-2:]), [0, 3, 5])
     assert_allclose(result.x, 1)
+
+
+@pytest.mark.parametrize("rows", [3000, 20_000, 40_000])
+def test_a_long_product_prints_nothing(rows, capfd):
+    def squares(x, matrix):
+        residual = matrix @ x - 1
+        return residual @ residual
+
+    matrix = np.random.default_rng(0).uniform(size=(rows, 3))
+    found = minimize(squares, np.zeros(3), args=(matrix,))
+    assert_allclose(found.x, np.linalg.lstsq(matrix, np.ones(rows))[0], rtol=1e-5)
+    assert capfd.readouterr().err == ""

@@ -80,5 +80,54 @@ def test_an_exception_in_the_function_reaches_the_caller():
     def fails_later(x, centre):
         return kinked(x, centre) + 0 * {True: 0}[bool(x[1] > -1)]
 
-    with pytest.raises(KeyError):
+    with pytest.raises(KeyError, match="best point so far"):
         solve(fails_later)
+
+
+@pytest.mark.parametrize(
+    ("unit", "start"), [(1e-9, 3), (1e-14, 1), (1e-5, 3), (1, 1e-14), (1e9, 0), (1e9, 3)]
+)
+def test_differences_find_the_scale_of_x(unit, start):
+    calls = []
+
+    def bump(x):
+        calls.append(x)
+        return -np.exp(-((x[0] / unit - 2) ** 2))
+
+    found = optimize.minimize(bump, [start * unit], method=scipy_method)
+    assert (found.success, found.nfev) == (True, len(calls))
+    assert found.x[0] / unit == pytest.approx(2, abs=1e-5)
+
+
+def test_differences_from_a_kink_on_a_constraint_that_is_zero_by_cancellation():
+    line = {"type": "eq", "fun": lambda x: x[0] + x[1] - 0.3}
+    found = optimize.minimize(
+        lambda x: abs(x[0]) + 3 * abs(x[1]), [0, 0.1 + 0.2], method=scipy_method, constraints=line
+    )
+    assert_allclose(found.x, [0.3, 0], atol=1e-7)
+
+
+def test_keep_feasible_gets_a_warning():
+    below = optimize.LinearConstraint([[1, 0]], ub=0.25, keep_feasible=True)
+    with pytest.warns(optimize.OptimizeWarning, match="keep_feasible") as caught:
+        assert solve(constraints=below).x[0] == pytest.approx(0.25)
+    assert caught[0].filename == __file__
+
+
+def test_ctrl_c_ends_an_outer_search():
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    local = {"method": scipy_method, "args": (1,), "callback": interrupt}
+    with pytest.raises(KeyboardInterrupt):
+        optimize.basinhopping(kinked, [0, 0], niter=2, minimizer_kwargs=local)
+
+
+def test_what_l_bfgs_b_takes():
+    assert_allclose(solve(tol=0).x, [1 / 3, -2], atol=1e-7)
+    assert_allclose(solve(bounds=[(np.array([1.0]), None), (-9, np.array([-3.0]))]).x, [1, -3])
+
+
+def test_a_complex_start_is_refused():
+    with pytest.raises(TypeError, match="complex"):
+        optimize.minimize(kinked, [1j, 0], args=(0,), method=scipy_method)

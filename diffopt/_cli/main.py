@@ -13,9 +13,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from diffopt._cli import commands, interrupts
+from diffopt._cli.code_cache import keep_compiled_code
 from diffopt._cli.outcome import EXIT_ERROR, EXIT_INTERRUPTED, to_json
-
-_CACHE_BYTES = 2**29
 
 
 class _UsageError(SystemExit):
@@ -81,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if arguments is None:
             interrupts.repeat_if_lost()
             warnings.formatwarning = lambda text, *_, **__: f"diffopt: warning: {text}\n"
-            _keep_compiled_code()
+            keep_compiled_code()
         # Whatever a user's code prints must not get into the result.
         with contextlib.redirect_stdout(sys.stderr):
             outcome = options.run(options)
@@ -101,18 +100,3 @@ def _failure(options: argparse.Namespace, message: str, exit_code: int) -> int:
     if options.json:
         print(to_json({"error": message}))
     return exit_code
-
-
-def _keep_compiled_code() -> None:
-    """Turn on JAX's cache between runs, unless the user has set it up or cannot have one."""
-    import jax
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError):
-        folder = platformdirs.user_cache_dir("diffopt", ensure_exists=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

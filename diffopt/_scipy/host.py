@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diffopt._linalg import dot
+
 _TOKENS = itertools.count()
 _ACTIVE: dict[int, "HostFunction"] = {}
 
@@ -75,4 +77,4 @@ def _with_jacobian(tokens: Array, x: Array) -> Array:
 @_with_jacobian.defjvp
 def _with_jacobian_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     table = _table(*primals)
-    return table[:, 0], table[:, 1:] @ tangents[1]
+    return table[:, 0], dot(table[:, 1:], tangents[1])

@@ -8,11 +8,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
 from diffopt._driver import solve
 from diffopt._loop import Run
 from diffopt._minimize import prepare
+from diffopt._options import require_range
+from diffopt._scipy.constraints import box_of, ineq_and_eq
+from diffopt._scipy.differences import Differentiated
 from diffopt._scipy.host import HostFunction
 from diffopt._status import Status
 from diffopt.solvers._base import Solver
@@ -20,7 +23,6 @@ from diffopt.solvers._r_algorithm import RAlgorithm
 
 _STOPPED_BY_CALLBACK = 99  # as in SciPy's own methods
 _NOT_NEEDED = {"hess", "hessp"}
-Differentiated = Callable[[np.ndarray], tuple[Any, Any]]
 
 
 def scipy_method(
@@ -42,7 +44,8 @@ def scipy_method(
 
     It runs in float64 whatever JAX's mode. Bounds, constraints and callbacks take SciPy's forms.
     Without `jac`, differences are used, and near a kink they give about half the digits.
-    The options are `maxiter`, `disp` and `solver`; `tol` is the `xtol` of `RAlgorithm`.
+    The options are `maxiter`, `disp` and `solver`; `tol` is the `xtol` of `RAlgorithm`, and
+    0 is its default, which is close to rounding.
 
     >>> import diffopt, numpy as np, scipy.optimize
     >>> found = scipy.optimize.minimize(
@@ -55,13 +58,17 @@ def scipy_method(
     if ignored := [k for k, value in unknown.items() if value is not None and k not in _NOT_NEEDED]:
         message = f"Unknown solver options: {', '.join(ignored)}"
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+    if np.iscomplexobj(x0):
+        raise TypeError("x0 is complex; pass its real and imaginary parts as real unknowns")
+    require_range("tol", tol or None, optional=True)
     x0 = np.array(x0, float).ravel()
-    box = _box(bounds, x0.size)
+    box = box_of(bounds, x0.size)
     start = x0 if box is None else np.clip(x0, *box)
-    objective = HostFunction(_with_jacobian(fun, jac, args, box), start)
+    differentiated = Differentiated(fun, jac, args, box)
+    objective = HostFunction(differentiated, start)
     if objective.rows != 1:
         raise ValueError(f"fun must return a scalar, not {objective.rows} values")
-    ineq, eq = (HostFunction(f, start) for f in _split(constraints, box))
+    ineq, eq = (HostFunction(f, start) for f in ineq_and_eq(constraints, box))
     functions, watcher = (objective, ineq, eq), _Watcher(callback)
 
     def each_step(run: Run) -> bool:
@@ -71,7 +78,7 @@ def scipy_method(
         task, point, _, plan = prepare(
             f,
             start,
-            solver or RAlgorithm(xtol=tol),
+            solver or RAlgorithm(xtol=min(tol, 1) if tol else None),
             sign=1,
             bounds=box,
             ineq=g if ineq.rows else None,
@@ -83,8 +90,11 @@ def scipy_method(
         gradient = objective(np.asarray(result.x))[0, 1:]
     for function in functions:
         if function.error is not None:
+            function.error.add_note(f"The best point so far: x = {result.x}, fun = {result.fun}")
             raise function.error
     stopped = watcher.stopped and result.status == Status.INTERRUPTED
+    if result.status == Status.INTERRUPTED and not stopped:
+        raise KeyboardInterrupt  # SciPy's callers, such as basinhopping, would go on
     message = result.message.replace("max_steps", "the option maxiter")
     found = optimize.OptimizeResult(
         x=np.array(result.x),
@@ -94,7 +104,7 @@ def scipy_method(
         status=_STOPPED_BY_CALLBACK if stopped else int(result.status),
         message="`callback` raised `StopIteration`." if stopped else message,
         nit=int(result.nit),
-        nfev=objective.calls * (1 if jac else 1 + 2 * x0.size),
+        nfev=differentiated.evaluations,
         njev=objective.calls,
         maxcv=float(result.violation),
     )
@@ -128,75 +138,3 @@ def _parameters(function: Callable[..., Any]) -> set[str]:
         return set(inspect.signature(function).parameters)
     except ValueError:  # some built-in functions have no signature
         return set()
-
-
-def _box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
-    if bounds is None:
-        return None
-    if isinstance(bounds, optimize.Bounds):
-        lower, upper = bounds.lb, bounds.ub
-    else:
-        lower = [-np.inf if low is None else low for low, _ in bounds]
-        upper = [np.inf if high is None else high for _, high in bounds]
-    if np.size(lower) not in (1, size):
-        raise ValueError(f"bounds has {np.size(lower)} entries, but x0 has {size}")
-    return np.full(size, lower, float), np.full(size, upper, float)
-
-
-def _with_jacobian(fun: Callable[..., Any], jac: Any, args: Any, box: Any) -> Differentiated:
-    def both(x: np.ndarray) -> tuple[Any, Any]:
-        value = np.ravel(fun(x.copy(), *args))
-        if callable(jac):
-            matrix = jac(x, *args)
-            return value, matrix.toarray() if sparse.issparse(matrix) else matrix
-        columns = []
-        for index, step in enumerate(np.finfo(float).eps ** 0.5 * np.maximum(np.abs(x), 1)):
-            ends = x + np.outer([step, -step], np.arange(x.size) == index)
-            ahead, behind = ends if box is None else np.clip(ends, *box)
-            width = ahead[index] - behind[index]
-            columns.append(
-                (np.ravel(fun(ahead, *args)) - np.ravel(fun(behind, *args))) / (width or 1)
-            )
-        return value, np.transpose(columns)
-
-    return both
-
-
-def _split(constraints: Any, box: Any) -> tuple[Differentiated, Differentiated]:
-    """SciPy's constraints as one function that must be <= 0 and one that must be 0."""
-    if isinstance(constraints, dict | optimize.LinearConstraint | optimize.NonlinearConstraint):
-        constraints = [constraints]
-    ranges = [_as_range(constraint, box) for constraint in constraints or ()]
-
-    def rows(x: np.ndarray, equalities: bool) -> tuple[Any, Any]:
-        tables = [np.zeros((0, x.size + 1))]
-        for function, *limits in ranges:
-            if not np.any(np.equal(*limits) == equalities):
-                continue
-            values, jacobian = function(x)
-            lower, upper = (np.broadcast_to(limit, values.shape) for limit in limits)
-            jacobian = np.reshape(jacobian, (values.size, x.size))
-            for limit, sign in [(lower, 1)] if equalities else [(lower, -1), (upper, 1)]:
-                wanted = ((lower == upper) == equalities) & np.isfinite(limit)
-                tables.append(sign * np.column_stack([values - limit, jacobian])[wanted])
-        table = np.vstack(tables)
-        return table[:, 0], table[:, 1:]
-
-    return lambda x: rows(x, False), lambda x: rows(x, True)
-
-
-def _as_range(constraint: Any, box: Any) -> tuple[Differentiated, Any, Any]:
-    if isinstance(constraint, optimize.LinearConstraint):
-        linear = _with_jacobian(lambda x: constraint.A @ x, lambda x: constraint.A, (), box)
-        return linear, constraint.lb, constraint.ub
-    if isinstance(constraint, optimize.NonlinearConstraint):
-        return _with_jacobian(constraint.fun, constraint.jac, (), box), constraint.lb, constraint.ub
-    kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
-    if kind not in ("eq", "ineq"):
-        raise ValueError(
-            "Each constraint must be a LinearConstraint, a NonlinearConstraint, or a dict whose "
-            f'type is "eq" or "ineq", not {constraint!r}'
-        )
-    args = constraint.get("args", ())
-    function = _with_jacobian(constraint["fun"], constraint.get("jac"), args, box)
-    return function, 0.0, 0.0 if kind == "eq" else np.inf

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from diffopt._control import is_traced
 from diffopt._linalg import dot
+from diffopt._tracing.jaxprs import inner_constants
 from diffopt._tracing.program import Program, trace
 from diffopt._tracing.steady import steady
 
@@ -46,10 +48,16 @@ def trace_derivative(
     forms = [(program, steady), (function, steady), (function, lambda plain: plain)]
     for mode, (source, prepare) in itertools.product(modes, forms):
         try:
-            return trace(functools.partial(_apply, mode, source, prepare), given, *inputs)
+            return _whole(trace(functools.partial(_apply, mode, source, prepare), given, *inputs))
         except Exception as error:
             errors.append(error)
     raise errors[len(forms) - 1]
+
+
+def _whole(program: Program) -> Program:
+    if is_traced(list(inner_constants(program.code.jaxpr))):
+        raise TypeError("A custom derivative rule closes over a traced value; pass that to it")
+    return program
 
 
 def _apply(mode: Any, source: Function, prepare: Any, given: Any, *inputs: Any) -> Any:
@@ -70,7 +78,7 @@ def trace_for_reverse_mode(
 
     try:
         direct = trace(steadied, given, x)
-        return direct, trace(pulled_back, given, x)
+        return direct, _whole(trace(pulled_back, given, x))
     except Exception:
         both = trace_derivative([reverse_mode, forward_mode], function, program, given, x)
 

@@ -19,13 +19,23 @@ def _is_program(param: Any) -> bool:
     return isinstance(getattr(param, "jaxpr", param), Jaxpr) and hasattr(param, "eqns")
 
 
+def _programs_in(equation: JaxprEqn) -> Iterator[Any]:
+    for param in equation.params.values():
+        yield from filter(_is_program, param if type(param) is tuple else [param])
+
+
 def equations(program: Any) -> Iterator[JaxprEqn]:
     """Every equation, those inside calls, loops and branches included."""
     for equation in program.eqns:
         yield equation
-        for param in equation.params.values():
-            for inner in filter(_is_program, param if type(param) is tuple else [param]):
-                yield from equations(inner)
+        for inner in _programs_in(equation):
+            yield from equations(inner)
+
+
+def inner_constants(program: Any) -> Iterator[Any]:
+    for equation in equations(program):
+        for inner in _programs_in(equation):
+            yield from getattr(inner, "consts", ())
 
 
 def substitute(function: Callable[..., Any], replacement: Replacement) -> Callable[..., Any]:

@@ -58,8 +58,8 @@ class Code:
         return any("callback" in equation.primitive.name for equation in equations(self.jaxpr))
 
     def shapes(self) -> Any:
-        """Of the results, as `jax.eval_shape` gives them."""
-        return self.results.around(self.run.eval_shape(*self.jaxpr.in_avals))
+        """The types of the results. Unlike those of `jax.eval_shape` they name their mesh."""
+        return self.results.around(self.jaxpr.out_avals)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,12 @@ from jax import Array
 from diffopt._tracing.steady import steady
 
 
-@functools.cache
 def _compiled(fun: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """With derivatives of max that hold under `jit`, whichever library's solver takes them."""
     return jax.jit(steady(fun))
+
+
+_compiled_once = functools.cache(_compiled)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,7 +28,9 @@ class StandardProblem:
     """None where no value is published for this size."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "fun", _compiled(self.fun))
+        # The cache would keep a user's function alive.
+        is_ours = getattr(self.fun, "__module__", "").startswith(f"{__package__}.")
+        object.__setattr__(self, "fun", (_compiled_once if is_ours else _compiled)(self.fun))
 
     def error(self, value: float | Array) -> float:
         """|value - f*| / (1 + |f*|). A value below f* counts too: two optima are only local."""

@@ -1,5 +1,6 @@
 """The scale of a constrained problem near a point, so that no weight needs choosing."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -65,12 +66,13 @@ def _gradient_lengths(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The constraints, the lengths of their gradients, and those with each entry times x."""
     constraints = functools.partial(stacked, problem)
     values = constraints(x)
-    if values.size <= _MAX_REVERSE_ROWS:  # exact, and needs no forward mode
-        jacobian = jax.jacrev(constraints)(x)
-        plain, weighted = jnp.linalg.norm(jnp.stack([jacobian, jacobian * x[None]]), axis=2)
-        return values, plain, weighted
-    _, derivative = jax.linearize(constraints, x)
-    return values, row_lengths(derivative, jnp.ones_like(x)), row_lengths(derivative, x)
+    if values.size > _MAX_REVERSE_ROWS:
+        with contextlib.suppress(TypeError, NotImplementedError):  # a custom_vjp has no forward mode
+            _, derivative = jax.linearize(constraints, x)
+            return values, row_lengths(derivative, jnp.ones_like(x)), row_lengths(derivative, x)
+    jacobian = jax.jacrev(constraints)(x)
+    plain, weighted = jnp.linalg.norm(jnp.stack([jacobian, jacobian * x[None]]), axis=2)
+    return values, plain, weighted
 
 
 def stacked(problem: Problem, x: Array) -> Array:

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._control import select
+from diffopt._control import is_key, select
 from diffopt._layout import flatten
-from diffopt._linalg import length
+from diffopt._linalg import dot, length
 from diffopt._problem import Point, Problem
 from diffopt.solvers._smooth import Footing, SmoothSolver, Stride
 
 _MAX_RETREATS = 60
+_MAX_PAUSE = 1000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -22,6 +23,7 @@ class Optax(SmoothSolver):
 
     It sees x as your pytree. Its steps are projected onto the bounds, and halved where the
     objective is not finite. Optax has no stopping test, so that of `AdaptiveStep` is used.
+    Updates that do not move x, as while `MultiSteps` gathers gradients, count as part of the next.
     Make the solver once and reuse it: each new Optax object compiles anew.
 
     Args:
@@ -49,11 +51,33 @@ class Optax(SmoothSolver):
     def _fresh(self, footing: Footing, old: Any) -> Any:
         if old is not None:
             return old  # a schedule must not start again
+        import optax
+
         with jax.numpy_dtype_promotion("standard"):
-            return self.optimizer.init(footing.problem.unravel(footing.start.x))
+            memory = self.optimizer.init(footing.problem.unravel(footing.start.x))
+
+        def looks_ahead(node: Any) -> bool:
+            return isinstance(node, optax.LookaheadState)
+
+        if any(map(looks_ahead, jax.tree.leaves(memory, is_leaf=looks_ahead))):
+            raise TypeError(
+                "optax.lookahead needs two copies of x, and a solve has one. Pass the optimiser "
+                "that it wraps."
+            )
+        return memory
 
     def _stride(self, footing: Footing, memory: Any) -> Stride:
-        shift, memory, searched = self._update(footing, memory)
+        def is_pausing(carry: tuple[Array, Any, Array, Array]) -> Array:
+            shift, _, searched, updates = carry
+            could_move = jnp.any(footing.free_gradient(footing.start) != 0) & (searched == 0)
+            return (updates == 0) | (could_move & jnp.all(shift == 0) & (updates < _MAX_PAUSE))
+
+        zero = jnp.asarray(0, int)
+        shift, memory, searched, _ = jax.lax.while_loop(
+            is_pausing,
+            lambda carry: (*self._update(footing, carry[1]), carry[3] + 1),
+            (jnp.zeros_like(footing.start.x), memory, zero, zero),
+        )
         point, trials = _finite_step(footing.problem, footing.start, shift)
         diagnostics = {"step_length": length(point.x - footing.start.x)}
         return Stride(memory, point, point, searched + trials, diagnostics)
@@ -71,7 +95,7 @@ class Optax(SmoothSolver):
         @flat_value.defjvp
         def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
             trial = problem.evaluate(problem.project(primals[0]))
-            return trial.fun, jnp.where(trial.x == primals[0], trial.grad, 0) @ tangents[0]
+            return trial.fun, dot(jnp.where(trial.x == primals[0], trial.grad, 0), tangents[0])
 
         grad = problem.unravel(footing.free_gradient(point))
         with jax.numpy_dtype_promotion("standard"):
@@ -84,7 +108,9 @@ class Optax(SmoothSolver):
                 value_fn=lambda tree: flat_value(flatten(tree, point.x.dtype)),
             )
         following = jax.tree.map(
-            lambda new, old: jnp.asarray(new, jnp.result_type(old)), following, memory
+            lambda new, old: new if is_key(old) else jnp.asarray(new, jnp.result_type(old)),
+            following,
+            memory,
         )
         searches = optax.tree_utils.tree_get_all_with_path(following, "num_linesearch_steps")
         searched = sum((count.astype(int) for _, count in searches), jnp.asarray(0, int))
