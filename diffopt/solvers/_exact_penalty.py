@@ -14,6 +14,8 @@ from diffopt.solvers._stages import Ending, StagedSolver
 _FIRST_BOOST = 2.0
 _BOOST_GROWTH = 5.0
 _STALE_RATIO = 10.0
+_HEAVY_RATIO = 2.0
+"""The digits of x along a curved constraint fall with its weight, so the last stage is light."""
 
 
 class _Terms(NamedTuple):
@@ -78,7 +80,7 @@ class ExactPenalty(StagedSolver):
         is_stale = largest(jnp.log(weights / terms.weights)) > jnp.log(_STALE_RATIO)
         # Under too heavy a weight the steps can come to rest anywhere along a curved constraint.
         is_active = jnp.abs(ending.values) <= margin
-        was_heavy = ending.moved & jnp.any(is_active & (terms.weights > _STALE_RATIO * weights))
+        was_heavy = ending.moved & jnp.any(is_active & (terms.weights > _HEAVY_RATIO * weights))
         used_up = jnp.max(terms.boosts) > epsilon(x) ** -0.4
         return (
             _Terms(weights, boosts, needed),
