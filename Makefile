@@ -1,13 +1,20 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test test-internals test-oldest lint bench
 
-demo: .venv/.has-test
+demo: $(VENV)/.has-test
 	$(BIN)/diffopt demo
 
-test: .venv/.has-test
+test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Those that meet JAX's internals, for a second version of JAX.
+test-internals: $(VENV)/.has-test
+	$(BIN)/pytest -q -n 2 --dist loadfile \
+		tests/test_caching.py tests/test_implicit.py tests/test_objectives.py \
+		tests/test_one_kernel.py tests/test_steady.py
 
 # The same tests with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:
@@ -17,21 +24,21 @@ test-oldest:
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --editable ".[test]"
 	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
 
-lint: .venv/.has-lint .venv/.has-test
+lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 # The headline figures. docs/benchmarks.md lists the other benchmarks.
-bench: .venv/.has-bench
+bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.iteration_cost
 	$(BIN)/python -m benchmarks.set_b
 	$(BIN)/python -m benchmarks.set_a
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra of pyproject.toml.
-.venv/.has-%: pyproject.toml | $(BIN)/python
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

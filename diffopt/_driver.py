@@ -82,16 +82,14 @@ class _Driver:
 
     def __init__(self, task: Task, plan: Plan, stages: Programs, x0: Any) -> None:
         self.task, self.plan, self.stages, self.x0 = task, plan, stages, x0
-        arrays = [leaf for leaf in jax.tree.leaves((task, x0)) if isinstance(leaf, jax.Array)]
-        devices: set[Any] = {device for array in arrays for device in array.sharding.device_set}
-        self.is_on_one_cpu = [device.platform for device in devices] == ["cpu"]
+        self.is_on_one_cpu = [device.platform for device in _devices_of((task, x0))] == ["cpu"]
+        self.run: Run = self._call("begin", x0)
         # Processes must agree on every stretch, and their clocks do not.
-        self.in_lockstep = len({device.process_index for device in devices}) > 1
+        self.in_lockstep = len({device.process_index for device in _devices_of(self.run)}) > 1
         if self.in_lockstep and plan.deadline is not None:
             raise ValueError("time_limit cannot be used across processes; use max_steps")
         self.calls_back = stages.code("advance").calls_back
         self.recorder, self.error = Recorder(), ""
-        self.run: Run = self._call("begin", x0)
         if plan.resume is not None:
             self._resume(plan.resume)
 
@@ -184,6 +182,11 @@ class _Driver:
         self.run = run
         self._record()
         self.run = run._replace(history=ring)
+
+
+def _devices_of(tree: Any) -> set[Any]:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return {device for array in arrays for device in array.sharding.device_set}
 
 
 def _raised_in_callback(error: Exception, calls_back: bool) -> str:

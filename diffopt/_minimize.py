@@ -61,16 +61,16 @@ def minimize(
 
     Args:
         fun: a pure JAX function that returns a real scalar.
-        x0: the start: an array, a number, a list of numbers or any pytree. Its dtype sets the
-            precision of the solve and the default tolerances.
+        x0: the start: an array, a number, a list of numbers or any pytree, such as a model of
+            Equinox or Flax. Its dtype sets the precision of the solve and the default tolerances.
         solver: one of `diffopt.solvers`; by default `RAlgorithm` up to 200 unknowns, `BFGS` up to
             3000 and `LBFGS` beyond.
         args: further arguments of `fun`, `grad`, `ineq` and `eq`. Numbers and arrays in them are
             traced; anything else is compiled in.
         has_aux: whether `fun` returns `(value, aux)`.
         grad: `grad(x, *args)`, a subgradient shaped like x, to use in place of autodiff.
-        bounds: `(lower, upper)`, each None, a number or shaped like x. No function is called
-            outside them.
+        bounds: `(lower, upper)`, each None, a number or shaped like x; a key that is left out
+            is free. No function is called outside them.
         ineq: `ineq(x, *args)`, whose entries must be at most 0. `fun` may be NaN or inf where
             they are not.
         eq: `eq(x, *args)`, whose entries must be 0.

@@ -156,7 +156,9 @@ def test_a_key_that_is_left_out_of_the_bounds_is_free():
 
     start = {"w": 1.0, "inner": {"a": [1.0, 1.0], "b": 0.0}}
     found = minimize(fun, start, bounds=({"w": 0}, {"inner": {"b": 1}})).x
-    assert_allclose([found["w"], *found["inner"]["a"], found["inner"]["b"]], [0, -2, -2, 1], 0, 1e-7)
+    assert_allclose(
+        [found["w"], *found["inner"]["a"], found["inner"]["b"]], [0, -2, -2, 1], 0, 1e-7
+    )
     with pytest.raises(ValueError, match="lower side"):
         minimize(fun, start, bounds=({"misspelt": 0}, None))
 

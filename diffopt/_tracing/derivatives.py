@@ -48,7 +48,8 @@ def trace_derivative(
     forms = [(program, steady), (function, steady), (function, lambda plain: plain)]
     for mode, (source, prepare) in itertools.product(modes, forms):
         try:
-            return _whole(trace(functools.partial(_apply, mode, source, prepare), given, *inputs))
+            derivative = trace(functools.partial(_apply, mode, source, prepare), given, *inputs)
+            return _whole(derivative) if source is program else derivative
         except Exception as error:
             errors.append(error)
     raise errors[len(forms) - 1]
@@ -56,7 +57,7 @@ def trace_derivative(
 
 def _whole(program: Program) -> Program:
     if is_traced(list(inner_constants(program.code.jaxpr))):
-        raise TypeError("A custom derivative rule closes over a traced value; pass that to it")
+        raise TypeError("A custom rule may have kept a value of an earlier trace")
     return program
 
 

@@ -67,7 +67,9 @@ def _gradient_lengths(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     constraints = functools.partial(stacked, problem)
     values = constraints(x)
     if values.size > _MAX_REVERSE_ROWS:
-        with contextlib.suppress(TypeError, NotImplementedError):  # a custom_vjp has no forward mode
+        with contextlib.suppress(
+            TypeError, NotImplementedError
+        ):  # a custom_vjp has no forward mode
             _, derivative = jax.linearize(constraints, x)
             return values, row_lengths(derivative, jnp.ones_like(x)), row_lengths(derivative, x)
     jacobian = jax.jacrev(constraints)(x)

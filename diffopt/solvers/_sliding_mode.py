@@ -121,9 +121,11 @@ class SlidingMode(SmoothSolver):
         # The step of Barzilai and Borwein, from the motion along the surface alone.
         step = positive_or(dot(along, along) / dot(along, change), _STEP_CHANGE * found.step)
         step = jnp.where(largest(along) > largest(shift) / 100, step, _STEP_CHANGE * found.step)
+        # The ideal relay's gain changes with every step. On the surface F alone must fall.
+        relay_term = 0 if self.relay == "ideal" else gain * jnp.abs(found.surface)
         diagnostics = {
             "surface": found.surface,
-            "lyapunov": found.point.fun + gain * jnp.abs(found.surface),
+            "lyapunov": found.point.fun + relay_term,
             "reaching": jnp.abs(push) / positive_or(gain, 1),
             "step_size": found.step,
         }
