@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-internals test-oldest lint bench
+.PHONY: demo test test-quick test-internals test-oldest lint bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/diffopt demo
@@ -10,11 +10,13 @@ demo: $(VENV)/.has-test
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
+test-quick: $(VENV)/.has-test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m quick
+
 # Those that meet JAX's internals, for a second version of JAX.
 test-internals: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile \
-		tests/test_caching.py tests/test_implicit.py tests/test_objectives.py \
-		tests/test_one_kernel.py tests/test_steady.py
+		tests/_tracing tests/_optimality tests/models/nozzle/test_gradient.py
 
 # The same tests with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:

@@ -21,7 +21,7 @@ import scipy.optimize
 
 import diffopt
 from benchmarks.timing import measure
-from diffopt._display import table
+from diffopt._base.display import table
 from diffopt._tracing.steady import steady
 
 

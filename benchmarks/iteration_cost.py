@@ -10,7 +10,7 @@ import numpy as np
 import diffopt
 from benchmarks.numpy_ralgb5a import ralgb5a
 from benchmarks.timing import measure
-from diffopt._display import table
+from diffopt._base.display import table
 from diffopt.solvers import RAlgorithm
 
 

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 import diffopt
 from diffopt import solvers
-from diffopt._display import table
+from diffopt._base.display import table
 from diffopt.models import nozzle
 
 SEGMENTS, CELLS, BUDGET = 32, 32, 400

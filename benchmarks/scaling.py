@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 import diffopt
 from benchmarks import peers
 from benchmarks.timing import measure
-from diffopt._display import table
+from diffopt._base.display import table
 
 SIZES = (10, 100, 1000, 10_000, 100_000)
 PROBLEMS = ("Chained LQ", "Chained CB3 I", "Active faces", "Chained Crescent I")

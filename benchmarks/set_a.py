@@ -12,7 +12,7 @@ import numpy as np
 import diffopt
 from benchmarks.iteration_cost import blas_product_seconds
 from benchmarks.timing import measure
-from diffopt._display import table
+from diffopt._base.display import table
 
 NONOPT = [2.2e-2, 3.8e-4, -1412.669, 2001.144, 1998.0005, 3.0e-9, 5.9e-8, -706.3199, 2.1e-9, 1.1e-5]
 """The fifth is known as 1998.000, so anything that rounds to that passes."""

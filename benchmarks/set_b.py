@@ -11,7 +11,7 @@ import optimistix
 import diffopt
 from benchmarks import peers
 from benchmarks.timing import measure
-from diffopt._display import table
+from diffopt._base.display import table
 
 METHODS = {
     "diffopt, default": peers.with_diffopt,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from diffopt import safe
-from diffopt._inputs import as_floats
+from diffopt._base.inputs import as_floats
 
 __all__ = ["capped", "l1", "l2", "mixture", "trimmed"]
 

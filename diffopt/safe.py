@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from diffopt._inputs import as_floats
+from diffopt._base.inputs import as_floats
 
 __all__ = ["abs", "norm", "power", "sqrt"]
 

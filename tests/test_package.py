@@ -1,7 +1,9 @@
 """The shape of the package: its layers and its public names."""
 
 import ast
+import graphlib
 import importlib
+import re
 from pathlib import Path
 
 import pytest
@@ -10,39 +12,68 @@ import diffopt
 
 ROOT = Path(diffopt.__file__).parent
 
-# A module may import from its own layer and those before it. Whatever is not named is first.
+# A module may import from its own layer and those before it.
 LAYERS = [
+    ["_base"],
+    ["_tracing"],
+    ["safe", "losses"],
+    ["_problem"],
+    ["_optimality"],
     ["solvers"],
-    ["_history", "_loop", "_driver", "_implicit", "_minimize"],
-    ["_checking", "_multistart", "_compare", "_scipy", "problems"],
+    ["_solve"],
+    ["_checking", "_scipy", "problems"],
     ["models"],
     ["plots", "_files"],
     ["_cli", "__main__"],
 ]
+LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names}
+FILES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
 
 
-def layer(part):
-    return next((number for number, names in enumerate(LAYERS, 1) if part in names), 0)
-
-
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imported_by(module):
+    """Dotted names, wherever in the file the import stands."""
+    for node in ast.walk(ast.parse(FILES[module].read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom | ast.Import):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for alias in node.names:
-                package, *parts = (prefix + alias.name).split(".")
-                if package == "diffopt" and parts:
-                    yield parts[0]
+            yield from (prefix + alias.name for alias in node.names)
 
 
-def test_imports_point_one_way():
-    wrong = [
-        (str(path.relative_to(ROOT)), part)
-        for path in ROOT.rglob("*.py")
-        for part in imported_parts(path)
-        if layer(part) > layer(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+IMPORTS = {
+    module: {name if name in FILES else name.rpartition(".")[0] for name in imported_by(module)}
+    & FILES.keys()
+    for module in FILES
+}
+
+
+def top(module):
+    return module.split(".")[1]
+
+
+def test_the_top_shows_only_layers_and_the_tests_mirror_them():
+    assert set(map(top, FILES)) == LAYER_OF.keys()
+    assert [path.name for path in ROOT.glob("_[!_]*.py")] == []
+    folders = {path.parent.name for path in ROOT.glob("*/__init__.py")}
+    assert {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")} == folders
+
+
+def test_imports_point_one_way_and_form_no_circle():
+    pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
+    assert [(a, b) for a, b in pairs if LAYER_OF[top(b)] > LAYER_OF[top(a)]] == []
+    graphlib.TopologicalSorter(IMPORTS).prepare()  # it raises at a circle
+
+
+def test_only_one_folder_touches_the_internals_of_jax():
+    internal = re.compile(r"\bjax\.(extend|experimental|interpreters|_src)\b")
+    users = [
+        m
+        for m in FILES
+        if internal.search(" ".join([FILES[m].read_text("utf-8"), *imported_by(m)]))
     ]
-    assert not wrong
+    assert set(map(top, users)) == {"_tracing"}
 
 
 # Names are added here, and never taken away.

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from diffopt._base.control import is_traced
+from diffopt._base.inputs import as_args, warn_if_precision_is_lost
+from diffopt._base.options import require_function, require_range
+from diffopt._base.tolerances import NEARBY
+from diffopt._base.unknowns import unknowns_in
 from diffopt._checking.examination import Examination
 from diffopt._checking.report import GradientReport
-from diffopt._checking.subject import Subject
-from diffopt._control import is_traced
-from diffopt._inputs import as_args, warn_if_precision_is_lost
-from diffopt._options import require_function, require_range
-from diffopt._unknowns import unknowns_in
+from diffopt._checking.subject import Call, Subject
 
 
 def check_gradient(
@@ -55,10 +56,10 @@ def check_gradient(
     if is_traced((point, args)):
         raise TypeError("check_gradient needs concrete values: call it outside jit, vmap and grad")
     rng = np.random.default_rng(seed)
-    subject = Subject(fun, point, fixed, as_args(args), has_aux, rng)
+    subject = Subject(Call(fun, as_args(args), fixed, bool(has_aux)), point, rng)
     # Long steps overflow and leave the domain as a matter of course.
     with np.errstate(all="ignore"):
-        return Examination(subject, analytic, rtol or subject.eps**0.4, rng).report()
+        return Examination(subject, analytic, rtol or subject.eps**NEARBY, rng).report()
 
 
 def assert_gradient(

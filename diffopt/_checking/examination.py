@@ -9,7 +9,7 @@ import numpy as np
 from diffopt._checking.differences import SAFETY, Differences, Range, allowed_range, differences
 from diffopt._checking.report import Comparison, GradientReport, TaylorTest, excess_of
 from diffopt._checking.subject import Subject
-from diffopt._status import NAN_GRADIENT_ADVICE
+from diffopt._problem.result import NAN_GRADIENT_ADVICE
 
 _MAX_COORDINATES = 32
 _RANDOM_DIRECTIONS = 6

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from diffopt._display import table
+from diffopt._base.display import table
 
 
 @dataclasses.dataclass(frozen=True)

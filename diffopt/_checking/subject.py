@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._inputs import explain_tracing_errors, lists_as_arrays
-from diffopt._layout import Layout, flatten
-from diffopt._linalg import dot
+from diffopt._base.inputs import explain_tracing_errors, lists_as_arrays
+from diffopt._base.layout import Layout, flatten
+from diffopt._base.linalg import dot
+from diffopt._base.unknowns import combined
 from diffopt._tracing.derivatives import trace_derivative
 from diffopt._tracing.program import Program, Programs, compiled, programs_of, trace
-from diffopt._unknowns import combined
 
 _MAX_ROWS = 256
 _MIXED_ROWS = 16
 _NO_SUCH_MODE = TypeError, ValueError, NotImplementedError
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     fixed: Any
     has_aux: bool
 
 
-def _output(inputs: Layout, call: _Call, x: Array) -> Any:
+def _output(inputs: Layout, call: Call, x: Array) -> Any:
     with explain_tracing_errors("The function"):
         value = call.fun(combined(inputs.unravel(x), call.fixed), *call.args)
     if call.has_aux and not (isinstance(value, tuple | list) and len(value) == 2):
@@ -53,7 +53,7 @@ def _jacobian(function: Callable[[Array], Any], x: Array, mixing: Array | None) 
     return lax.map(pull_back, jnp.eye(rows.size, dtype=x.dtype))[0]
 
 
-def _trace_modes(call: _Call, point: Any) -> dict[str, Program]:
+def _trace_modes(call: Call, point: Any) -> dict[str, Program]:
     """`custom_vjp` has no forward mode, `while_loop` no reverse mode, and a callback neither."""
     inputs = Layout.of(point)
     x, output = jax.eval_shape(inputs.ravel, point), functools.partial(_output, inputs)
@@ -85,19 +85,10 @@ def _slopes(programs: Programs, mixing: Any, x: Array, directions: Array) -> Arr
 class Subject:
     """Evaluates in the dtype of x, and answers in NumPy float64 with the outputs as rows."""
 
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        point: Any,
-        fixed: Any,
-        args: tuple[Any, ...],
-        has_aux: bool,
-        rng: np.random.Generator,
-    ) -> None:
+    def __init__(self, call: Call, point: Any, rng: np.random.Generator) -> None:
         self.inputs = Layout.of(point)
         self.x = np.asarray(self.inputs.ravel(point), float)
-        self._call = _Call(fun, args, fixed, bool(has_aux))
-        self._programs = programs_of(_trace_modes, self._call, point)
+        self._call, self._programs = call, programs_of(_trace_modes, call, point)
         self.outputs = Layout.of(self._programs.code("output").shapes())
         if not self.outputs.size or any(dtype.kind != "f" for dtype in self.outputs.dtypes):
             raise TypeError("The function must return real floating-point numbers")
@@ -112,9 +103,8 @@ class Subject:
     def values(self, directions: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """f(x + steps[i, j] directions[i]), indexed [j, row, i]."""
         arguments = map(self._cast, (self.x, directions, steps))
-        return np.asarray(_values(self._programs, self._mixing, *arguments), float).transpose(
-            1, 2, 0
-        )
+        values = _values(self._programs, self._mixing, *arguments)
+        return np.asarray(values, float).transpose(1, 2, 0)
 
     def forward(self, directions: np.ndarray) -> np.ndarray | None:
         """Slopes along the directions, or None if the function has no forward mode."""

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 from diffopt._cli import commands, interrupts
 from diffopt._cli.code_cache import keep_compiled_code
-from diffopt._cli.outcome import EXIT_ERROR, EXIT_INTERRUPTED, to_json
+from diffopt._cli.outcome import Exit, to_json
 
 
 class _UsageError(SystemExit):
@@ -22,7 +22,7 @@ class _UsageError(SystemExit):
 
     def __init__(self, message: str) -> None:
         super().__init__(message)
-        self.code = EXIT_ERROR
+        self.code = int(Exit.ERROR)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,7 +59,6 @@ def build_parser() -> argparse.ArgumentParser:
         )
         module.add_arguments(subparser)
         subparser.add_argument("--json", action="store_true", help="print the result as JSON")
-        subparser.set_defaults(run=module.run)
     return parser
 
 
@@ -83,11 +82,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             keep_compiled_code()
         # Whatever a user's code prints must not get into the result.
         with contextlib.redirect_stdout(sys.stderr):
-            outcome = options.run(options)
+            action = importlib.import_module(f"{commands.__name__}.{options.command}.action")
+            outcome = action.run(options)
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        return _failure(options, str(error) or type(error).__name__, EXIT_ERROR)
+        return _failure(options, str(error) or type(error).__name__, Exit.ERROR)
     except KeyboardInterrupt:
-        return _failure(options, "interrupted", EXIT_INTERRUPTED)
+        return _failure(options, "interrupted", Exit.INTERRUPTED)
     try:
         print(to_json(outcome.data) if options.json else outcome.text, flush=True)
     except BrokenPipeError:  # as with `| head`; Python would complain again when it exits

@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from diffopt._base.inputs import lists_as_arrays
+from diffopt._base.options import require_count
 from diffopt._files.output import require_writable
 
 
@@ -34,7 +36,7 @@ class UserFile:
             "ineq": self._function(given.ineq),
             "eq": self._function(given.eq),
             "bounds": bounds if given.lower or given.upper else None,
-            "max_steps": given.max_steps,
+            "max_steps": given.max_steps and require_count("--max-steps", given.max_steps, 0),
             "time_limit": given.time_limit,
         }
 
@@ -51,8 +53,6 @@ class UserFile:
         )
 
     def _value(self, words: list[str], flag: str) -> Any:
-        from diffopt._inputs import lists_as_arrays
-
         text = " ".join(words)
         with contextlib.suppress(ValueError):
             numbers = [float(word) for word in re.split(r"\s*,\s*|\s+", text.strip())]

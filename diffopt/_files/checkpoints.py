@@ -1,19 +1,33 @@
 """Checkpoints on disk: a NumPy .npz archive of plain arrays, with no pickle."""
 
+import functools
 import io
 import os
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from diffopt._checkpoint import Checkpoint
 from diffopt._files.output import write_bytes
-from diffopt._status import Status
+from diffopt._problem.checkpoint import Checkpoint
+from diffopt._problem.status import Status
 
 _VERSION = 2
 _STATE = "state/"
+# Parts of a field's path in the code, and as files have them.
+_STORED_AS = {
+    "._original.": "._standing.",
+    "_standing.penalty": "_standing.surcharge",
+    "best.penalty": "best.surcharge",
+    "stage.scaling": "stage.gauge",
+    "stage.grad_norm": "stage.pull",
+    "stage.start": "stage.anchor",
+    "stage.max_distance": "stage.leash",
+    "stage.restoring": "stage.searching",
+    ".failed_tests": ".surveys",
+}
+_READ_AS = [(_STATE, ""), *((stored, own) for own, stored in reversed(_STORED_AS.items()))]
 
 
 def save_checkpoint(checkpoint: Checkpoint | None, path: str | os.PathLike[str]) -> None:
@@ -22,7 +36,7 @@ def save_checkpoint(checkpoint: Checkpoint | None, path: str | os.PathLike[str])
         raise ValueError("There is no checkpoint: the solve has finished, or ran under jit or vmap")
     if not isinstance(checkpoint, Checkpoint):
         raise TypeError(f"Pass result.checkpoint, not {type(checkpoint).__name__}")
-    arrays: dict[str, Any] = {_STATE + n: np.asarray(a) for n, a in checkpoint._arrays.items()}
+    arrays = {_STATE + _renamed(n, _STORED_AS.items()): a for n, a in checkpoint._arrays.items()}
     arrays |= {"diffopt_checkpoint": np.array(_VERSION), "solver": np.array(checkpoint._solver)}
     archive = io.BytesIO()
     np.savez(archive, **arrays)
@@ -37,7 +51,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
                 version = int(archive["diffopt_checkpoint"])
                 if version <= _VERSION:
                     names = [name for name in archive.files if name.startswith(_STATE)]
-                    arrays = {name.removeprefix(_STATE): archive[name] for name in names}
+                    arrays = {_renamed(name, _READ_AS): archive[name] for name in names}
                     return Checkpoint(str(archive["solver"]), _migrated(arrays, version))
         except (
             zipfile.BadZipFile,
@@ -49,6 +63,10 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
         ) as error:
             raise ValueError(f"{path} is not a diffopt checkpoint, or is damaged") from error
     raise ValueError(f"{path} has format version {version}; it needs a newer diffopt")
+
+
+def _renamed(name: str, pairs: Iterable[tuple[str, str]]) -> str:
+    return functools.reduce(lambda name, pair: name.replace(*pair), pairs, name)
 
 
 def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarray]:

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
-from diffopt._control import is_traced
+from diffopt._base.control import is_traced
+from diffopt._base.options import require_range
 from diffopt._files.output import require_writable, write_bytes, write_csv
-from diffopt._options import require_range
 from diffopt.models.curves import Contour, Curve
 
 ENDINGS = (".csv", ".svg", ".dxf")

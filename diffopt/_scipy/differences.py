@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from diffopt._base.tolerances import HALF
+
 Box = tuple[np.ndarray, np.ndarray] | None
 
 _EPS = np.finfo(float).eps
-_STEP = _EPS**0.5
+_STEP = _EPS**HALF
 """As a share of an unknown's size. A longer one would blur the kinks."""
 _SHORTER_UNITS = 100.0 ** -np.arange(16)
 _LONGER_UNITS = 100.0 ** np.arange(1, 4)

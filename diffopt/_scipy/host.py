@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._linalg import dot
+from diffopt._base.linalg import dot
 
 _TOKENS = itertools.count()
 _ACTIVE: dict[int, "HostFunction"] = {}

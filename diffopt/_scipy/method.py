@@ -10,15 +10,16 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from diffopt._driver import solve
-from diffopt._loop import Run
-from diffopt._minimize import prepare
-from diffopt._options import require_range
+from diffopt._base.options import require_range
+from diffopt._problem.result import OptionNames
+from diffopt._problem.status import Status
 from diffopt._scipy.constraints import box_of, ineq_and_eq
 from diffopt._scipy.differences import Differentiated
 from diffopt._scipy.host import HostFunction
-from diffopt._status import Status
-from diffopt.solvers._base import Solver
+from diffopt._solve.driver import solve
+from diffopt._solve.loop import Run
+from diffopt._solve.minimize import prepare
+from diffopt.solvers._parts.solver import Solver
 from diffopt.solvers._r_algorithm import RAlgorithm
 
 _STOPPED_BY_CALLBACK = 99  # as in SciPy's own methods
@@ -95,7 +96,7 @@ def scipy_method(
     stopped = watcher.stopped and result.status == Status.INTERRUPTED
     if result.status == Status.INTERRUPTED and not stopped:
         raise KeyboardInterrupt  # SciPy's callers, such as basinhopping, would go on
-    message = result.message.replace("max_steps", "the option maxiter")
+    message = dataclasses.replace(result, _names=OptionNames("the option maxiter")).message
     found = optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),

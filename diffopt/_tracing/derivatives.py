@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._control import is_traced
-from diffopt._linalg import dot
-from diffopt._tracing.jaxprs import inner_constants
+from diffopt._base.control import is_traced
+from diffopt._base.linalg import dot
+from diffopt._tracing.jaxprs import constants
 from diffopt._tracing.program import Program, trace
 from diffopt._tracing.steady import steady
 
@@ -36,6 +36,9 @@ def forward_mode(function: Callable[[Array], Any], x: Array) -> tuple[Any, Array
     return outputs, jacobian
 
 
+MODES = [reverse_mode, forward_mode]
+
+
 def trace_derivative(
     modes: list[Callable[..., Any]], function: Function, program: Program, given: Any, *inputs: Any
 ) -> Program:
@@ -56,7 +59,7 @@ def trace_derivative(
 
 
 def _whole(program: Program) -> Program:
-    if is_traced(list(inner_constants(program.code.jaxpr))):
+    if is_traced(list(constants(program.code.jaxpr))):
         raise TypeError("A custom rule may have kept a value of an earlier trace")
     return program
 
@@ -81,7 +84,7 @@ def trace_for_reverse_mode(
         direct = trace(steadied, given, x)
         return direct, _whole(trace(pulled_back, given, x))
     except Exception:
-        both = trace_derivative([reverse_mode, forward_mode], function, program, given, x)
+        both = trace_derivative(MODES, function, program, given, x)
 
     def through_jacobian(given: Any, x: Array) -> Any:
         (values, aux), jacobian = both(given, lax.stop_gradient(x))

@@ -1,4 +1,4 @@
-"""The one way of walking a traced program.
+"""The one way of walking a traced program: to list, to rewrite or to run its equations.
 
 A program is a `Jaxpr`, or on JAX 0.10 a `ClosedJaxpr` around one; both have `eqns`.
 """
@@ -19,7 +19,7 @@ def _is_program(param: Any) -> bool:
     return isinstance(getattr(param, "jaxpr", param), Jaxpr) and hasattr(param, "eqns")
 
 
-def _programs_in(equation: JaxprEqn) -> Iterator[Any]:
+def programs_in(equation: JaxprEqn) -> Iterator[Any]:
     for param in equation.params.values():
         yield from filter(_is_program, param if type(param) is tuple else [param])
 
@@ -28,14 +28,33 @@ def equations(program: Any) -> Iterator[JaxprEqn]:
     """Every equation, those inside calls, loops and branches included."""
     for equation in program.eqns:
         yield equation
-        for inner in _programs_in(equation):
+        for inner in programs_in(equation):
             yield from equations(inner)
 
 
-def inner_constants(program: Any) -> Iterator[Any]:
-    for equation in equations(program):
-        for inner in _programs_in(equation):
-            yield from getattr(inner, "consts", ())
+def constants(program: Any) -> Iterator[Any]:
+    yield from getattr(program, "consts", ())
+    operands = [variable for equation in program.eqns for variable in equation.invars]
+    operands += getattr(program, "jaxpr", program).outvars
+    yield from (v.val for v in operands if isinstance(v, Literal))
+    for equation in program.eqns:
+        for inner in programs_in(equation):
+            yield from constants(inner)
+
+
+def interpret(program: Any, inputs: list[Any], apply: Callable[..., Any], constant: Any) -> Any:
+    """Run `apply(equation, inputs)` in order, on values of its own kind, which `constant` makes."""
+    jaxpr = program.jaxpr
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known.update(zip(jaxpr.constvars, map(constant, program.consts), strict=True))
+
+    def read(name: Any) -> Any:
+        return constant(name.val) if isinstance(name, Literal) else known[name]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, [*map(read, equation.invars)])
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [*map(read, jaxpr.outvars)]
 
 
 def substitute(function: Callable[..., Any], replacement: Replacement) -> Callable[..., Any]:

@@ -76,10 +76,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _mark() -> Any:
     try:
-        home = importlib.import_module(
-            f"jax.experimental.{_HOME_OF_THE_MARK[jax.__version_info__[:2]]}"
-        )
-        return home.xla_metadata_call
+        home = _HOME_OF_THE_MARK[jax.__version_info__[:2]]
+        return importlib.import_module(f"jax.experimental.{home}").xla_metadata_call
     except (KeyError, ImportError, AttributeError):
         return None
 

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from diffopt._control import is_array, is_traced
+from diffopt._base.control import as_data, is_array, is_traced
 from diffopt._tracing.cache import recall, remember
 from diffopt._tracing.fingerprint import fingerprint
-from diffopt._tracing.jaxprs import equations
+from diffopt._tracing.jaxprs import constants, equations
 
 
 class Rest(NamedTuple):
@@ -36,9 +36,8 @@ class Rest(NamedTuple):
 
 def split(tree: Any) -> tuple[list[Any], Rest]:
     leaves, structure = jax.tree.flatten(tree)
-    constants = [None if is_array(leaf) else leaf for leaf in leaves]
-    numbers = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
-    return numbers, Rest(structure, constants)
+    rest = Rest(structure, [None if is_array(leaf) else leaf for leaf in leaves])
+    return list(filter(is_array, leaves)), rest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,11 +94,11 @@ def _self_contained(jaxpr: Any) -> Callable[..., Any]:
 
     def run(captured: list[Any], *arguments: Any) -> Any:
         remaining = iter(captured)
-        constants = [
+        copies = [
             next(remaining) if is_traced(c) else c if isinstance(c, jax.Array) else np.array(c)
             for c in jaxpr.consts
         ]
-        return jax.core.eval_jaxpr(jaxpr.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.core.eval_jaxpr(jaxpr.jaxpr, copies, *jax.tree.leaves(arguments))
 
     return run
 
@@ -111,7 +110,7 @@ class _Lease:
         self.codes = _Codes(codes, weakref.ref(self))
         self.digest: Any = None
 
-    def __call__(self) -> "_Codes":
+    def __call__(self) -> "_Codes":  # to the cache, what can be called owns an entry
         return self.codes
 
     def __reduce_ex__(self, _: Any) -> str:
@@ -188,7 +187,8 @@ def _are_the_same(old: _Lease, new: _Lease) -> bool:
     if [*map(_outline, old().by_name.values())] != [*map(_outline, codes)]:
         return False
     texts = [code.run.lower(*code.jaxpr.in_avals).as_text() for code in codes]
-    found = fingerprint((texts, [tuple(code.results) for code in codes]))
+    data = [np.asarray(as_data(c)) for code in codes for c in constants(code.jaxpr)]  # not in texts
+    found = fingerprint((texts, data, [tuple(code.results) for code in codes]))
     new.digest = found and found.digest
     return new.digest is not None and new.digest == old.digest
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffopt._checking.report import GradientReport
-from diffopt._compare import Comparison
-from diffopt._result import History, Result
+from diffopt._problem.result import History, Result
+from diffopt._solve.compare import Comparison
 
 
 def convergence(

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._linalg import positive_or
-from diffopt._options import require_at_least_one, require_range
-from diffopt.solvers._base import scalar
-from diffopt.solvers._descent import Descent, Ray, Search, backtrack
+from diffopt._base.linalg import positive_or
+from diffopt._base.options import require_at_least_one, require_range
+from diffopt.solvers._parts.descent import Descent, Ray, Search, backtrack
+from diffopt.solvers._parts.solver import scalar
 
 _MAX_LEAP = 10
 """Beside a hilltop b is huge, and rule (5) would leave the basin as soon as the gradient grows."""
@@ -41,7 +41,7 @@ class AdaptiveStep(Descent):
     - rule (7): rule (6) with a function for `growth`.
 
     It is for smooth objectives, and keeps only a few vectors. It reports success only after a
-    survey of the gradients around x has found neither a saddle nor a valley that leads on.
+    test of the gradients around x has found neither a saddle nor a valley that leads on.
 
     Args:
         growth: b1, at least 1; or `growth(state, aux)`, a JAX function that returns it from an

@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._linalg import dot, largest, length, positive_or
-from diffopt._problem import Point, Problem
-from diffopt.solvers._metric import CARRY_FROM_SIZE, Metric
-from diffopt.solvers._rounds import DenseSolver, Move
-from diffopt.solvers._wolfe import wolfe_search
+from diffopt._base.linalg import dot, largest, length, positive_or
+from diffopt._problem.problem import Point, Problem
+from diffopt.solvers._parts.metric import CARRY_FROM_SIZE, Metric
+from diffopt.solvers._parts.restarts import DenseSolver, Move
+from diffopt.solvers._parts.wolfe import wolfe_search
 
 
 class _Method(NamedTuple):

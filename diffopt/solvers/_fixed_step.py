@@ -6,10 +6,10 @@ from typing import Any
 
 from jax import Array
 
-from diffopt._linalg import positive_or
-from diffopt._options import require_range
-from diffopt.solvers._base import scalar
-from diffopt.solvers._descent import Descent, Ray, Search, backtrack
+from diffopt._base.linalg import positive_or
+from diffopt._base.options import require_range
+from diffopt.solvers._parts.descent import Descent, Ray, Search, backtrack
+from diffopt.solvers._parts.solver import scalar
 
 _RETREAT = 0.3
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._control import select
-from diffopt._linalg import epsilon, largest
-from diffopt._problem import Problem
-from diffopt.solvers._gauge import is_equality
-from diffopt.solvers._stages import Ending, StagedSolver
+from diffopt._base.control import select
+from diffopt._base.linalg import epsilon, largest
+from diffopt._base.tolerances import COARSE, HALF, NEARBY
+from diffopt._problem.problem import Problem
+from diffopt.solvers._parts.scaling import is_equality
+from diffopt.solvers._parts.stages import StagedSolver, StageEnd
 
 _FIRST_DELTA = 10.0
 _DELTA_GROWTH = 3.0
@@ -42,14 +43,12 @@ class InteriorLagrangian(StagedSolver):
         inner: any solver without constraints of its own.
     """
 
-    def _first_terms(self, problem: Problem, ending: Ending, x: Array, stiffness: Array) -> _Terms:
-        slope = ending.gauge.slope
+    def _first_terms(self, problem: Problem, end: StageEnd, x: Array, stiffness: Array) -> _Terms:
+        slope = end.scaling.slope
         sides = _sides(problem, x)
-        multipliers = sides * (stiffness * ending.pull / slope)[None]
-        distance = jnp.max(sides * _both_sides(ending.values / slope))
-        delta = jnp.minimum(
-            _FIRST_DELTA / ending.gauge.size, (1 - _JOIN) / jnp.maximum(distance, 0)
-        )
+        multipliers = sides * (stiffness * end.grad_norm / slope)[None]
+        distance = jnp.max(sides * _both_sides(end.values / slope))
+        delta = jnp.minimum(_FIRST_DELTA / end.scaling.size, (1 - _JOIN) / jnp.maximum(distance, 0))
         return _Terms(multipliers, delta, slope, jnp.full_like(delta, jnp.inf), jnp.asarray(0, int))
 
     def _term(self, problem: Problem, terms: _Terms, x: Array, values: Array) -> Array:
@@ -61,40 +60,42 @@ class InteriorLagrangian(StagedSolver):
         return jnp.sum(terms.multipliers * terms.slope[None] * barrier) / terms.delta
 
     def _next_terms(
-        self, problem: Problem, terms: _Terms, ending: Ending, x: Array
+        self, problem: Problem, terms: _Terms, end: StageEnd, x: Array
     ) -> tuple[_Terms, Array, Array]:
         sides, slope, size, eps = (
             _sides(problem, x),
-            ending.gauge.slope,
-            ending.gauge.size,
+            end.scaling.slope,
+            end.scaling.size,
             epsilon(x),
         )
-        excess = terms.delta * _both_sides(ending.values / terms.slope)
+        excess = terms.delta * _both_sides(end.values / terms.slope)
         factor = jnp.where(
             excess < 1 - _JOIN, 1 / (1 - excess), (excess - 1 + 2 * _JOIN) / _JOIN**2
         )
         multipliers = terms.multipliers * factor
 
         # A constraint is settled if it is met exactly, or is slack and no longer pushes.
-        distances = _both_sides(ending.values / slope) / size
+        distances = _both_sides(end.values / slope) / size
         forces = multipliers * slope[None]
-        strongest = jnp.maximum(jnp.max(terms.multipliers * terms.slope[None]), ending.pull)
+        strongest = jnp.maximum(jnp.max(terms.multipliers * terms.slope[None]), end.grad_norm)
         unsettled = jnp.where(distances > 0, distances, jnp.minimum(-distances, forces / strongest))
         error = largest(sides * unsettled)
 
         # A multiplier that has died out could not hold its constraint again.
-        floor = jnp.where(distances > -(eps**0.25), eps**0.25, eps) * strongest / slope[None]
+        floor = jnp.where(distances > -(eps**COARSE), eps**COARSE, eps) * strongest / slope[None]
         is_slow = error > terms.error / 10
-        delta = jnp.minimum(jnp.where(is_slow, 10, _DELTA_GROWTH) * terms.delta, eps**-0.4 / size)
+        delta = jnp.minimum(
+            jnp.where(is_slow, 10, _DELTA_GROWTH) * terms.delta, eps**-NEARBY / size
+        )
         idle = jnp.where(error > 0.9 * terms.error, terms.idle + 1, 0)
         updated = _Terms(sides * jnp.maximum(multipliers, floor), delta, slope, error, idle)
         stiffened = terms._replace(
-            multipliers=sides * jnp.maximum(5 * terms.multipliers, (ending.pull / slope)[None]),
+            multipliers=sides * jnp.maximum(5 * terms.multipliers, (end.grad_norm / slope)[None]),
             delta=_DELTA_GROWTH * terms.delta,
             idle=terms.idle + 1,
         )
-        following = select(ending.ran_away, stiffened, updated)
-        return following, ending.at_rest & (error <= eps**0.55), terms.idle >= 10
+        following = select(end.diverged, stiffened, updated)
+        return following, end.at_rest & (error <= eps**HALF), terms.idle >= 10
 
 
 def _both_sides(values: Array) -> Array:

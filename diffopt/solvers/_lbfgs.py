@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._linalg import dot, largest, length, positive_or
-from diffopt._problem import Point, Problem
-from diffopt.solvers._rounds import Move, RoundSolver
-from diffopt.solvers._wolfe import wolfe_search
+from diffopt._base.linalg import dot, largest, length, positive_or
+from diffopt._problem.problem import Point, Problem
+from diffopt.solvers._parts.restarts import Move, RoundSolver
+from diffopt.solvers._parts.wolfe import wolfe_search
 
 _SCALE_SMOOTHING = 0.1
 

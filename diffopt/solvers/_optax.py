@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._control import is_key, select
-from diffopt._layout import flatten
-from diffopt._linalg import dot, length
-from diffopt._problem import Point, Problem
-from diffopt.solvers._smooth import Footing, SmoothSolver, Stride
+from diffopt._base.control import is_key, select
+from diffopt._base.layout import flatten
+from diffopt._base.linalg import dot, length
+from diffopt._problem.problem import Point, Problem
+from diffopt.solvers._parts.smooth import Iterate, SmoothSolver, Step
 
 _MAX_RETREATS = 60
 _MAX_PAUSE = 1000
@@ -48,13 +48,13 @@ class Optax(SmoothSolver):
     def __repr__(self) -> str:
         return "Optax(...)"
 
-    def _fresh(self, footing: Footing, old: Any) -> Any:
+    def _fresh(self, current: Iterate, old: Any) -> Any:
         if old is not None:
             return old  # a schedule must not start again
         import optax
 
         with jax.numpy_dtype_promotion("standard"):
-            memory = self.optimizer.init(footing.problem.unravel(footing.start.x))
+            memory = self.optimizer.init(current.problem.unravel(current.start.x))
 
         def looks_ahead(node: Any) -> bool:
             return isinstance(node, optax.LookaheadState)
@@ -66,27 +66,27 @@ class Optax(SmoothSolver):
             )
         return memory
 
-    def _stride(self, footing: Footing, memory: Any) -> Stride:
+    def _take_step(self, current: Iterate, memory: Any) -> Step:
         def is_pausing(carry: tuple[Array, Any, Array, Array]) -> Array:
             shift, _, searched, updates = carry
-            could_move = jnp.any(footing.free_gradient(footing.start) != 0) & (searched == 0)
+            could_move = jnp.any(current.free_gradient(current.start) != 0) & (searched == 0)
             return (updates == 0) | (could_move & jnp.all(shift == 0) & (updates < _MAX_PAUSE))
 
         zero = jnp.asarray(0, int)
         shift, memory, searched, _ = jax.lax.while_loop(
             is_pausing,
-            lambda carry: (*self._update(footing, carry[1]), carry[3] + 1),
-            (jnp.zeros_like(footing.start.x), memory, zero, zero),
+            lambda carry: (*self._update(current, carry[1]), carry[3] + 1),
+            (jnp.zeros_like(current.start.x), memory, zero, zero),
         )
-        point, trials = _finite_step(footing.problem, footing.start, shift)
-        diagnostics = {"step_length": length(point.x - footing.start.x)}
-        return Stride(memory, point, point, searched + trials, diagnostics)
+        point, trials = _finite_step(current.problem, current.start, shift)
+        diagnostics = {"step_length": length(point.x - current.start.x)}
+        return Step(memory, point, point, searched + trials, diagnostics)
 
-    def _update(self, footing: Footing, memory: Any) -> tuple[Array, Any, Array]:
+    def _update(self, current: Iterate, memory: Any) -> tuple[Array, Any, Array]:
         """The optimiser's step, its next state, and the evaluations of its line search."""
         import optax
 
-        problem, point = footing.problem, footing.start
+        problem, point = current.problem, current.start
 
         @jax.custom_jvp
         def flat_value(x: Array) -> Array:
@@ -97,7 +97,7 @@ class Optax(SmoothSolver):
             trial = problem.evaluate(problem.project(primals[0]))
             return trial.fun, dot(jnp.where(trial.x == primals[0], trial.grad, 0), tangents[0])
 
-        grad = problem.unravel(footing.free_gradient(point))
+        grad = problem.unravel(current.free_gradient(point))
         with jax.numpy_dtype_promotion("standard"):
             updates, following = optax.with_extra_args_support(self.optimizer).update(
                 grad,

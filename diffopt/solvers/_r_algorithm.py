@@ -6,14 +6,15 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._linalg import dot, epsilon, largest, length, positive_or
-from diffopt._options import require_range
-from diffopt._problem import Point, Problem
-from diffopt.solvers._base import Solver
+from diffopt._base.linalg import dot, epsilon, largest, length, positive_or
+from diffopt._base.options import require_range
+from diffopt._base.tolerances import FINE
+from diffopt._problem.problem import Point, Problem
+from diffopt.solvers._parts.bracketing import bracket_minimum
+from diffopt.solvers._parts.dilated_space import Space
+from diffopt.solvers._parts.restarts import DenseSolver, Move
+from diffopt.solvers._parts.solver import Solver
 from diffopt.solvers._r_classic import ClassicRAlgorithm
-from diffopt.solvers._rounds import DenseSolver, Move
-from diffopt.solvers._space import Space
-from diffopt.solvers._walk import walk
 
 _STEP_SHRINK = 0.95
 _SLOWER_FROM_SIZE = 20
@@ -85,12 +86,12 @@ class RAlgorithm(DenseSolver):
         return _Method(Space.undilated(point.grad / unit, self.mesh), step, unit)
 
     def _move(self, problem: Problem, method: _Method, point: Point, best: Point) -> Move:
-        found = walk(problem, point, method.space.direction, method.step)
+        found = bracket_minimum(problem, point, method.space.direction, method.step)
         gradient = _on_scale_of(best, found.end) / method.gradient_unit
         space = method.space.dilated(gradient, self.dilation)
         # Once the direction is at right angles to the subgradient up to rounding, what is left of
         # it is noise, and would carry x far along any direction in which the objective is flat.
-        rounding = epsilon(gradient) ** 0.75 * dot(jnp.abs(gradient), jnp.abs(space.direction))
+        rounding = epsilon(gradient) ** FINE * dot(jnp.abs(gradient), jnp.abs(space.direction))
         shrink = _STEP_SHRINK ** min(1, _SLOWER_FROM_SIZE / gradient.size)
         step = jnp.where(found.trials == 1, shrink * found.step, found.step)
         return Move(
@@ -105,7 +106,7 @@ class RAlgorithm(DenseSolver):
 
 def _on_scale_of(best: Point, point: Point) -> Array:
     """The subgradient at `point`. That of a switching field has no natural length, so gets one."""
-    if point._standing is None:
+    if point._original is None:
         return point.grad
     ratio = positive_or(largest(best.grad) / largest(point.grad), 1)
     return jnp.where(point.fun == jnp.inf, ratio * point.grad, point.grad)

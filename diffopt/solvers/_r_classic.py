@@ -6,13 +6,13 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._control import select
-from diffopt._linalg import dot, length
-from diffopt._options import require_range
-from diffopt._problem import Point, Problem, has_direction, is_lower
-from diffopt._status import Status, first_status
-from diffopt.solvers._base import Report, Solver
-from diffopt.solvers._space import Space
+from diffopt._base.control import select
+from diffopt._base.linalg import dot, length
+from diffopt._base.options import require_range
+from diffopt._problem.problem import Point, Problem, has_direction, is_lower
+from diffopt._problem.status import Status, first_status
+from diffopt.solvers._parts.dilated_space import Space
+from diffopt.solvers._parts.solver import Report, Solver
 
 _STEP_GROWTH = 1.1  # q2
 _TRIALS_PER_GROWTH = 3  # nh

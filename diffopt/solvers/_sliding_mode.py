@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._control import select, when
-from diffopt._inputs import explain_tracing_errors
-from diffopt._linalg import dot, irregular, largest, length, positive_or
-from diffopt._options import require_range
-from diffopt._problem import Point, Problem, is_lower
-from diffopt.solvers._base import scalar
-from diffopt.solvers._smooth import Footing, SmoothSolver, Stride
-from diffopt.solvers._survey import pressed_on_bound
+from diffopt._base.control import select, when
+from diffopt._base.inputs import explain_tracing_errors
+from diffopt._base.linalg import dot, irregular, largest, length, positive_or
+from diffopt._base.options import require_range
+from diffopt._problem.problem import Point, Problem, is_lower
+from diffopt.solvers._parts.second_order import pressed_on_bound
+from diffopt.solvers._parts.smooth import Iterate, SmoothSolver, Step
+from diffopt.solvers._parts.solver import scalar
 
 _MAX_POWER_STEPS = 12
 _ALIGNED = 1 - 1e-6
@@ -80,20 +80,20 @@ class SlidingMode(SmoothSolver):
         if self.relay == "ideal" and self.gain is not None:
             raise ValueError('The "ideal" relay has no gain')
 
-    def _fresh(self, footing: Footing, old: Any) -> _Memory:
-        start = footing.start
-        step = positive_or(footing.first_step / largest(footing.free_gradient(start)), 1)
+    def _fresh(self, current: Iterate, old: Any) -> _Memory:
+        start = current.start
+        step = positive_or(current.first_step / largest(current.free_gradient(start)), 1)
         gain = jnp.full_like(step, self.gain or jnp.inf)
         return _Memory(jnp.zeros_like(start.x), start.x == start.x, gain, step, jnp.asarray(True))
 
-    def _stride(self, footing: Footing, memory: _Memory) -> Stride:
-        problem, start = footing.problem, footing.start
-        free, gradient = ~pressed_on_bound(problem, start, 0), footing.free_gradient(start)
+    def _take_step(self, current: Iterate, memory: _Memory) -> Step:
+        problem, start = current.problem, current.start
+        free, gradient = ~pressed_on_bound(problem, start, 0), current.free_gradient(start)
         products = jnp.asarray(0, int)
         if self.surface is None:
             memory, products = when(
                 memory.is_stale | jnp.any(free != memory.free),
-                lambda carry: self._aimed(footing, carry[0], free),
+                lambda carry: self._aimed(current, carry[0], free),
                 (memory, products),
             )
             products += 1
@@ -115,7 +115,7 @@ class SlidingMode(SmoothSolver):
             force = jnp.clip(surface / steepness**2 / step - push, -gain, gain)
             return problem.project(start.x - step * (gradient + force * normal))
 
-        found = self._search(footing, memory, position, surface, gain)
+        found = self._search(current, memory, position, surface, gain)
         shift, change = found.point.x - start.x, found.point.grad - start.grad
         along = shift - normal / steepness * dot(normal / steepness, shift)
         # The step of Barzilai and Borwein, from the motion along the surface alone.
@@ -131,26 +131,26 @@ class SlidingMode(SmoothSolver):
         }
         memory = memory._replace(step=jnp.minimum(step, jnp.finfo(step.dtype).max))
         evaluations = found.trials + _PRODUCT_COST * products
-        return Stride(memory, found.point, found.lowest, evaluations, diagnostics)
+        return Step(memory, found.point, found.lowest, evaluations, diagnostics)
 
     def _search(
         self,
-        footing: Footing,
+        current: Iterate,
         memory: _Memory,
         position: Callable[[Array], Array],
         surface: Array,
         gain: Array,
     ) -> _Trial:
         """Shorten the step until the Lyapunov function falls."""
-        start = footing.start
+        start = current.start
 
         def take_trial(old: _Trial) -> _Trial:
-            point = footing.problem.evaluate(position(old.step))
-            reached = self._surface_at(footing.problem, point, memory.stiff)
+            point = current.problem.evaluate(position(old.step))
+            reached = self._surface_at(current.problem, point, memory.stiff)
             relay_rise = gain * (jnp.abs(reached) - jnp.abs(surface))
             rise = point.fun - start.fun
-            is_blurred = jnp.abs(rise + relay_rise) <= footing.blur(point)
-            falls = jnp.where(is_blurred, footing.rise_by_slopes(point), rise) + relay_rise < 0
+            is_noise = jnp.abs(rise + relay_rise) <= current.value_noise(point)
+            falls = jnp.where(is_noise, current.rise_by_slopes(point), rise) + relay_rise < 0
             falls &= point.finite
             step = jnp.where(falls, old.step, old.step / _STEP_CHANGE)
             return _Trial(
@@ -159,24 +159,24 @@ class SlidingMode(SmoothSolver):
                 select(is_lower(point, old.lowest), point, old.lowest),
                 step,
                 old.trials + 1,
-                ~falls & ~footing.is_near(position(step)) & (step > 0),
+                ~falls & ~current.is_near(position(step)) & (step > 0),
             )
 
         first = _Trial(start, surface, start, memory.step, jnp.asarray(0, int), jnp.asarray(True))
         return lax.while_loop(lambda trial: trial.going, take_trial, first)
 
-    def _aimed(self, footing: Footing, memory: _Memory, free: Array) -> tuple[_Memory, Array]:
+    def _aimed(self, current: Iterate, memory: _Memory, free: Array) -> tuple[_Memory, Array]:
         """With c found by power iteration, and the number of products that it took."""
 
         def iterate(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             direction, _, _, products = carry
-            image = jnp.where(free, _hessian_times(footing.problem, footing.start, direction), 0)
+            image = jnp.where(free, _hessian_times(current.problem, current.start, direction), 0)
             scale = positive_or(largest(image), jnp.inf)
             curvature = scale * length(image / scale)
             following = jnp.where(jnp.isfinite(curvature), image / curvature, direction)
             return following, curvature, jnp.abs(dot(following, direction)), products + 1
 
-        guess = jnp.where(free, irregular(footing.start.x), 0)
+        guess = jnp.where(free, irregular(current.start.x), 0)
         zero = jnp.zeros_like(memory.step)
         direction, curvature, _, products = lax.while_loop(
             lambda carry: (carry[2] < _ALIGNED) & (carry[3] < _MAX_POWER_STEPS),

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._control import select
-from diffopt._linalg import dot
-from diffopt._problem import Point, is_lower
-from diffopt.solvers._descent import Descent, Ray, Search
+from diffopt._base.control import select
+from diffopt._base.linalg import dot
+from diffopt._problem.problem import Point, is_lower
+from diffopt.solvers._parts.descent import Descent, Ray, Search
 
 _FLAT = 1e-3
 """A search ends where the slope is this share of the first."""
@@ -52,7 +52,7 @@ class SteepestDescent(Descent):
         def take_trial(old: _Bracket) -> _Bracket:
             point, search = ray.at(old.trial), old.search
             slope, improves = _slope(ray, point), ray.improves(point)
-            is_best = improves & (point.fun <= search.point.fun + ray.blur(point))
+            is_best = improves & (point.fun <= search.point.fun + ray.value_noise(point))
             is_near = is_best & (slope < 0)
             near, near_slope = select(is_near, (old.trial, slope), (old.near, old.near_slope))
             far, far_slope = select(is_near, (old.far, old.far_slope), (old.trial, slope))

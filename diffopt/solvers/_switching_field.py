@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from diffopt._problem import Point, Problem, standing_of
-from diffopt.solvers._base import Report, Solver, require_solver
-from diffopt.solvers._projection import within_bounds
+from diffopt._problem.problem import Point, Problem, original_of
+from diffopt.solvers._parts.projection import within_bounds
+from diffopt.solvers._parts.solver import Report, Solver, require_solver
 from diffopt.solvers._r_algorithm import DEFAULT_INNER
 
 
@@ -59,13 +59,13 @@ def _switched(problem: Problem, point: Point) -> Point:
     (ineq, eq), pull_back = jax.vjp(problem.constraints, point.x)
     if not ineq.size:
         return point
-    standing = standing_of(point)
-    inside = standing.feasible
+    original = original_of(point)
+    inside = original.feasible
     worst = jnp.where(inside, 0, jax.nn.one_hot(jnp.argmax(ineq), ineq.size, dtype=ineq.dtype))
     (normal,) = pull_back((worst, jnp.zeros_like(eq)))
     return dataclasses.replace(
         point,
         fun=jnp.where(inside, point.fun, jnp.inf),
         grad=jnp.where(inside, point.grad, normal),
-        _standing=standing._replace(multipliers=worst),
+        _original=original._replace(multipliers=worst),
     )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.curve_cases import CENTRAL_BODY, CUBIC_SOLUTION, QUADRATICS
-from diffopt._cli import demo_contour
+from diffopt._cli.commands.demo import contour as demo_contour
 from diffopt._cli.main import main
 
 CUBIC = "--start 0 1 10 0 --end 3 2 5 0"

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from benchmarks.scenes import scene
-from diffopt._cli import demo_detection
+from diffopt._cli.commands.demo import detection as demo_detection
 from diffopt._cli.main import main
 
 SETTINGS = {"shape": (64, 80), "period": 9}
@@ -152,7 +152,7 @@ def test_ctrl_c_keeps_the_verdicts_so_far(capsys, monkeypatch):
             raise KeyboardInterrupt
         return pixels(path)
 
-    monkeypatch.setattr("diffopt._cli.inspection.read_image", read)
+    monkeypatch.setattr("diffopt._cli.commands.detect.action.read_image", read)
     assert report(capsys, "in")[0] == 130
     saved = json.loads(Path("diffopt-detect/report.json").read_text())
     assert [image["verdict"] for image in saved["images"]] == ["defective", "error"]

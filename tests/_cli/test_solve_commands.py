@@ -5,9 +5,9 @@ import sys
 import pytest
 from numpy.testing import assert_allclose
 
-from diffopt._cli import function_options
+from diffopt._cli import shared_options
 from diffopt._cli.main import main
-from diffopt._compare import standard_solvers
+from diffopt._solve.compare import standard_solvers
 
 MODEL = """\
 import jax.numpy as jnp
@@ -98,7 +98,7 @@ def test_compare(command, tmp_path):
     assert (code, list(found["results"])) == (0, ["r-algorithm", "bfgs"])
     assert all(result["fun"] < 1e-9 for result in found["results"].values())
     assert (tmp_path / "c.png").exists()
-    assert tuple(standard_solvers()) == function_options.SOLVER_NAMES
+    assert tuple(standard_solvers()) == shared_options.SOLVER_NAMES
 
 
 def test_demo(command, tmp_path):
@@ -155,7 +155,7 @@ def test_ctrl_c_exits_with_130(command, monkeypatch, name):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("diffopt._driver._Driver._advance", interrupt)
+    monkeypatch.setattr("diffopt._solve.driver._Driver._advance", interrupt)
     assert command(name, "model.py:loss")[0] == 130
 
 

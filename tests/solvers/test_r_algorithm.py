@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from diffopt import Status, minimize, problems
 from diffopt.solvers import RAlgorithm
-from diffopt.solvers._space import Space
+from diffopt.solvers._parts.dilated_space import Space
 
 WEIGHTS = 1.2 ** np.arange(100)
 

@@ -1,5 +1,5 @@
-"""One module a subcommand, named after it.
+"""One folder a subcommand, named after it.
 
-A module has a docstring (a one-line summary, then examples), `add_arguments(parser)` and
-`run(options) -> Outcome`. It imports JAX only inside `run`, which keeps `--help` quick.
+Its `__init__` has the help (a summary, then examples) and `add_arguments(parser)`, and loads no
+JAX, which keeps `--help` quick. Its `action` has `run(options) -> Outcome`.
 """

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from diffopt._inputs import working_dtype
-from diffopt._linalg import dot
-from diffopt._minimize import minimize_as_a_part
-from diffopt._status import PrintedVerdict, Status, first_status
+from diffopt._base.inputs import working_dtype
+from diffopt._base.linalg import dot
+from diffopt._problem.status import Status, Verdict, first_status
+from diffopt._solve.minimize import minimize_as_a_part
 from diffopt.models.curves import _reduced
 from diffopt.models.curves._curve import Curve, unchecked_curve
 from diffopt.models.curves._fit import in_user_units
@@ -54,7 +54,7 @@ class _Measured(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Approximation(PrintedVerdict):
+class Approximation(Verdict):
     """The curve found for measured points."""
 
     curve: Curve

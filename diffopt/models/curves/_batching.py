@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from diffopt._control import is_traced
+from diffopt._base.control import is_traced
 
 State = TypeVar("State")
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from diffopt._control import is_traced
-from diffopt._inputs import working_dtype
-from diffopt._status import PrintedVerdict, Status
+from diffopt._base.control import is_traced
+from diffopt._base.inputs import working_dtype
+from diffopt._problem.status import Status, Verdict
 from diffopt.models.curves._contour import Contour
 from diffopt.models.curves._curve import unchecked_curve
 from diffopt.models.curves._derivatives import differentiable_if
@@ -25,7 +25,7 @@ from diffopt.models.curves._result import CurveFit
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class ContourFit(PrintedVerdict):
+class ContourFit(Verdict):
     """A contour, and whether every piece meets its conditions. If not, derivatives are NaN."""
 
     contour: Contour

@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from diffopt import safe
-from diffopt._control import is_traced
-from diffopt._inputs import working_dtype
-from diffopt._linalg import epsilon
+from diffopt._base.control import is_traced
+from diffopt._base.inputs import working_dtype
+from diffopt._base.linalg import epsilon
+from diffopt._base.tolerances import FEASIBLE, NEARBY
 from diffopt.models.curves import _polynomial
 from diffopt.models.curves._nearest import Nearest, nearest_shares
 from diffopt.models.curves._numbers import as_limit, as_numbers
@@ -146,7 +147,7 @@ class Curve:
     def _negligible_rate(self) -> Array:
         """An end that is meant to have k = 0 has it only to the accuracy of the fit."""
         eps = epsilon(self.length)
-        return eps**0.4 * _polynomial.largest_size(self._turning_rate) + eps**0.6
+        return eps**NEARBY * _polynomial.largest_size(self._turning_rate) + eps**FEASIBLE
 
 
 def without_filling(values: Array) -> Array:

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._control import select
-from diffopt._linalg import largest
-from diffopt._minimize import minimize
-from diffopt._status import Status
+from diffopt._base.control import select
+from diffopt._base.linalg import largest
+from diffopt._problem.status import Status
+from diffopt._solve.minimize import minimize
 from diffopt.models.curves import _reduced
 from diffopt.models.curves._batching import repair_if
 from diffopt.models.curves._newton import judged, newton

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._linalg import dot, epsilon, largest
+from diffopt._base.linalg import dot, epsilon, largest
+from diffopt._base.tolerances import FINE
 from diffopt.models.curves._problem import Problem
 from diffopt.models.curves._quadrature import ACCURATE
 
@@ -27,7 +28,7 @@ def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, unknowns = primals[1], as_root(*primals)  # the call makes higher derivatives right
     inverse = jnp.linalg.inv(jax.jacfwd(problem.residuals)(unknowns, ACCURATE))
     _, change = jax.jvp(lambda p: p.residuals(unknowns, ACCURATE), (problem,), (tangents[1],))
-    is_regular = largest(inverse) < epsilon(inverse) ** -0.75
+    is_regular = largest(inverse) < epsilon(inverse) ** -FINE
     return unknowns, -dot(inverse, change) * _one_or_nan(is_regular, inverse)
 
 

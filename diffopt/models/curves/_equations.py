@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from diffopt._inputs import as_floats
+from diffopt._base.inputs import as_floats
 from diffopt.models.curves._polynomial import evaluate, phase_of
 from diffopt.models.curves._quadrature import ACCURATE, Rule, mean_direction
 

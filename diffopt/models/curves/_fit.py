@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from diffopt._control import is_traced
-from diffopt._inputs import working_dtype
-from diffopt._linalg import epsilon, largest
-from diffopt._status import Status, first_status
+from diffopt._base.control import is_traced
+from diffopt._base.inputs import working_dtype
+from diffopt._base.linalg import epsilon, largest
+from diffopt._problem.status import Status, first_status
 from diffopt.models.curves import _default_route, _published
 from diffopt.models.curves._curve import Curve, unchecked_curve
 from diffopt.models.curves._derivatives import as_root, differentiable_if
@@ -20,7 +20,7 @@ from diffopt.models.curves._numbers import as_limit, as_numbers, difference, kno
 from diffopt.models.curves._polynomial import stretched
 from diffopt.models.curves._problem import Attempt, Request, scaled
 from diffopt.models.curves._result import CurveFit
-from diffopt.solvers._base import Solver, require_solver
+from diffopt.solvers._parts.solver import Solver, require_solver
 
 
 def fit_cubic(

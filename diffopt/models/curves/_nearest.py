@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt import safe
-from diffopt._linalg import epsilon
+from diffopt._base.linalg import epsilon
+from diffopt._base.tolerances import FINE
 from diffopt.models.curves._polynomial import derivative, evaluate
 from diffopt.models.curves._quadrature import ACCURATE, Rule, displacement
 
@@ -97,7 +98,7 @@ def _descend(phase: Array, query: Array, start: Array, rule: Rule) -> Array:
         low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
         trial = t - slope / bend
         trial = jnp.where((bend > 0) & (trial >= low) & (trial <= high), trial, (low + high) / 2)
-        return trial, low, high, steps + 1, (jnp.abs(trial - t) > epsilon(t) ** 0.75) & (steps < 40)
+        return trial, low, high, steps + 1, (jnp.abs(trial - t) > epsilon(t) ** FINE) & (steps < 40)
 
     low, high = jnp.maximum(start - 1 / _SEGMENTS, 0), jnp.minimum(start + 1 / _SEGMENTS, 1)
     carry: tuple[Array, ...] = start, low, high, jnp.int32(0), jnp.bool_(True)

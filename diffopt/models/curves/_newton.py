@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._linalg import epsilon, largest
+from diffopt._base.linalg import epsilon, largest
+from diffopt._base.tolerances import NEARBY
 from diffopt.models.curves import _reduced
 from diffopt.models.curves._problem import LONGEST, Attempt, Problem
 from diffopt.models.curves._quadrature import FINER, Rule
@@ -27,7 +28,7 @@ def newton(
         size = largest(change)
         shape = shape - change * jnp.minimum(1, _LONGEST_STEP / size)
         # Convergence is quadratic, so after a step this short little but rounding is left.
-        goes_on = (size > eps**0.4) & (steps + 1 < max_steps) & (shape[1] < jnp.log(2 * longest))
+        goes_on = (size > eps**NEARBY) & (steps + 1 < max_steps) & (shape[1] < jnp.log(2 * longest))
         return shape, steps + 1, goes_on
 
     return lax.while_loop(lambda carry: carry[2], step, (shape, jnp.int32(0), jnp.bool_(True)))[0]

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from diffopt._inputs import working_dtype
-from diffopt._linalg import epsilon
-from diffopt._status import Status, first_status
+from diffopt._base.inputs import working_dtype
+from diffopt._base.linalg import epsilon
+from diffopt._base.tolerances import NEARBY
+from diffopt._problem.status import Status, first_status
 from diffopt.models.curves._contour_fit import ContourFit, fit_contour, joined, stacked
 from diffopt.models.curves._curve import Curve
 from diffopt.models.curves._derivatives import differentiable_if
@@ -93,7 +94,7 @@ def _as_wall(fit: ContourFit) -> ContourFit:
 
     def is_wall(piece: Curve) -> Array:
         s = piece.length * jnp.linspace(0, 1, 200, dtype=piece.length.dtype)
-        slack = epsilon(s) ** 0.4 * piece.length
+        slack = epsilon(s) ** NEARBY * piece.length
         return jnp.all((jnp.cos(piece.angle(s)) > 0) & (piece.point(s)[:, 1] >= throat_y - slack))
 
     sound = jnp.all(jax.vmap(is_wall)(pieces))

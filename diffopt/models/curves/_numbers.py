@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from diffopt._control import is_traced
+from diffopt._base.control import is_traced
 
 
 def as_numbers(given: Any, name: str, form: str, shape: tuple[int | None, ...], dtype: Any) -> Any:

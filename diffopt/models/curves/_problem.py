@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._linalg import epsilon, largest
-from diffopt._status import Status, first_status
+from diffopt._base.linalg import epsilon, largest
+from diffopt._problem.status import Status, first_status
 from diffopt.models.curves import _equations
 from diffopt.models.curves._polynomial import largest_size, stretched
 from diffopt.models.curves._quadrature import FINER, Rule

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._linalg import epsilon
-from diffopt._minimize import minimize_as_a_part
-from diffopt._status import Status
+from diffopt._base.linalg import epsilon
+from diffopt._problem.status import Status
+from diffopt._solve.minimize import minimize_as_a_part
 from diffopt.models.curves._polynomial import evaluate, phase_of
 from diffopt.models.curves._problem import LONGEST, Attempt, Problem
 from diffopt.models.curves._quadrature import Rule

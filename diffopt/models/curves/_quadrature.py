@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._linalg import dot
+from diffopt._base.linalg import dot
 from diffopt.models.curves._polynomial import derivative, evaluate
 
 _RADIANS_PER_PANEL = 20

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from diffopt._status import PrintedVerdict, Status
+from diffopt._problem.status import Status, Verdict
 from diffopt.models.curves._curve import Curve
 
 _ADVICE = {
@@ -30,7 +30,7 @@ _PUBLISHED_ADVICE = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class CurveFit(PrintedVerdict):
+class CurveFit(Verdict):
     """A curve, and whether it meets its conditions. If it does not, its derivatives are NaN."""
 
     curve: Curve

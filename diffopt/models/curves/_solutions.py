@@ -9,15 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._control import is_traced
-from diffopt._linalg import epsilon
-from diffopt.models.curves import _reduced
-from diffopt.models.curves._fit import (
-    in_user_units,
-    request_for,
-    require_control,
-    without_derivatives,
-)
+from diffopt._base.control import is_traced
+from diffopt._base.linalg import epsilon
+from diffopt._base.tolerances import COARSE
+from diffopt.models.curves import _fit, _reduced
 from diffopt.models.curves._newton import judged, newton
 from diffopt.models.curves._problem import Attempt, Problem, Request, scaled
 from diffopt.models.curves._quadrature import ACCURATE
@@ -37,7 +32,7 @@ def all_cubics(
     `max_length` may be up to 10 chords. The search is a grid of starts that is fine for that
     length; it is no proof. The count depends on the data, so this cannot run under `jit`.
     """
-    return _all_fits(request_for(start, end, None, max_length, max_curvature))
+    return _all_fits(_fit.request_for(start, end, None, max_length, max_curvature))
 
 
 def all_quadratics(
@@ -49,11 +44,12 @@ def all_quadratics(
     >>> [round(float(fit.curve.length), 3) for fit in fits]
     [1.056, 2.425, 2.698, 2.895]
     """
-    return _all_fits(request_for(start, end, require_control(control), max_length, max_curvature))
+    control = _fit.require_control(control)
+    return _all_fits(_fit.request_for(start, end, control, max_length, max_curvature))
 
 
 def _all_fits(request: Request) -> list[CurveFit]:
-    fixed = without_derivatives(request)
+    fixed = _fit.without_derivatives(request)
     if is_traced(fixed):
         raise TypeError("The number of solutions depends on the data: call this outside jit, vmap")
     problem = scaled(fixed)
@@ -66,10 +62,10 @@ def _all_fits(request: Request) -> list[CurveFit]:
     while rows.size:
         distinct.append(rows[0])
         apart = np.abs(shapes[rows] - shapes[rows[0]]).max(axis=1)
-        rows = rows[apart > epsilon(shapes) ** 0.25]
+        rows = rows[apart > epsilon(shapes) ** COARSE]
     distinct.sort(key=lambda row: found.unknowns[row, 3])
     attempts = [Attempt(*(field[row] for field in found)) for row in distinct]
-    return [in_user_units(request, attempt) for attempt in attempts]
+    return [_fit.in_user_units(request, attempt) for attempt in attempts]
 
 
 def _promising_starts(problem: Problem) -> np.ndarray:

@@ -25,8 +25,8 @@ import jax
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from diffopt._control import is_traced
-from diffopt._options import require_count
+from diffopt._base.control import is_traced
+from diffopt._base.options import require_count
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 from diffopt.models.nozzle._invariants import (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._control import is_traced
+from diffopt._base.control import is_traced
 from diffopt.models.nozzle._cannon import Cannon
 from diffopt.models.nozzle._elementary import EXPREL_RANGE
 

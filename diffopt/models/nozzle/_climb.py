@@ -16,13 +16,13 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
-from diffopt._minimize import minimize_as_a_part
+from diffopt._solve.minimize import minimize_as_a_part
 from diffopt._tracing.steady import steady
 from diffopt.models.nozzle._cannon import Cannon
 from diffopt.models.nozzle._limits import Limits, to_shape
 from diffopt.models.nozzle._retreat import Trial, retreat, shape_of
 from diffopt.models.nozzle._simulate import simulate
-from diffopt.solvers._base import Solver
+from diffopt.solvers._parts.solver import Solver
 
 _NO_GAIN = 1e-4
 """The relative gain in force below which a round has gained nothing."""

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from diffopt._control import is_traced
-from diffopt._options import require_count
+from diffopt._base.control import is_traced
+from diffopt._base.options import require_count
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 from diffopt.models.nozzle._climb import Climber
@@ -18,7 +18,7 @@ from diffopt.models.nozzle._limits import NO_ALLOWANCE, Limits, to_unknowns
 from diffopt.models.nozzle._retreat import shape_of
 from diffopt.models.nozzle._shape import radii
 from diffopt.models.nozzle._simulate import simulate
-from diffopt.solvers._base import Solver, require_solver
+from diffopt.solvers._parts.solver import Solver, require_solver
 
 _SAME_WALL = 0.01
 """Walls whose radii differ by less, in root mean square over the barrel's, are one maximum."""

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._control import is_traced
-from diffopt._options import require_count
+from diffopt._base.control import is_traced
+from diffopt._base.options import require_count
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._options import require_count
+from diffopt._base.options import require_count
 from diffopt.models.nozzle import _checks, _history, _run
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon, allowed_range
 from diffopt.models.nozzle._elementary import EXPREL_RANGE

@@ -20,7 +20,7 @@ from diffopt.models.periodic._solve import solve
 from diffopt.models.periodic._start import find_phases
 from diffopt.models.periodic._suspects import find_suspects
 from diffopt.models.periodic._wrapping import Circle, find_circle, unwrap
-from diffopt.solvers._base import Solver, require_solver
+from diffopt.solvers._parts.solver import Solver, require_solver
 
 _CLEARLY_BETTER = 0.85
 """A fit without a suspect part is preferred if it leaves this share of the misfit elsewhere."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from diffopt._inputs import as_floats
+from diffopt._base.inputs import as_floats
 
 
 def stripes(coefficients: ArrayLike, profile: ArrayLike, basis: ArrayLike) -> jax.Array:

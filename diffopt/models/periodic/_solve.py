@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from diffopt._minimize import minimize_as_a_part
+from diffopt._solve.minimize import minimize_as_a_part
 from diffopt.models.periodic._fit import AMPLITUDE, Fit, Loss, evaluate
 from diffopt.models.periodic._model import lattice_of_fields
 from diffopt.models.periodic._sample import Sample
 from diffopt.models.periodic._series import MAX_HARMONIC, ORDERS, as_complex, as_real
-from diffopt.solvers._base import Solver
+from diffopt.solvers._parts.solver import Solver
 
 _STEPS = 60
 """For each basis that is tried. The start is near, and the next basis goes on from the result."""

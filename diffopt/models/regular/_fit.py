@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
-from diffopt._minimize import minimize
+from diffopt._solve.minimize import minimize
 from diffopt.models.regular._least_moduli import least_moduli, residual_of
 from diffopt.models.regular._model import objective
 from diffopt.models.regular._newton import least_powers, least_squares, lp_norm
-from diffopt.solvers._base import Solver
+from diffopt.solvers._parts.solver import Solver
 
 
 @dataclass(frozen=True, eq=False)

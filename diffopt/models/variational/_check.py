@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diffopt._base.inputs import explain_tracing_errors
+from diffopt._base.linalg import dot
+from diffopt._base.options import require_count, require_function
 from diffopt._checking import check
 from diffopt._checking.report import GradientReport
-from diffopt._inputs import explain_tracing_errors
-from diffopt._linalg import dot
-from diffopt._options import require_count, require_function
 from diffopt.models.variational import _basis
 from diffopt.models.variational._formula import gradient_expansion
 from diffopt.models.variational._functional import Functional, coefficients_of, integral

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._control import select, when
-from diffopt._linalg import dot, epsilon, largest, length, positive_or
-from diffopt._problem import Point, Problem, Standing, rounding_of, standing_of
-from diffopt._status import Status, first_status
+from diffopt._base.control import select, when
+from diffopt._base.linalg import dot, epsilon, largest, length, positive_or
+from diffopt._base.tolerances import FEASIBLE, HALF, ROUNDING
+from diffopt._problem.problem import Original, Point, Problem, original_of, rounding_of
+from diffopt._problem.status import Status, first_status
 from diffopt.models.variational._directions import shortest_hypogradient, shortest_subgradient
 from diffopt.models.variational._line import line_minimum
-from diffopt.solvers._base import Report, Solver
+from diffopt.solvers._parts.solver import Report, Solver
 
 METHODS = ("conjugate", "hypodifferential", "steepest")
 
@@ -195,18 +196,18 @@ def _ends_of(problem: Problem, x: Array) -> _Ends:
 def _open_misses(ends: _Ends, x: Array, reach: Array) -> Array:
     """The misses, with 0 for those that are only rounding."""
     misses = ends.misses(x)
-    return jnp.where(jnp.abs(misses) <= epsilon(x) ** 0.8 * reach, 0, misses)
+    return jnp.where(jnp.abs(misses) <= epsilon(x) ** ROUNDING * reach, 0, misses)
 
 
 def _first_move(point: Point, slope: Array) -> Array:
     """Short by every scale that is known, so as not to jump over the rim of a local minimum."""
     scales = positive_or(length(point.x), jnp.inf), positive_or(point.aux.value / slope, jnp.inf)
     move = _FIRST_MOVE * positive_or(jnp.minimum(*scales), 1)
-    return jnp.maximum(move, epsilon(point.x) ** 0.5 * length(point.x))
+    return jnp.maximum(move, epsilon(point.x) ** HALF * length(point.x))
 
 
 def _is_stationary(ends: _Ends, point: Point) -> Array:
-    return length(ends.along(point.grad)) <= epsilon(point.x) ** 0.85 * length(point.grad)
+    return length(ends.along(point.grad)) <= epsilon(point.x) ** ROUNDING * length(point.grad)
 
 
 def _ends_a_parabola(old: Point, new: Point, old_norm: Array, norm: Array) -> Array:
@@ -215,18 +216,18 @@ def _ends_a_parabola(old: Point, new: Point, old_norm: Array, norm: Array) -> Ar
     share = (new.fun - old.fun) / dot(old.grad, new.x - old.x)
     left, eps = norm / old_norm, epsilon(new.x)
     # What a step from far away leaves can still be large beside the path.
-    is_near = left * length(new.x - old.x) <= eps**0.6 * new.aux.derivatives
-    return (left <= eps**0.8) & is_near & (jnp.abs(share - 0.5) < 0.01)
+    is_near = left * length(new.x - old.x) <= eps**FEASIBLE * new.aux.derivatives
+    return (left <= eps**ROUNDING) & is_near & (jnp.abs(share - 0.5) < 0.01)
 
 
 def _reported(state: _State) -> Point:
     """The point, ranked so that the loop keeps it though rounding has raised its value."""
     point = state.point
-    standing = Standing(
+    original = Original(
         select(state.feasible, state.lowest, point.fun),
-        standing_of(point).violation,
+        original_of(point).violation,
         state.feasible,
         jnp.zeros_like(point.fun),
         state.ends.multipliers(point.grad),
     )
-    return dataclasses.replace(point, _standing=standing)
+    return dataclasses.replace(point, _original=original)

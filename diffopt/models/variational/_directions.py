@@ -7,7 +7,7 @@ rows of `normals`. Equation numbers are Tamasyan's.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._linalg import dot
+from diffopt._base.linalg import dot
 
 _PASSES_PER_UNKNOWN = 10
 _Carry = tuple[Array, Array, Array, Array]

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._inputs import as_scalar, explain_tracing_errors
-from diffopt._linalg import dot, largest
+from diffopt._base.inputs import as_scalar, explain_tracing_errors
+from diffopt._base.linalg import dot, largest
 from diffopt._tracing.program import compiled
 from diffopt.models.variational import _basis
 

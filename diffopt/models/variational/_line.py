@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._control import select
-from diffopt._linalg import dot, epsilon
-from diffopt._problem import Point, rounding_of
+from diffopt._base.control import select
+from diffopt._base.linalg import dot, epsilon
+from diffopt._base.tolerances import HALF
+from diffopt._problem.problem import Point, rounding_of
 
 _FLAT = 1e-4
 """A search ends where the slope is this share of the first."""
@@ -54,9 +55,8 @@ def line_minimum(
 
     first_slope = dot(start.grad, direction) + penalty_slope(kinks <= 0)
     first_value = start.fun + jnp.sum(jnp.abs(terms))
-    blur = epsilon(start.x) ** 0.5 * (start.aux.value + jnp.sum(jnp.abs(terms))) + rounding_of(
-        start
-    )
+    size = start.aux.value + jnp.sum(jnp.abs(terms))
+    noise = epsilon(start.x) ** HALF * size + rounding_of(start)
 
     def take_trial(old: Search) -> Search:
         next_kink = jnp.min(jnp.where(kinks > old.near, kinks, jnp.inf), initial=jnp.inf)
@@ -66,7 +66,7 @@ def line_minimum(
         slope = dot(point.grad, direction)
         before, after = slope + penalty_slope(kinks < step), slope + penalty_slope(kinks <= step)
 
-        is_low = point.finite & (value <= old.near_value + blur)
+        is_low = point.finite & (value <= old.near_value + noise)
         is_minimum = is_low & (before <= -_FLAT * first_slope) & (after >= _FLAT * first_slope)
         falls = is_low & (after < 0)
         near, near_value, near_slope = select(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._linalg import dot, epsilon, largest
+from diffopt._base.linalg import dot, epsilon, largest
+from diffopt._base.tolerances import FINE, HALF, NEARBY
 from diffopt._tracing.steady import steady
 from diffopt.models.variational import _basis
 from diffopt.models.variational._functional import Functional, integral
@@ -42,7 +43,7 @@ def examine(functional: Functional, unknowns: Array, first: Array) -> Optimality
     jet = functional.jet(unknowns)
     gradients, curvatures = jax.vmap(local, (0, 1))(functional.times, jet)
     scales = _scales(functional, jet, largest(first), gradients, curvatures)
-    energy = magnitude + epsilon(jet) ** 0.5 * largest(jet) * jnp.max(scales)
+    energy = magnitude + epsilon(jet) ** HALF * largest(jet) * jnp.max(scales)
     return Optimality(
         residual,
         _worst_component(residual, scales),
@@ -73,7 +74,7 @@ def _scales(
     changes. An allowance for rounding is added. It must be tight, or a stiff term in x would
     excuse any error in z.
     """
-    order, degree, share = functional.order, functional.degree, epsilon(jet) ** 0.35
+    order, degree, share = functional.order, functional.degree, epsilon(jet) ** NEARBY
 
     def mean(values: Array) -> Array:
         return jnp.tensordot(functional.weights, values, 1)
@@ -115,7 +116,7 @@ def _curves_down(functional: Functional, curvatures: Array) -> Array:
     entries, across = functional.unknown_entries, _across(functional)
     hessian = hessian.reshape(table.shape[-1] * functional.width, -1)[entries][:, entries]
     floats = jnp.finfo(hessian.dtype)
-    shift = floats.eps**0.7 * jnp.linalg.norm(hessian) + floats.tiny**0.5
+    shift = floats.eps**FINE * jnp.linalg.norm(hessian) + floats.tiny**0.5
     for _ in range(2):
         hessian = (hessian - dot(across, dot(across.T, hessian))).T
     factor = jnp.linalg.cholesky(hessian + shift * jnp.eye(entries.size, dtype=hessian.dtype))

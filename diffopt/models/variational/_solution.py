@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from diffopt._control import is_traced
-from diffopt._options import require_count
-from diffopt._result import History
-from diffopt._status import EXCEPTION_ADVICE, NAN_GRADIENT_ADVICE, PrintedVerdict, Status
+from diffopt._base.control import is_traced
+from diffopt._base.options import require_count
+from diffopt._problem.result import EXCEPTION_ADVICE, NAN_GRADIENT_ADVICE, History
+from diffopt._problem.status import Status, Verdict
 from diffopt.models.variational import _basis
 
 _ADVICE = {
@@ -46,7 +46,7 @@ _SADDLE = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Solution(PrintedVerdict):
+class Solution(Verdict):
     """A path, and how the search for it went. Call it to get x(t) or a derivative."""
 
     fun: Array

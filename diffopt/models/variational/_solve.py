@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._control import is_traced
-from diffopt._linalg import dot, epsilon, largest
-from diffopt._minimize import minimize
-from diffopt._options import require_function, require_range
-from diffopt._result import Result
-from diffopt._status import Status, first_status
+from diffopt._base.control import is_traced
+from diffopt._base.linalg import dot, epsilon, largest
+from diffopt._base.options import require_function, require_range
+from diffopt._base.tolerances import LOCATED
+from diffopt._problem.result import Result
+from diffopt._problem.status import Status, first_status
+from diffopt._solve.minimize import minimize
 from diffopt._tracing.program import compiled, split
 from diffopt.models.variational import _basis
 from diffopt.models.variational._descent import METHODS, PenaltyDescent
@@ -95,7 +96,7 @@ def solve(
         )
         # The history stays out of compiled code, where each length would need a compilation.
         bare = dataclasses.replace(result, history=None, solver="")
-        solution = _conclude(functional, bare, first, tol or epsilon(first) ** 0.45)
+        solution = _conclude(functional, bare, first, tol or epsilon(first) ** LOCATED)
         if is_traced(solution) or not solution.under_resolved:
             break
     steps = result.history and dataclasses.replace(result.history, x=None)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffopt._control import is_traced
-from diffopt._inputs import as_args, warn_if_precision_is_lost, working_dtype
-from diffopt._options import require_count, require_function
+from diffopt._base.control import is_traced
+from diffopt._base.inputs import as_args, warn_if_precision_is_lost, working_dtype
+from diffopt._base.options import require_count, require_function
 from diffopt.models.variational._functional import Functional
 
 _MAX_DEGREE = 1024

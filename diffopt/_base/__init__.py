@@ -1,0 +1,1 @@
+"""Inputs, options, flat vectors, linear algebra, control flow and tolerances."""

@@ -1,0 +1,29 @@
+"""Minimise a JAX function from a Python file.
+
+examples:
+  diffopt minimize model.py:loss --x0 -1.2 1
+  diffopt minimize model.py:loss --ineq limits --lower 0 --plot convergence.png
+  diffopt minimize model.py:loss --time-limit 600 --checkpoint run.npz --json
+
+exit code: 0 converged, 1 not converged, 2 an error, 130 interrupted
+"""
+
+import argparse
+from pathlib import Path
+
+from diffopt._cli import shared_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared_options.add_function_arguments(parser)
+    shared_options.add_solve_arguments(parser)
+    parser.add_argument("--maximize", action="store_true", help="find a maximum instead")
+    parser.add_argument(
+        "--solver", choices=shared_options.SOLVER_NAMES, help="default: chosen by size"
+    )
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="go on from this file if it exists, and save an unfinished solve to it",
+    )

@@ -1,0 +1,17 @@
+"""A solve's result, for the commands that run one."""
+
+import dataclasses
+from typing import Any
+
+from diffopt._problem.result import OptionNames, Result
+
+_NAMES = OptionNames("--max-steps", "--checkpoint FILE", "diffopt check")
+
+
+def in_command_terms(result: Result) -> Result:
+    return dataclasses.replace(result, _names=_NAMES)
+
+
+def record_of_solve(result: Result) -> dict[str, Any]:
+    names = "success message x fun violation stationarity nit nfev solver".split()  # noqa: SIM905
+    return {"status": str(result.status)} | {name: getattr(result, name) for name in names}

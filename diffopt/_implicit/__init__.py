@@ -1,1 +1,0 @@
-"""Derivatives through a solve, by the implicit function theorem."""

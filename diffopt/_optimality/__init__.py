@@ -1,0 +1,1 @@
+"""What the gradients and active pieces at a point say about it."""

@@ -1,0 +1,1 @@
+"""The user's problem as solvers see it, and what a solve returns."""

@@ -1,0 +1,1 @@
+"""`minimize`, the one loop that runs every solver, and what is built on them."""

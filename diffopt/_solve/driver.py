@@ -1,0 +1,206 @@
+"""Drive the compiled loop in stretches, so that Python can show progress and stop between them."""
+
+import contextlib
+import dataclasses
+import math
+import re
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from diffopt._base.control import is_staging, is_traced
+from diffopt._base.linalg import epsilon
+from diffopt._base.tolerances import HALF
+from diffopt._problem.checkpoint import Checkpoint, capture, restore
+from diffopt._problem.problem import rounding_of
+from diffopt._problem.result import History, Result
+from diffopt._problem.status import Status
+from diffopt._problem.task import Task
+from diffopt._solve.history import Recorder, Room, blank_history
+from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
+from diffopt._solve.progress import ProgressBar
+from diffopt._tracing.one_kernel import run_on_one_cpu
+from diffopt._tracing.program import Programs
+from diffopt.solvers._parts.solver import Solver
+
+_STRETCH_SECONDS = 0.2
+_MAX_STRETCH_GROWTH = 1000
+_FIXED_STRETCH = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    solver: Solver
+    max_steps: int
+    history: bool = False
+    progress: bool = False
+    deadline: float | None = None
+    """By `time.monotonic`."""
+    resume: Checkpoint | None = None
+    each_step: Callable[[Run], bool] | None = None
+    """Called after every step; the solve stops if it returns true."""
+
+    def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
+        room = Room.of(task.layout, self.max_steps, in_stretches) if self.history else None
+        return stages_of(task, x0, self.solver, room)
+
+
+def solve(task: Task, x0: Any, plan: Plan) -> Result:
+    if not (is_traced((task, x0)) or is_staging()):
+        stages = plan.stages(task, x0, in_stretches=True)
+        if not is_traced(stages):  # a solver may close over a traced value too
+            return _Driver(task, plan, stages, x0).solve()
+    return _solve_traced(task, x0, plan)
+
+
+def _solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
+    if plan.deadline is not None or plan.resume is not None:
+        raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
+    stages, bar = plan.stages(task, x0, in_stretches=False), ProgressBar()
+
+    def stretch(run: Run) -> Run:
+        run = stages("advance", run, lax.min(run.nit + _FIXED_STRETCH, plan.max_steps))
+        jax.debug.callback(bar.update, run.nit, task.sign * run.best.fun)
+        return run
+
+    run = stages("begin", x0)
+    if plan.progress:
+        run = lax.while_loop(lambda run: is_running(run) & (run.nit < plan.max_steps), stretch, run)
+        jax.debug.callback(lambda _: bar.close(), run.nit)
+    else:
+        run = stages("advance", run, plan.max_steps)
+    result = stages("finish", outcome_of(run), Status.STEP_LIMIT.value)
+    return dataclasses.replace(result, history=run.history and _in_users_terms(task, run.history))
+
+
+class _Driver:
+    """One solve outside `jit`. `run` is always the last state that is known to be whole."""
+
+    def __init__(self, task: Task, plan: Plan, stages: Programs, x0: Any) -> None:
+        self.task, self.plan, self.stages, self.x0 = task, plan, stages, x0
+        self.is_on_one_cpu = [device.platform for device in _devices_of((task, x0))] == ["cpu"]
+        self.run: Run = self._call("begin", x0)
+        # Processes must agree on every stretch, and their clocks do not.
+        self.in_lockstep = len({device.process_index for device in _devices_of(self.run)}) > 1
+        if self.in_lockstep and plan.deadline is not None:
+            raise ValueError("time_limit cannot be used across processes; use max_steps")
+        self.calls_back = stages.code("advance").calls_back
+        self.recorder, self.error = Recorder(), ""
+        if plan.resume is not None:
+            self._resume(plan.resume)
+
+    def solve(self) -> Result:
+        self._record()
+        try:
+            cut_short = self._advance()
+        except KeyboardInterrupt:
+            cut_short = Status.INTERRUPTED
+        result, run = self._finish(cut_short), self.run
+        if isinstance(spread := run.nit.sharding, NamedSharding):
+            result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
+        if self.plan.history:
+            self._record()
+            run = run._replace(history=(rows := self.recorder.whole()))
+            history = jax.device_put(_in_users_terms(self.task, rows))
+            result = dataclasses.replace(result, history=history)
+        if int(run.status) == Status.RUNNING:
+            checkpoint = capture(run, repr(self.plan.solver))
+            result = dataclasses.replace(result, checkpoint=checkpoint, _error=self.error)
+        return result
+
+    def _call(self, stage: str, *inputs: Any) -> Any:
+        if self.is_on_one_cpu:
+            return run_on_one_cpu(self.stages, stage, *inputs, uses_inputs=stage == "advance")
+        return self.stages(stage, *inputs)
+
+    def _record(self) -> None:
+        if self.run.history is not None:
+            self.recorder.collect(self.run.history, int(self.run.nit))
+
+    def _advance(self) -> Status:
+        """Returns why the solve was cut short, if it was."""
+        plan = self.plan
+        deadline = math.inf if plan.deadline is None else plan.deadline
+        longest = plan.max_steps if self.run.history is None else len(self.run.history.fun)
+        # An exception takes the whole stretch with it.
+        longest = 1 if self.calls_back or plan.each_step else longest
+        nit, stretch = int(self.run.nit), _FIXED_STRETCH if self.in_lockstep else 1
+        with contextlib.closing(ProgressBar()) as bar:
+            while nit < plan.max_steps and int(self.run.status) == Status.RUNNING:
+                started, stretch = time.monotonic(), min(stretch, longest)
+                if started >= deadline:
+                    return Status.TIME_LIMIT
+                try:
+                    run = self._call("advance", self.run, min(nit + stretch, plan.max_steps))
+                    nit, self.run = int(run.nit), run
+                except Exception as error:
+                    self.error = _raised_in_callback(error, self.calls_back)
+                    return Status.ERROR
+                self._record()
+                if plan.progress:
+                    bar.update(nit, self.task.sign * float(run.best.fun))
+                if plan.each_step is not None and plan.each_step(run):
+                    return Status.INTERRUPTED
+                if not self.in_lockstep:
+                    now = time.monotonic()
+                    room = min(_STRETCH_SECONDS, deadline - now) / (now - started + 1e-9)
+                    stretch = max(1, int(stretch * min(room, _MAX_STRETCH_GROWTH)))
+        return Status.STEP_LIMIT
+
+    def _finish(self, cut_short: Status) -> Result:
+        inputs = outcome_of(self.run), cut_short.value
+        if self.error:
+            with contextlib.suppress(Exception):
+                return jax.block_until_ready(self._call("finish", *inputs))
+            # The function now fails even at the best point, so there is no aux.
+            task = dataclasses.replace(self.task, has_aux=False)
+            self.stages = self.plan.stages(task, self.x0, in_stretches=True)
+        return self._call("finish", *inputs)
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        task, ring, rows = self.task, self.run.history, None
+        if ring is not None:
+            room = Room(checkpoint.nit + 1, ring.x is not None)
+            rows = blank_history(room, self.run.best_x, ring.diagnostics, np)
+        run = restore(checkpoint, self.run._replace(history=rows), repr(self.plan.solver))
+        if checkpoint.nit > self.plan.max_steps:
+            raise ValueError(
+                "The step limit counts from the very start, and the checkpoint has "
+                f"{checkpoint.nit} steps already"
+            )
+        point = task.problem().evaluate(run.best_x)
+        if abs(point.fun - run.best.fun) > rounding_of(point) / epsilon(point.x) ** HALF:
+            raise ValueError(
+                f"The checkpoint belongs to another objective or other args: its best value was "
+                f"{task.sign * run.best.fun}, and at the same point is now {task.sign * point.fun}"
+            )
+        self.run = run
+        self._record()
+        self.run = run._replace(history=ring)
+
+
+def _devices_of(tree: Any) -> set[Any]:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return {device for array in arrays for device in array.sharding.device_set}
+
+
+def _raised_in_callback(error: Exception, calls_back: bool) -> str:
+    """The user's exception, which JAX passes on only as the text of its traceback."""
+    if not calls_back or "Traceback" not in str(error):
+        raise error
+    raised = re.findall(r"^[A-Za-z_][\w.]*(?:: .*)?$", str(error).rpartition("Traceback")[2], re.M)
+    if any(line.startswith("KeyboardInterrupt") for line in raised):
+        raise KeyboardInterrupt from error
+    return raised[0] if raised else "an exception"
+
+
+def _in_users_terms(task: Task, history: History) -> History:
+    x = None if history.x is None else task.layout.unravel(history.x)
+    return dataclasses.replace(
+        history, fun=task.sign * history.fun, best=task.sign * history.best, x=x
+    )

@@ -1,0 +1,72 @@
+"""The record of a solve's steps.
+
+Under `jit` there is a row for every step allowed. Otherwise the compiled loop writes to a short
+ring, which the driver empties after each stretch, so that a step costs one row.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffopt._base.layout import Layout
+from diffopt._problem.result import History
+
+_MAX_BYTES_OF_X = 2**27
+_RING_ENTRIES = 2**16
+_RING_ROWS = 8, 1024
+
+
+class Room(NamedTuple):
+    rows: int
+    has_x: bool
+
+    @classmethod
+    def of(cls, layout: Layout, max_steps: int, is_ring: bool) -> "Room":
+        has_x = (max_steps + 1) * layout.size * layout.dtype.itemsize <= _MAX_BYTES_OF_X
+        ring = np.clip(_RING_ENTRIES // (layout.size if has_x else 1), *_RING_ROWS)
+        return cls(int(ring) if is_ring else max_steps + 1, has_x)
+
+
+def blank_history(room: Room, x: Any, diagnostics: Iterable[str], xp: Any = jnp) -> History:
+    blank = xp.full(room.rows, np.nan, x.dtype)
+    return History(
+        fun=blank,
+        best=blank,
+        violation=blank,
+        nfev=xp.zeros(room.rows, jax.dtypes.canonicalize_dtype(int)),
+        x=xp.full((room.rows, x.size), np.nan, x.dtype) if room.has_x else None,
+        diagnostics=dict.fromkeys(diagnostics, blank),
+    )
+
+
+def with_row(history: History, step: Array, row: History) -> History:
+    missing = jnp.asarray(jnp.nan)
+    diagnostics = {name: row.diagnostics.get(name, missing) for name in history.diagnostics}
+    row = dataclasses.replace(row, x=None if history.x is None else row.x, diagnostics=diagnostics)
+
+    def write(column: Array, entry: Array) -> Array:
+        entry = jnp.asarray(entry, column.dtype)
+        return lax.dynamic_update_index_in_dim(column, entry, step % len(column), 0)
+
+    return jax.tree.map(write, history, row)
+
+
+@dataclasses.dataclass
+class Recorder:
+    """Gathers the rows of a ring in NumPy, where no length needs a compilation."""
+
+    _parts: list[tuple[int, History]] = dataclasses.field(default_factory=list)
+    """Each with the step of its last row."""
+
+    def collect(self, ring: History, step: int) -> None:
+        """Take the new rows, up to that of `step`."""
+        rows = np.arange(self._parts[-1][0] + 1 if self._parts else 0, step + 1) % len(ring.fun)
+        self._parts.append((step, jax.tree.map(lambda column: np.asarray(column)[rows], ring)))
+
+    def whole(self) -> History:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *(p for _, p in self._parts))

@@ -1,0 +1,92 @@
+"""The solve as a function that JAX can differentiate."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffopt._base.control import is_real, is_traced
+from diffopt._base.layout import flatten
+from diffopt._optimality.active_set import Irregularity, examine, solution
+from diffopt._problem.result import FLOAT64_ADVICE, Result
+from diffopt._problem.task import Task
+from diffopt._solve.driver import Plan, solve
+
+_REASONS = {
+    Irregularity.NOT_UNIQUE: "the minimiser is not unique, so the derivatives of x and aux are NaN",
+    Irregularity.ON_THE_EDGE: (
+        "a kink or constraint is just about to become active or inactive, so there are only "
+        "one-sided derivatives"
+    ),
+    Irregularity.DEPENDENT: (
+        "the active kinks and constraints are not independent, as with repeated data or a "
+        "constraint that is given twice"
+    ),
+    Irregularity.HIDDEN_KINK: (
+        "x is not stationary on the pieces that can be seen. It probably lies on a kink of where, "
+        "sort, a norm, or a loop's body; write that kink with abs, maximum, minimum, max or min"
+    ),
+}
+
+
+def solve_differentiably(task: Task, x0: Any, plan: Plan) -> Result:
+    return _solve(plan, task, x0) if is_traced((task, x0)) else solve(task, x0, plan)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(plan: Plan, task: Task, x0: Any) -> Result:
+    return solve(task, x0, plan)
+
+
+@_solve.defjvp
+def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]:
+    task, result = primals[0], solve_differentiably(primals[0], primals[1], plan)
+    system, irregularity = examine(task, task.layout.ravel(result.x))
+    if not is_traced((result, irregularity)):
+        _refuse_or_warn(result, Irregularity(int(irregularity)))
+    _, change = jax.jvp(lambda task: solution(task, system), (task,), (tangents[0],))
+    fun_is_sound = result.success & (irregularity <= Irregularity.NOT_UNIQUE.value)
+    x_is_sound = result.success & (irregularity == Irregularity.NONE.value)
+    inputs = [leaf for leaf in jax.tree.leaves(tangents[0]) if is_real(leaf)]
+    any_change = jnp.sum(flatten(inputs, task.layout.dtype))
+    return result, dataclasses.replace(
+        jax.tree.map(_zero_tangent, result),
+        x=_nan_unless(x_is_sound, change.x, any_change),
+        fun=_nan_unless(fun_is_sound, change.fun, any_change),
+        aux=_nan_unless(x_is_sound, change.aux, any_change),
+    )
+
+
+def _refuse_or_warn(result: Result, irregularity: Irregularity) -> None:
+    """Compiled code cannot raise, so there the derivative is NaN instead."""
+    if not result.success:
+        raise ValueError(f"Cannot differentiate a solve that failed ({result.message})")
+    if irregularity is Irregularity.NOT_UNIQUE:
+        warnings.warn(f"In this solve {_REASONS[irregularity]}.", RuntimeWarning, stacklevel=2)
+    elif irregularity is not Irregularity.NONE:
+        rounding = " In float32 rounding may be the cause. " + FLOAT64_ADVICE
+        hint = rounding if result.fun.dtype == np.float32 else ""
+        raise ValueError(f"Cannot differentiate this solve: {_REASONS[irregularity]}.{hint}")
+
+
+def _zero_tangent(array: Array) -> Any:
+    if is_real(array):
+        return jnp.zeros_like(array)
+    return np.zeros(array.shape, jax.dtypes.float0)
+
+
+def _nan_unless(is_sound: Array, tangents: Any, any_change: Array) -> Any:
+    """The NaN multiplies every input, as reverse mode would drop one that met an inactive piece."""
+
+    def spoil(tangent: Any) -> Any:
+        if tangent.dtype == jax.dtypes.float0:
+            return tangent
+        zero_or_nan = jnp.where(is_sound, 0, jnp.nan).astype(tangent.dtype)
+        return tangent + zero_or_nan * any_change.astype(tangent.dtype)
+
+    return jax.tree.map(spoil, tangents)

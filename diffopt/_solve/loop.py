@@ -1,0 +1,157 @@
+"""The one loop that drives every solver, as three compiled stages: begin, advance, finish."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffopt._base.control import select
+from diffopt._base.linalg import epsilon
+from diffopt._base.tolerances import FINE
+from diffopt._optimality.bundle import Bundle, Samples
+from diffopt._problem.problem import Original, Point, is_no_worse, original_of
+from diffopt._problem.result import History, Result
+from diffopt._problem.status import Status, first_status
+from diffopt._problem.task import Task
+from diffopt._solve.history import Room, blank_history, with_row
+from diffopt._tracing.program import Program, Programs, programs_of, trace
+from diffopt.solvers._parts.solver import Solver
+
+_FAR = 1e15
+"""Quantities in SI units come near this, and float32 still holds its square."""
+
+
+class Run(NamedTuple):
+    """All that a solve needs to go on."""
+
+    state: Any
+    best_x: Array
+    best_grad: Array
+    best: Original
+    samples: Samples
+    horizon: Array
+    """An x beyond this has run off to infinity."""
+    nit: Array
+    nfev: Array
+    status: Array
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Setup:
+    """No pytree, so that the numbers in it are compiled in."""
+
+    solver: Solver
+    history: Room | None
+
+
+def stages_of(task: Task, x0: Any, solver: Solver, history: Room | None) -> Programs:
+    """`begin(x0)`, `advance(run, until)` and `finish(run, cut_short)`, by those names."""
+    return programs_of(_trace_stages, (task, _Setup(solver, history)), x0)
+
+
+def _trace_stages(given: tuple[Task, _Setup], x0: Any) -> dict[str, Program]:
+    begin = trace(lambda given, x0: _begin(given[0], given[1], x0), given, x0)
+    run = begin.code.shapes()
+    return {
+        "begin": begin,
+        "advance": trace(lambda given, *a: _advance(*given, *a), given, run, 0),
+        "finish": trace(lambda given, *a: _finish(*given, *a), given, outcome_of(run), 0),
+    }
+
+
+def outcome_of(run: Run) -> Run:
+    """Without what `finish` does not need. The solver's state may hold a matrix."""
+    return run._replace(state=None, history=None)
+
+
+def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
+    problem = task.problem()
+    given = task.layout.ravel(x0)
+    given_is_finite = jnp.all(jnp.isfinite(given))
+    start = problem.evaluate(jnp.where(given_is_finite, problem.project(given), given))
+    # The mesh of sharded data is part of a type. It would reach x from the value within a step.
+    zero = jnp.zeros_like(start.fun)
+    start = dataclasses.replace(start, x=start.x + zero, grad=start.grad + zero)
+    best = original_of(start)
+    # An objective may be undefined outside the feasible set, so that is no reason to stop.
+    usable = given_is_finite & jnp.where(best.feasible, start.finite, jnp.isfinite(best.violation))
+    run = Run(
+        state=setup.solver.init(problem, start),
+        best_x=start.x,
+        best_grad=start.grad,
+        best=best,
+        samples=Samples.filled_with(start),
+        horizon=jnp.max(jnp.abs(start.x), initial=1.0) * max(epsilon(given) ** (-2 * FINE), _FAR),
+        nit=jnp.asarray(0, int),
+        nfev=jnp.asarray(1, int),
+        status=first_status((~usable, Status.NON_FINITE)),
+        history=None,
+    )
+    if setup.history is None:
+        return run
+    names = jax.eval_shape(lambda: setup.solver.step(problem, run.state)[1].diagnostics)
+    return _with_row(run._replace(history=blank_history(setup.history, start.x, names)), start, {})
+
+
+def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
+    """Step until the solver ends or `until` steps are done."""
+    problem = task.problem()
+
+    def take_step(run: Run) -> Run:
+        state, report = setup.solver.step(problem, run.state)
+        x, original = problem.project(report.point.x), original_of(report.point)
+        improves = is_no_worse(original, run.best)
+        runs_off = (original.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
+        unbounded = improves & original.feasible & runs_off & (original.fun < run.best.fun)
+        run = run._replace(
+            state=state,
+            best_x=jnp.where(improves, x, run.best_x),
+            best_grad=jnp.where(improves, report.point.grad, run.best_grad),
+            best=select(improves, original, run.best),
+            samples=run.samples.with_row(run.nit, report.latest or report.point),
+            nit=run.nit + 1,
+            nfev=run.nfev + jnp.asarray(report.evaluations, int),
+            status=first_status((unbounded, Status.UNBOUNDED), otherwise=report.status),
+        )
+        return _with_row(run, dataclasses.replace(report.point, x=x), report.diagnostics)
+
+    return lax.while_loop(lambda run: is_running(run) & (run.nit < until), take_step, run)
+
+
+def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:
+    """`cut_short` is the status to give if the solver has not ended."""
+    status = first_status(
+        (is_running(run), jnp.asarray(cut_short)),
+        ((run.status == Status.CONVERGED.value) & ~run.best.feasible, Status.INFEASIBLE),
+        otherwise=run.status,
+    )
+    problem = task.problem()
+    best = Samples(run.best_x, run.best_grad, run.best.fun, run.best.multipliers)
+    return Result(
+        x=task.layout.unravel(run.best_x),
+        fun=task.sign * run.best.fun,
+        # Computing aux once here is cheaper than carrying it through every step.
+        aux=problem.evaluate(run.best_x).aux if task.has_aux else None,
+        violation=run.best.violation,
+        nit=run.nit,
+        nfev=run.nfev,
+        history=None,
+        _code=status,
+        _bundle=Bundle.around(problem, best, run.samples),
+        solver=repr(setup.solver),
+    )
+
+
+def is_running(run: Run) -> Array:
+    return run.status == Status.RUNNING.value
+
+
+def _with_row(run: Run, point: Point, diagnostics: dict[str, Array]) -> Run:
+    if run.history is None:
+        return run
+    original = original_of(point)
+    row = History(original.fun, run.best.fun, original.violation, run.nfev, point.x, diagnostics)
+    return run._replace(history=with_row(run.history, run.nit, row))

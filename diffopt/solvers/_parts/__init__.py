@@ -1,0 +1,1 @@
+"""What the methods share: their interface, line searches, metrics and stopping tests."""

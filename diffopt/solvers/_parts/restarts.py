@@ -1,0 +1,240 @@
+"""Solving in rounds: the stopping test that the methods with a learnt metric share.
+
+Short steps do not prove a minimum: the metric may have collapsed. So when a round comes to rest,
+a new one starts beside the best point with a fresh metric and a far longer step. Only a round
+that returns to the best point without improving it ends the solve in success.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from diffopt._base.control import select, when
+from diffopt._base.linalg import dot, epsilon, irregular, largest, length, positive_or
+from diffopt._base.options import flat_mesh, require_range
+from diffopt._base.tolerances import FINE, HALF
+from diffopt._problem.problem import Point, Problem, has_direction, is_lower, merit
+from diffopt._problem.status import Status, first_status
+from diffopt.solvers._parts.solver import Report, Solver
+from diffopt.solvers._parts.units import (
+    from_units,
+    has_size,
+    in_units,
+    rescaled,
+    units_at,
+)
+
+# The first step is short, so that it stays in the basin of the start. Line searches lengthen it.
+_FIRST_STEP = 1e-2
+
+
+class Move(NamedTuple):
+    """One iteration of a method."""
+
+    method: Any
+    """The method's own state."""
+    point: Point
+    lowest: Point
+    evaluations: Array
+    blocked: Array
+    """Whether the objective was undefined at a trial point."""
+    exhausted: Array
+    """Whether the method cannot go on without a fresh metric."""
+
+
+class _Round(NamedTuple):
+    number: Array
+    best_before: Point
+    idle: Array
+    """Steps since the best value last fell."""
+    quiet: Array
+    """Steps in a row that were too short to matter."""
+    excess: Array
+    """How far the current value is above the best."""
+    largest_excess: Array
+    verdict: Array
+    """That of the round before, if this one is only a second opinion on it."""
+
+
+class _State(NamedTuple):
+    method: Any
+    point: Point
+    best: Point
+    round: _Round
+    start_size: Array
+    units: Array
+    """Every point of this state holds x / units."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class RoundSolver(Solver):
+    xtol: float | None = None
+
+    def __post_init__(self) -> None:
+        require_range("xtol", self.xtol, at_most=1, optional=True)
+
+    @abc.abstractmethod
+    def _fresh(self, point: Point, step: Array) -> Any:
+        """The method's state at the start of a round."""
+
+    @abc.abstractmethod
+    def _move(self, problem: Problem, method: Any, point: Point, best: Point) -> Move:
+        """One iteration from `point`."""
+
+    def _quiet_steps(self, x: Array) -> int:
+        """Short steps in a row that end a round. One that stops at a near kink is normal."""
+        return 5
+
+    def _patience(self, size: int) -> int:
+        """Steps without a better value after which a round ends."""
+        return 10 * (size + 10)
+
+    def init(self, problem: Problem, start: Point) -> _State:
+        units = jnp.where(has_size(start), units_at(start, is_given=True), 1)
+        start = in_units(start, units)
+        size = jnp.where(has_size(start), largest(start.x), 0)
+        step = _FIRST_STEP * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+        step = jnp.maximum(step, epsilon(size) ** HALF * size)
+        first = _new_round(jnp.asarray(0, int), start)
+        return _State(self._fresh(start, step), start, start, first, size, units)
+
+    def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        move = self._move(rescaled(problem, state.units), state.method, state.point, state.best)
+        point, shift = move.point, move.point.x - state.point.x
+        best = select(is_lower(move.lowest, state.best), move.lowest, state.best)
+        excess = jnp.where(jnp.isfinite(point.fun), point.fun - best.fun, state.round.excess)
+        state, old = state._replace(method=move.method, point=point, best=best), state
+        change = jnp.abs(dot(point.grad - old.point.grad, shift)) + jnp.abs(dot(point.grad, shift))
+        is_short = largest(shift / self._resolution(state)) <= 1
+        this_round = old.round._replace(
+            idle=jnp.where(is_lower(old.best, move.lowest), old.round.idle + 1, 0),
+            quiet=jnp.where(is_short | (change <= _rounding_from_x(point)), old.round.quiet + 1, 0),
+            excess=excess,
+            largest_excess=jnp.maximum(old.round.largest_excess, excess),
+        )
+        state = state._replace(round=this_round)
+        at_rest = (
+            move.exhausted
+            | (this_round.quiet >= self._quiet_steps(shift))
+            | (this_round.idle > self._patience(shift.size))
+        )
+
+        def end_round(carry: tuple[_State, Point, Array]) -> tuple[_State, Point, Array]:
+            return self._end_round(problem, carry[0], carry[1], move.blocked)
+
+        lowest, latest = (from_units(p, old.units) for p in (move.lowest, point))
+        state, lowest, status = when(at_rest, end_round, (state, lowest, first_status()))
+        diagnostics = {"step_length": length(shift * old.units), "round": this_round.number}
+        evaluations = move.evaluations + 2 * at_rest.astype(int)
+        return state, Report(lowest, status, evaluations, diagnostics, latest)
+
+    def _end_round(
+        self, problem: Problem, state: _State, lowest: Point, blocked: Array
+    ) -> tuple[_State, Point, Array]:
+        best, before, number = state.best, state.round.best_before, state.round.number + 1
+        noise = 10 * (epsilon(best.x) * jnp.abs(merit(best)) + _rounding_from_x(state.point))
+
+        def is_gain(old: Point, new: Point) -> Array:
+            became_feasible = (old.fun == jnp.inf) & (new.fun < jnp.inf)
+            return ~is_lower(old, new) & (became_feasible | (merit(old) - merit(new) > noise))
+
+        moved = largest((best.x - before.x) / self._resolution(state)) > 100
+        is_idle = (number > 1) & ~(moved & is_gain(before, best))
+        radius = self._restart_radius(state)
+        # With a wrong gradient the steps come to rest somewhere above the best value.
+        came_back = (state.round.excess <= state.round.largest_excess / 100 + noise) | (
+            largest(state.point.x - best.x) <= radius
+        )
+        # Two places of rest at different heights lie on the floor of a valley that falls on.
+        earlier, downhill = state.round.verdict, best.x - state.point.x
+        value_noise = noise + 4 * dot(jnp.abs(state.point.grad), self._resolution(state))
+        follows = is_idle & came_back & (earlier == Status.RUNNING.value)
+        follows &= (state.round.excess > value_noise) & (largest(downhill) > radius / 100)
+        # The units are a guess, so a stop in them must hold without them too.
+        repeats = is_idle & jnp.any(state.units != 1)
+        change = jnp.where(largest(best.x) > radius, units_at(best), 1)
+        change = jnp.where(is_idle, 1 / state.units, change)
+        state = state._replace(best=in_units(best, change), units=state.units * change)
+        radius = self._restart_radius(state)
+        offsets = jnp.where(follows, (downhill / change)[None], _opposite(best.x, radius, number))
+        start = _lower_neighbour(rescaled(problem, state.units), state.best, offsets)
+        settled, start_is_lower = is_idle & ~is_gain(best, start), ~is_lower(best, start)
+        status = first_status(
+            (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),
+            (settled & (earlier == Status.CONVERGED.value), Status.CONVERGED),
+            (settled & ~came_back, Status.STALLED),
+            (settled & blocked, Status.NON_FINITE),
+            (settled, Status.CONVERGED),
+        )
+        state = state._replace(
+            method=self._fresh(start, radius),
+            point=start,
+            best=select(start_is_lower, start, state.best),
+            round=_new_round(number, state.best)._replace(verdict=status),
+        )
+        lowest = select(start_is_lower, from_units(start, state.units), lowest)
+        return state, lowest, first_status((~(repeats | follows), status))
+
+    def _xtol(self, like: Array) -> float:
+        return epsilon(like) ** FINE if self.xtol is None else self.xtol
+
+    def _unit(self, state: _State) -> Array:
+        """The size of x, but at most 1: a large x may hold small details."""
+        size = jnp.maximum(state.start_size, largest(state.best.x))
+        return jnp.clip(size, jnp.where(state.start_size > 0, 0, epsilon(size) ** HALF), 1)
+
+    def _resolution(self, state: _State) -> Array:
+        """For each unknown, the change that is too small to matter."""
+        x = state.point.x
+        return self._xtol(x) * self._unit(state) + 4 * epsilon(x) * jnp.abs(x)
+
+    def _restart_radius(self, state: _State) -> Array:
+        """Far above the resolution, so that a new round has room to find a narrow valley."""
+        x, unit, root = state.best.x, self._unit(state), epsilon(state.best.x) ** HALF
+        # An x that began and stayed at zero has shown no scale.
+        unit = jnp.where((state.start_size == 0) & (unit <= root), 1, unit)
+        return jnp.maximum(self._xtol(x) ** (1 / 3) * unit, root * largest(x))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class DenseSolver(RoundSolver):
+    """A method that keeps an n x n matrix."""
+
+    mesh: Mesh | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "mesh", flat_mesh(self.mesh))
+
+
+def _new_round(number: Array, best: Point) -> _Round:
+    zero = jnp.zeros_like(best.fun)
+    count = jnp.zeros_like(number)
+    return _Round(number, best, count, count, zero, zero, first_status())
+
+
+def _rounding_from_x(point: Point) -> Array:
+    """How much the objective changes when x is rounded."""
+    return positive_or(epsilon(point.x) * dot(jnp.abs(point.grad), jnp.abs(point.x)), 0)
+
+
+def _opposite(like: Array, radius: Array, number: Array) -> Array:
+    """Two offsets whose direction is irregular and new in each round, which leads off saddles."""
+    offset = irregular(like, number)
+    return jnp.stack([offset, -offset]) * (radius / length(offset))
+
+
+def _lower_neighbour(problem: Problem, centre: Point, offsets: Array) -> Point:
+    """The lower of two points beside `centre`, or `centre` if neither is usable."""
+
+    def try_side(side: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        chosen, found = carry
+        point = problem.evaluate(centre.x + jnp.where(side == 0, offsets[0], offsets[1]))
+        take = has_direction(point) & (~found | is_lower(point, chosen))
+        return select(take, point, chosen), found | take
+
+    return lax.fori_loop(0, 2, try_side, (centre, jnp.asarray(False)))[0]
