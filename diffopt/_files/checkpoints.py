@@ -74,4 +74,6 @@ def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarr
         for solver in [n.removesuffix("round.idle") for n in arrays if n.endswith(".round.idle")]:
             arrays[f"{solver}units"] = np.ones_like(arrays[f"{solver}point.x"])
             arrays[f"{solver}round.verdict"] = np.full_like(arrays["status"], Status.RUNNING)
+    for method in [n.removesuffix("space.ascent") for n in arrays if "method.space.ascent" in n]:
+        arrays.setdefault(f"{method}ceiling", np.full_like(arrays[f"{method}step"], np.inf))
     return arrays

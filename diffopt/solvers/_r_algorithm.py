@@ -10,7 +10,7 @@ from diffopt._base.linalg import dot, epsilon, largest, length, positive_or
 from diffopt._base.options import require_range
 from diffopt._base.tolerances import FINE
 from diffopt._problem.problem import Point, Problem
-from diffopt.solvers._parts.bracketing import bracket_minimum
+from diffopt.solvers._parts.bracketing import OVERSHOOT, bracket_minimum
 from diffopt.solvers._parts.dilated_space import Space
 from diffopt.solvers._parts.restarts import DenseSolver, Move
 from diffopt.solvers._parts.solver import Solver
@@ -26,6 +26,9 @@ class _Method(NamedTuple):
     step: Array
     gradient_unit: Array
     """Subgradients are divided by this, so that their squares neither overflow nor vanish."""
+    ceiling: Array
+    """A running mean of the values, above which no step may end (Zhang and Hager, 2004). Without
+    it the step can outgrow the dilations, and the iterates diverge."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -83,10 +86,12 @@ class RAlgorithm(DenseSolver):
 
     def _fresh(self, point: Point, step: Array) -> _Method:
         unit = positive_or(largest(point.grad), 1)
-        return _Method(Space.undilated(point.grad / unit, self.mesh), step, unit)
+        # From a kink the first steps all lead uphill, so they need room.
+        ceiling = point.fun + OVERSHOOT * step * unit * length(point.grad / unit)
+        return _Method(Space.undilated(point.grad / unit, self.mesh), step, unit, ceiling)
 
     def _move(self, problem: Problem, method: _Method, point: Point, best: Point) -> Move:
-        found = bracket_minimum(problem, point, method.space.direction, method.step)
+        found = bracket_minimum(problem, point, method.space.direction, method.step, method.ceiling)
         gradient = _on_scale_of(best, found.end) / method.gradient_unit
         space = method.space.dilated(gradient, self.dilation)
         # Once the direction is at right angles to the subgradient up to rounding, what is left of
@@ -94,8 +99,10 @@ class RAlgorithm(DenseSolver):
         rounding = epsilon(gradient) ** FINE * dot(jnp.abs(gradient), jnp.abs(space.direction))
         shrink = _STEP_SHRINK ** min(1, _SLOWER_FROM_SIZE / gradient.size)
         step = jnp.where(found.trials == 1, shrink * found.step, found.step)
+        value, decay = found.end.fun, 1 - 1 / (gradient.size + 10)
+        ceiling = jnp.where(value < method.ceiling, value + decay * (method.ceiling - value), value)
         return Move(
-            _Method(space, step, method.gradient_unit),
+            _Method(space, step, method.gradient_unit, ceiling),
             found.end,
             found.lowest,
             found.trials,

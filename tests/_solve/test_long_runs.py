@@ -79,7 +79,7 @@ def test_a_file_keeps_the_names_of_its_format(name, tmp_path):
     save_checkpoint(minimize(valley, X0, max_steps=20, **STORED[name]).checkpoint, tmp_path / "run")
     released = Path(__file__).parents[1] / f"data/checkpoint-2-{name}.npz"
     with np.load(tmp_path / "run") as new, np.load(released) as old:
-        assert set(new) == set(old)
+        assert set(new) >= set(old)
 
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -135,3 +136,18 @@ def test_float32_steps_do_not_die_out_with_100_unknowns():
     result = minimize(lambda x: jnp.sum(jnp.abs(a @ x - b)), np.zeros(100, np.float32))
     assert result.success
     assert float(result.fun) == pytest.approx(-dual.fun, rel=2e-5)
+
+
+def largest_modulus(x, rotation, centre):
+    return jnp.max(jnp.abs(rotation @ (x - centre)))
+
+
+@pytest.mark.parametrize("size", [100, 200])
+def test_the_iterates_do_not_diverge_on_a_rotated_maximum(size):
+    rng = np.random.default_rng(size)
+    cosines = scipy.fft.dct(np.eye(size), norm="ortho"), np.sin(np.arange(1.0, size + 1) ** 2)
+    drawn = np.linalg.qr(rng.normal(size=(size, size)))[0], 100 * rng.normal(size=size)
+    for args in cosines, drawn:
+        result = minimize(largest_modulus, np.zeros(size), RAlgorithm(), args=args)
+        assert result.success
+        np.testing.assert_allclose(result.x, args[1], atol=1e-8)

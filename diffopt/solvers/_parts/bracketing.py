@@ -16,7 +16,7 @@ _CAREFUL_TRIALS = 8
 """After this many the scale is plainly wrong: the step doubles, and any turn is accepted."""
 _MAX_TRIALS = 100
 _RETREAT = 0.25
-_OVERSHOOT = 10
+OVERSHOOT = 10
 """A trial is too far if the value rose by this many times the fall that the slope promised."""
 
 
@@ -31,8 +31,11 @@ class Bracket(NamedTuple):
     going: Array
 
 
-def bracket_minimum(problem: Problem, start: Point, direction: Array, step: Array) -> Bracket:
-    """Step until the objective rises along `direction`, backing off from undefined points."""
+def bracket_minimum(
+    problem: Problem, start: Point, direction: Array, step: Array, ceiling: Array
+) -> Bracket:
+    """Step until the objective rises along `direction`, backing off from undefined points
+    and from those above `ceiling`."""
 
     def take_trial(state: Bracket) -> Bracket:
         base, trials = state.base, state.trials + 1
@@ -42,7 +45,8 @@ def bracket_minimum(problem: Problem, start: Point, direction: Array, step: Arra
         noise = 100 * rounding_of(point)
         promised = -state.step * dot(base.grad, direction)
         crossed_a_hill = slope < 0
-        too_far = (rise > noise) & (crossed_a_hill | (rise > _OVERSHOOT * promised))
+        too_high = (rise > OVERSHOOT * promised) | (point.fun > ceiling)
+        too_far = (rise > noise) & (crossed_a_hill | too_high)
         retreat = undefined | (too_far & (trials < _CAREFUL_TRIALS))
         advance = ~retreat & (slope < 0) & ~state.blocked
         growth = jnp.where(trials > _CAREFUL_TRIALS, 2 * state.step, _GROWTH * state.step)
