@@ -11,7 +11,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-quick: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile -m quick
+	$(BIN)/pytest -q -n 2 --dist loadfile @tests/quick.txt
 
 # Those that meet JAX's internals, for a second version of JAX.
 test-internals: $(VENV)/.has-test

@@ -60,6 +60,15 @@ def test_the_top_shows_only_layers_and_the_tests_mirror_them():
     assert {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")} == folders
 
 
+def test_the_quick_tests_reach_every_folder():
+    tests = Path(__file__).parent
+    listed = [
+        tests.parent / line.partition("::")[0] for line in (tests / "quick.txt").read_text().split()
+    ]
+    reached = {path if path.is_dir() else path.parent for path in listed}
+    assert reached == {path.parent for path in tests.rglob("test_*.py")}
+
+
 def test_imports_point_one_way_and_form_no_circle():
     pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
     assert [(a, b) for a, b in pairs if LAYER_OF[top(b)] > LAYER_OF[top(a)]] == []

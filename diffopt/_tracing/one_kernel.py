@@ -20,11 +20,7 @@ from diffopt._tracing.jaxprs import equations
 from diffopt._tracing.program import Code, Programs
 
 # A misplaced mark can abort the process, so it is used only with the versions that it was tried on.
-_HOME_OF_THE_MARK = {
-    (0, 10): "scheduling_groups",
-    (0, 11): "scheduling_groups",
-    (0, 12): "xla_metadata",
-}
+_HOME_OF_THE_MARK = {(0, 10): "scheduling_groups", (0, 12): "xla_metadata"}
 
 _PLAIN = frozenset(
     """

@@ -43,7 +43,9 @@ def tabulate(u: Array) -> Array:
 @jax.custom_vjp
 def _rows(table: Array, index: Array) -> Array:
     """`table[index]`. Its usual derivative is a scatter, which no single CPU kernel can hold."""
-    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+    # XLA vectorises a gather of single numbers, but not one of rows.
+    columns = [column.at[index].get(mode="clip", wrap_negative_indices=False) for column in table.T]
+    return jnp.stack(columns, axis=-1)
 
 
 def _add_to_rows(residuals: tuple[Array, Array], cotangent: Array) -> tuple[Array, None]:
