@@ -45,9 +45,9 @@ def bracket_minimum(
         noise = 100 * rounding_of(point)
         promised = -state.step * dot(base.grad, direction)
         crossed_a_hill = slope < 0
-        too_high = (rise > OVERSHOOT * promised) | (point.fun > ceiling)
-        too_far = (rise > noise) & (crossed_a_hill | too_high)
-        retreat = undefined | (too_far & (trials < _CAREFUL_TRIALS))
+        too_far = (crossed_a_hill | (rise > OVERSHOOT * promised)) & (trials < _CAREFUL_TRIALS)
+        too_high = (ceiling < point.fun) & (point.fun < jnp.inf)
+        retreat = undefined | ((rise > noise) & (too_far | too_high))
         advance = ~retreat & (slope < 0) & ~state.blocked
         growth = jnp.where(trials > _CAREFUL_TRIALS, 2 * state.step, _GROWTH * state.step)
         grown = jnp.where(advance & (trials >= _PLAIN_TRIALS), growth, state.step)
