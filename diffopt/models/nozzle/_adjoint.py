@@ -27,15 +27,9 @@ from scipy.integrate import cumulative_trapezoid
 
 from diffopt._base.control import is_traced
 from diffopt._base.options import require_count
-from diffopt.models.nozzle import _checks
+from diffopt.models.nozzle import _checks, _invariants
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
-from diffopt.models.nozzle._invariants import (
-    Channel,
-    Snapshot,
-    runge_kutta,
-    slope_from_left,
-    slope_from_right,
-)
+from diffopt.models.nozzle._invariants import Channel, Snapshot, slope_from_left, slope_from_right
 
 PUBLISHED_WEIGHT = 0.17
 """The paper's kappa, the weight of the explicit term J. Differentiation gives 1."""
@@ -159,7 +153,8 @@ class _Backward:
             f2_rate = rho * source - (leftward - rightward) / 2
             return np.concatenate([f1_rate, f2_rate, boundaries])
 
-        state = runge_kutta(rates, np.r_[*self._multipliers(late, state), state[-3:]], -dt)
+        start = np.r_[*self._multipliers(late, state), state[-3:]]
+        state = _invariants.runge_kutta(rates, start, -dt)
         return np.r_[*self._multipliers(early, state), state[-3:]]
 
     def _gradient_rate(self, flow: Snapshot, state: np.ndarray) -> np.ndarray:

@@ -11,16 +11,14 @@ exit code: 0 converged, 1 not converged, 2 an error, 130 interrupted
 import argparse
 from pathlib import Path
 
-from diffopt._cli import shared_options
+from diffopt._cli.shared_options import SOLVER_NAMES, add_function_arguments, add_solve_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared_options.add_function_arguments(parser)
-    shared_options.add_solve_arguments(parser)
+    add_function_arguments(parser)
+    add_solve_arguments(parser)
     parser.add_argument("--maximize", action="store_true", help="find a maximum instead")
-    parser.add_argument(
-        "--solver", choices=shared_options.SOLVER_NAMES, help="default: chosen by size"
-    )
+    parser.add_argument("--solver", choices=SOLVER_NAMES, help="default: chosen by size")
     parser.add_argument(
         "--checkpoint",
         type=Path,
