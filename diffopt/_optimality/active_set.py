@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diffopt._base.control import select
 from diffopt._base.layout import flatten
 from diffopt._base.linalg import dot, epsilon, irregular, largest, positive_or, row_lengths
-from diffopt._base.tolerances import COARSE, FINE, LOCATED, NEARBY
+from diffopt._base.tolerances import COARSE, FEASIBLE, FINE, LOCATED, NEARBY
 from diffopt._problem.task import Task
 from diffopt._tracing.kinks import Traced, trace_pieces
 from diffopt._tracing.program import compiled
@@ -28,9 +29,10 @@ class Irregularity(enum.IntEnum):
     """What stands against a derivative, worst last."""
 
     NONE = 0
-    NOT_UNIQUE = 1
+    ON_THE_EDGE = 1
+    """There are one-sided derivatives."""
+    NOT_UNIQUE = 2
     """x has no derivative, but the optimal value has."""
-    ON_THE_EDGE = 2
     DEPENDENT = 3
     HIDDEN_KINK = 4
 
@@ -108,51 +110,108 @@ def solution(task: Task, system: KKTSystem) -> Solution:
 
 @compiled
 def examine(task: Task, x: Array) -> tuple[KKTSystem, Array]:
-    """The equations at the solution x, and the worst irregularity in them."""
+    """The equations at the solution x, and the worst irregularity in them.
+
+    Which rows are active is a guess, since an unknown near 0 does not show its unit. The guesses
+    go from each unknown's own size to a common one, and the equations of each are put to the test.
+    """
     task, x = lax.stop_gradient((task, x))
-    eps, at_x = epsilon(x), _Piece(task, None).trace(x)
-    piece, reach = _Piece(task, at_x.winners), eps**LOCATED * jnp.maximum(largest(x), 1)
-    active, is_equality, dependent = _find_active(piece, at_x, x, reach)
+    eps, at_x, size = epsilon(x), _Piece(task, None).trace(x), largest(x)
+    small = jnp.minimum(positive_or(size, 1), 1)
+    floors = jnp.stack([eps ** (FEASIBLE - LOCATED) * small, small, jnp.maximum(size, 1)])
+
+    def guess(number: Array) -> tuple[KKTSystem, Array]:
+        return _tested(task, at_x, x, eps**LOCATED * jnp.maximum(jnp.abs(x), floors[number]))
+
+    def better(carry: Any) -> Any:
+        number, best = carry
+        found = guess(number)
+        return number + 1, select((number == 0) | (found[1] < best[1]), found, best)
+
+    def goes_on(carry: Any) -> Array:
+        number, (_, irregularity) = carry
+        return (number == 0) | ((number < len(floors)) & (irregularity != Irregularity.NONE.value))
+
+    first = jnp.asarray(0, int)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(guess, first))
+    return lax.while_loop(goes_on, better, (first, blank))[1]
+
+
+def _tested(task: Task, at_x: Traced, x: Array, reach: Array) -> tuple[KKTSystem, Array]:
+    """The equations for the rows that a change of x within `reach` could bring to 0."""
+    eps, piece = epsilon(x), _Piece(task, at_x.winners)
+    active, is_equality, is_slack, dependent = _find_active(piece, at_x, x, reach)
 
     def value_and_active(x: Array) -> tuple[Array, Array]:
         value, rows = piece.value_and_rows(x)
         return value, active.of(rows)
 
     gradient, normals = jax.jacfwd(value_and_active)(x)
-    multipliers = x[:0]
+    multipliers, units = x[:0], reach / largest(reach)
     if active.rows.size:
-        multipliers, _, rank, _ = jnp.linalg.lstsq(normals.T, -gradient, rcond=eps**NEARBY)
+        scaled = normals.T * units[:, None], -gradient * units
+        multipliers, _, rank, _ = jnp.linalg.lstsq(*scaled, rcond=eps**NEARBY)
         dependent |= rank.astype(int) < jnp.sum(active.used)
     system = KKTSystem(at_x.winners, active, jnp.concatenate([x, multipliers]))
 
     lifts = [jnp.zeros_like(gaps[0]) for gaps in at_x.gaps]
-    residual, weights = jax.grad(system.lagrangian, (1, 2))(task, system.z, lifts)
+    (value, (residual, weights)) = jax.value_and_grad(system.lagrangian, (1, 2))(
+        task, system.z, lifts
+    )
     hessian = jax.hessian(system.lagrangian, 1)(task, system.z)
     inverse, is_regular = system.inverse(hessian)
+    slopes = jnp.pad(jnp.abs(gradient), (0, multipliers.size))
+    rounding = dot(jnp.abs(inverse), dot(jnp.abs(hessian), jnp.abs(system.z)) + slopes)
+    rounding = eps**FINE * (rounding + jnp.sqrt(jnp.abs(value * jnp.diag(inverse))))
+    z, holds = _newton(task, system, inverse, rounding)
+
     # How far the gradient may be from zero merely because x is known only to within `reach`.
-    blur = reach * largest(hessian[: x.size, : x.size])
-    newton_step = dot(inverse, residual)
-    unexplained = largest((residual - dot(hessian, newton_step))[: x.size])
-    holds = largest(newton_step[: x.size]) <= eps**COARSE * jnp.maximum(largest(x), 1)
-    holds &= unexplained <= eps**COARSE * largest(gradient) + eps**NEARBY * blur
-    room = _room(active, at_x, multipliers, flatten(weights, x.dtype), is_equality)
+    blur = dot(jnp.abs(hessian[: x.size, : x.size]), reach)
+    unexplained = largest((residual - dot(hessian, dot(inverse, residual)))[: x.size])
+    holds &= is_regular | (
+        unexplained <= eps**COARSE * largest(gradient) + eps**NEARBY * largest(blur)
+    )
+    room = _room(active, at_x, z[x.size :], flatten(weights, x.dtype), is_equality)
+    margin = dot(jnp.abs(inverse[x.size :, : x.size]), eps**NEARBY * jnp.abs(gradient) + 10 * blur)
+    before, after = (piece.value_and_rows(point)[1] for point in (x, z[: x.size]))
+    holds &= ~jnp.any(active.used & (room < -margin)) & ~jnp.any(is_slack & (after > -before))
+    is_on_the_edge = jnp.any(active.used & ~(room > margin)) | jnp.any(
+        is_slack & (after > before / 2)
+    )
     found = {
         Irregularity.NOT_UNIQUE: ~is_regular,
-        Irregularity.ON_THE_EDGE: jnp.any(
-            active.used & ~(room > eps**NEARBY * largest(gradient) + 10 * blur)
-        ),
-        Irregularity.DEPENDENT: dependent,
+        Irregularity.ON_THE_EDGE: is_on_the_edge,
+        Irregularity.DEPENDENT: dependent | (holds & is_on_the_edge & ~is_regular),
         Irregularity.HIDDEN_KINK: (~holds & ~dependent) | _is_on_a_switch(piece, x, reach),
     }
-    return system, jnp.max(jnp.array([jnp.where(flag, int(d), 0) for d, flag in found.items()]))
+    worst = jnp.max(jnp.array([jnp.where(flag, int(d), 0) for d, flag in found.items()]))
+    return system._replace(z=jnp.where(holds, z, system.z)), worst
+
+
+def _newton(task: Task, system: KKTSystem, inverse: Array, rounding: Array) -> tuple[Array, Array]:
+    """The solution of the equations, and whether Newton's steps found one close by.
+
+    Across a kink that is not among the rows they swing to and fro, however small that kink is.
+    """
+
+    def step(z: Array, _: None) -> tuple[Array, Array]:
+        change = dot(inverse, jax.grad(system.lagrangian, 1)(task, z))
+        return z - change, jnp.abs(change)
+
+    size = task.layout.size
+    z, steps = lax.scan(step, system.z, length=4)
+    settles = jnp.all((steps[3] <= 0.75 * steps[1] + rounding)[:size])
+    limit = epsilon(z) ** COARSE * jnp.maximum(largest(system.z[:size]), 1)
+    return z, settles & (largest(steps[0, :size]) <= limit)
 
 
 def _find_active(
     piece: _Piece, at_x: Traced, x: Array, reach: Array
-) -> tuple[_Active, Array, Array]:
-    """The rows within `reach` of zero, which of all rows are equalities, and if too many are."""
+) -> tuple[_Active, Array, Array, Array]:
+    """The rows within `reach` of zero; which of all rows are equalities, and which have room to
+    spare; and if too many are active."""
     rows, derivative = jax.linearize(lambda x: piece.value_and_rows(x)[1], x)
-    slopes = row_lengths(derivative, jnp.ones_like(x))
+    slopes = row_lengths(derivative, reach / largest(reach))
     distance = jnp.where(slopes > 0, jnp.abs(rows) / slopes, jnp.inf)
     _, _, ineq, eq = at_x.outputs
     first = sum(gaps.size for gaps in at_x.gaps) + ineq.size
@@ -161,12 +220,14 @@ def _find_active(
         pinned = piece.task.bounds[0] == piece.task.bounds[1]
         is_equality = is_equality.at[-2 * x.size : -x.size].set(pinned)
         distance = distance.at[-x.size :].add(jnp.where(pinned, jnp.inf, 0))
-    is_active = distance <= reach
-    is_active &= _matters(piece, at_x, x, is_active)
+    is_active = (distance <= largest(reach)) | (is_equality & (slopes > 0))
+    matters = _matters(piece, at_x, x, is_active)
+    is_active &= matters
     chosen = jnp.argsort(~is_active)[: x.size]
     used = is_active[chosen]
     active = _Active(chosen, used, jnp.where(used, slopes[chosen], 1))
-    return active, is_equality, jnp.sum(is_active) > x.size
+    is_slack = matters & ~is_active & jnp.isfinite(distance)
+    return active, is_equality, is_slack, jnp.sum(is_active) > x.size
 
 
 def _owners(at_x: Traced, rows: int) -> np.ndarray:
@@ -206,8 +267,7 @@ def _room(
 
 def _is_on_a_switch(piece: _Piece, x: Array, reach: Array) -> Array:
     gaps, derivative = jax.linearize(lambda x: flatten(piece.trace(x).switches, x.dtype), x)
-    slopes = row_lengths(derivative, jnp.ones_like(x))
-    return jnp.any(jnp.abs(gaps) <= reach * slopes)
+    return jnp.any(jnp.abs(gaps) <= row_lengths(derivative, reach))
 
 
 def _pseudo_inverse(matrix: Array) -> tuple[Array, Array]:

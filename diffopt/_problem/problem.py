@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._base.linalg import dot, epsilon
+from diffopt._tracing.program import Code
 
 
 class Original(NamedTuple):
@@ -61,6 +62,15 @@ def original_of(point: Point) -> Original:
     return point._original
 
 
+class Source(NamedTuple):
+    """The functions as the user wrote them, for a solver that reads their kinks."""
+
+    functions: Callable[[Array], tuple[Array, Array, Array]]
+    """Gives the objective, `ineq` and `eq`."""
+    codes: list[Code]
+    """Their traced programs."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
     """What `minimize` hands to a solver. Every function here takes the flat vector."""
@@ -71,6 +81,7 @@ class Problem:
     bounds: tuple[Array, Array] | None = None
     constraints: Callable[[Array], tuple[Array, Array]] | None = None
     """Gives the vectors `(ineq, eq)`, either of which may be empty."""
+    _source: Source | None = None
 
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds."""

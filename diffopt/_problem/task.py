@@ -1,9 +1,11 @@
 """The user's objective and constraints as traced programs of one flat vector."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ from jax import Array
 from diffopt._base.inputs import as_scalar, explain_tracing_errors, warn
 from diffopt._base.layout import Layout, flatten
 from diffopt._base.unknowns import boxed, combined
-from diffopt._problem.problem import Original, Point, Problem
+from diffopt._problem.problem import Original, Point, Problem, Source
 from diffopt._tracing.derivatives import MODES, trace_derivative, trace_for_reverse_mode
 from diffopt._tracing.jaxprs import indices_out_of_range
 from diffopt._tracing.program import Program, Programs, programs_of, trace
@@ -64,6 +66,10 @@ class Task:
             unravel=self.layout.unravel,
             bounds=self.bounds,
             constraints=constraints if self.constrained else None,
+            _source=Source(
+                lambda x: (self.objective(x)[0], *self.constraints(x)),
+                [self.programs.code(n) for n in ("objective", "constraints") if n in self.programs],
+            ),
         )
 
     def objective(self, x: Array) -> tuple[Array, Any]:
@@ -75,6 +81,21 @@ class Task:
         return _ineq_and_eq(*self.programs("constraints", x)) if self.constrained else (x[:0],) * 2
 
 
+_is_tracing = contextvars.ContextVar("is_tracing", default=False)
+is_part_of_a_problem = _is_tracing.get
+"""Whether the caller is being traced or differentiated within the functions of a solve."""
+
+
+@contextlib.contextmanager
+def _tracing() -> Iterator[None]:
+    token = _is_tracing.set(True)
+    try:
+        yield
+    finally:
+        _is_tracing.reset(token)
+
+
+@_tracing()
 def _trace_statement(statement: Statement, x0: Any) -> dict[str, Program]:
     """Each function is traced once, however often a solver calls it."""
     layout = Layout.of(x0)

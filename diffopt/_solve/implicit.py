@@ -14,7 +14,7 @@ from diffopt._base.control import is_real, is_traced
 from diffopt._base.layout import flatten
 from diffopt._optimality.active_set import Irregularity, examine, solution
 from diffopt._problem.result import FLOAT64_ADVICE, Result
-from diffopt._problem.task import Task
+from diffopt._problem.task import Task, is_part_of_a_problem
 from diffopt._solve.driver import Plan, solve
 
 _REASONS = {
@@ -47,11 +47,13 @@ def _solve(plan: Plan, task: Task, x0: Any) -> Result:
 def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]:
     task, result = primals[0], solve_differentiably(primals[0], primals[1], plan)
     system, irregularity = examine(task, task.layout.ravel(result.x))
+    if is_part_of_a_problem():  # to an outer solve, a one-sided derivative is a subgradient
+        irregularity = jnp.where(irregularity == Irregularity.ON_THE_EDGE.value, 0, irregularity)
     if not is_traced((result, irregularity)):
         _refuse_or_warn(result, Irregularity(int(irregularity)))
     _, change = jax.jvp(lambda task: solution(task, system), (task,), (tangents[0],))
-    fun_is_sound = result.success & (irregularity <= Irregularity.NOT_UNIQUE.value)
     x_is_sound = result.success & (irregularity == Irregularity.NONE.value)
+    fun_is_sound = x_is_sound | (result.success & (irregularity == Irregularity.NOT_UNIQUE.value))
     inputs = [leaf for leaf in jax.tree.leaves(tangents[0]) if is_real(leaf)]
     any_change = jnp.sum(flatten(inputs, task.layout.dtype))
     return result, dataclasses.replace(

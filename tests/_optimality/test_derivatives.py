@@ -139,3 +139,60 @@ def test_no_product_is_left_to_the_precision_of_the_device():
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []
+
+
+def with_largest(x, a, weight):
+    return jnp.sum((x - a) ** 2) / 2 + weight * jnp.sort(x)[-1]
+
+
+@pytest.mark.parametrize(
+    ("a", "weight", "dtype"),
+    [
+        ((1e-4, 1.2e-4), 1e-4, np.float64),
+        ((3e-11, 3.2e-11), 1e-11, np.float64),
+        ((1e6 + 1e-3, 1e6 + 2e-3), 5e-3, np.float64),
+        ((101, 101.2), 1, np.float32),
+        ((1e-3, 1.3e-3), 1e-3, np.float32),
+    ],
+)
+def test_a_hidden_kink_is_refused_at_any_scale(a, weight, dtype):
+    """Both entries of the minimiser are the same, so every slope is 1/2; a sort hides that."""
+    a = np.array(a, dtype)
+    with pytest.raises(ValueError, match="kink of where, sort"):
+        jax.jacfwd(lambda a: minimize(with_largest, a, args=(a, dtype(weight))).x)(a)
+
+
+def with_maximum(x, a, weight):
+    return jnp.sum((x - a) ** 2) / 2 + weight * jnp.max(x)
+
+
+@pytest.mark.parametrize("scale", [1e-11, 1e-4, 1e7])
+def test_a_visible_kink_has_its_derivative_at_any_scale(scale):
+    a = scale * np.array([1, 1.2])
+    slopes = jax.jacfwd(lambda a: minimize(with_maximum, a, args=(a, scale)).x)(a)
+    assert_allclose(slopes, np.full((2, 2), 0.5), atol=1e-9)
+
+
+def relative_squares(x, a):
+    return jnp.sum((x / a - 1) ** 2)
+
+
+@pytest.mark.parametrize("a", [(1e5, 1e-3), (1e-9, 1e-12), (1.0, 1e-8)])
+def test_each_unknown_is_near_its_bound_in_its_own_unit(a):
+    def minimiser(a):
+        return minimize(relative_squares, 2 * a, args=(a,), bounds=(0, None)).x
+
+    a = np.array(a)
+    assert_allclose(jax.jacfwd(minimiser)(a) * a[None] / a[:, None], np.eye(2), atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "start"), [(1.0, 0.5), (30.0, 70.0)])
+def test_an_outer_solve_ends_on_the_kink_of_an_inner_one(size, start):
+    """The inner minimiser is max(size - a, 0)."""
+
+    def inner(w, a):
+        return (w - size) ** 2 / 2 + a * jnp.abs(w)
+
+    result = minimize(lambda a: minimize(inner, 0.0, args=(a,)).x + a / 2, start)
+    assert result.success
+    assert (result.x, result.fun) == pytest.approx((size, size / 2), rel=1e-6)
