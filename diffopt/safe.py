@@ -14,10 +14,12 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._base.inputs import as_floats
+from diffopt._tracing.lifting import as_norm, as_root
 
 __all__ = ["abs", "norm", "power", "sqrt"]
 
@@ -34,7 +36,11 @@ _abs.defjvps(lambda tangent, _, x: jnp.sign(x) * tangent)
 
 def sqrt(x: ArrayLike) -> Array:
     """The square root, with slope 0 at 0 and below. The value below 0 is still NaN."""
-    x = as_floats(x)
+    return _sqrt(as_floats(x))
+
+
+@as_root
+def _sqrt(x: Array) -> Array:
     positive = x > 0
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), jnp.sqrt(lax.stop_gradient(x)))
 
@@ -69,14 +75,23 @@ def norm(
     """
     if not ord >= 1:
         raise ValueError(f"ord must be at least 1, not {ord}")
-    size = abs(as_floats(x))
+    x = as_floats(x)
     if ord == 1:
-        return jnp.sum(size, axis, keepdims=keepdims)
+        return jnp.sum(abs(x), axis, keepdims=keepdims)
     if ord == math.inf:
-        return jnp.max(size, axis, keepdims=keepdims, initial=0)
+        return jnp.max(abs(x), axis, keepdims=keepdims, initial=0)
+    axes = tuple(np.atleast_1d(range(x.ndim) if axis is None else axis).tolist())
+    length = _euclidean_norm(x, axes) if ord == 2 else _norm(x, axes, ord)
+    return length if keepdims else jnp.squeeze(length, axes)
+
+
+def _norm(x: Array, axis: tuple[int, ...], ord: float = 2) -> Array:
+    size = abs(x)
     # Dividing by the largest entry keeps the powers from overflow and underflow.
     largest = lax.stop_gradient(jnp.max(size, axis, keepdims=True, initial=0))
     unit = jnp.where((largest > 0) & jnp.isfinite(largest), largest, 1)
     total = jnp.sum((size / unit) ** ord, axis, keepdims=True)
-    length = unit * (sqrt(total) if ord == 2 else power(total, 1 / ord))
-    return length if keepdims else jnp.squeeze(length, axis)
+    return unit * (sqrt(total) if ord == 2 else power(total, 1 / ord))
+
+
+_euclidean_norm = as_norm(_norm)

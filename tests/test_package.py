@@ -94,8 +94,8 @@ PUBLIC = {
         scipy_method solvers
     """,
     "diffopt.solvers": """
-        AdaptiveStep BFGS ExactPenalty FixedStep InteriorLagrangian LBFGS Optax Point Problem
-        RAlgorithm Report SlidingMode Solver SteepestDescent SwitchingField
+        AdaptiveStep BFGS ExactPenalty FixedStep InteriorLagrangian InteriorPoint LBFGS Optax Point
+        Problem RAlgorithm Report SlidingMode Solver SteepestDescent SwitchingField
     """,
     "diffopt.safe": "abs norm power sqrt",
     "diffopt.losses": "capped l1 l2 mixture trimmed",

@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 _OWN_SOLVERS = ("r-algorithm", "bfgs", "lbfgs", "adaptive-step", "sliding-mode")
-SOLVER_NAMES = (*_OWN_SOLVERS, "optax-lbfgs", "optax-adam")
+COMPARED_SOLVERS = (*_OWN_SOLVERS, "optax-lbfgs", "optax-adam")
+SOLVER_NAMES = (*COMPARED_SOLVERS, "interior-point")
 
 
 def add_output_folder(parser: argparse.ArgumentParser, command: str, contents: str) -> None:

@@ -13,5 +13,5 @@ def in_command_terms(result: Result) -> Result:
 
 
 def record_of_solve(result: Result) -> dict[str, Any]:
-    names = "success message x fun violation stationarity nit nfev solver".split()  # noqa: SIM905
+    names = "success message x fun violation stationarity nit nfev solver certified".split()  # noqa: SIM905
     return {"status": str(result.status)} | {name: getattr(result, name) for name in names}

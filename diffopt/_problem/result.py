@@ -120,6 +120,8 @@ class Result(Verdict):
     """The solver that ran."""
     checkpoint: Checkpoint | None = None
     """For `resume`, if a limit or Ctrl-C cut short a solve outside `jit` and `vmap`."""
+    certified: Array | bool = False
+    """Whether first-order optimality was verified at `x`. Only `InteriorPoint` has the test."""
     _error: str = "an exception"
     _names: OptionNames = dataclasses.field(default_factory=OptionNames)
 
@@ -172,12 +174,13 @@ class Result(Verdict):
     def _shown(self) -> dict[str, Any]:
         violation = self.violation if is_traced(self) or np.any(self.violation) else None
         rows = {"fun": self.fun, "x": self.x, "aux": self.aux, "violation": violation}
+        rows["certified"] = "yes" if not is_traced(self) and np.all(self.certified) else None
         return rows | {"nit": self.nit, "nfev": self.nfev, "solver": self.solver}
 
 
 jax.tree_util.register_dataclass(
     Result,
-    data_fields=["x", "fun", "aux", "violation", "nit", "nfev", "history", "_code", "_bundle"],
+    data_fields="x fun aux violation nit nfev history _code _bundle certified".split(),  # noqa: SIM905
     meta_fields=["solver"],
     drop_fields=["checkpoint", "_error", "_names"],
 )

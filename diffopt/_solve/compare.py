@@ -18,7 +18,7 @@ from diffopt.solvers._parts.solver import Solver
 
 @functools.cache
 def standard_solvers() -> dict[str, Solver]:
-    """The solvers that need no setting, by the names that the command line knows."""
+    """The solvers that need no setting and only a gradient, by their names in the command."""
     import optax
 
     return {
@@ -30,6 +30,10 @@ def standard_solvers() -> dict[str, Solver]:
         "optax-lbfgs": known.Optax(optax.lbfgs()),
         "optax-adam": known.Optax(optax.adam(1e-2)),
     }
+
+
+def solver_named(name: str) -> Solver:
+    return known.InteriorPoint() if name == "interior-point" else standard_solvers()[name]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -71,7 +75,8 @@ def compare(
     Args:
         fun: as in `minimize`.
         x0: as in `minimize`.
-        solvers: a list, or a dict by name. The default is every solver that needs no setting.
+        solvers: a list, or a dict by name. The default is every solver that needs no setting
+            and only a gradient.
         **options: those of `minimize`. Ctrl-C ends the comparison with the solvers run so far.
     """
     options["history"] = True

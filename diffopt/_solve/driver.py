@@ -21,6 +21,7 @@ from diffopt._problem.problem import rounding_of
 from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
+from diffopt._solve.choice import opener_for
 from diffopt._solve.history import Recorder, Room, blank_history
 from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
@@ -31,6 +32,7 @@ from diffopt.solvers._parts.solver import Solver
 _STRETCH_SECONDS = 0.2
 _MAX_STRETCH_GROWTH = 1000
 _FIXED_STRETCH = 100
+_OPENING_STEPS = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Plan:
     deadline: float | None = None
     """By `time.monotonic`."""
     resume: Checkpoint | None = None
+    may_choose: bool = False
+    """Whether another method may go first, and leave `solver` to finish what it cannot."""
     each_step: Callable[[Run], bool] | None = None
     """Called after every step; the solve stops if it returns true."""
 
@@ -52,10 +56,25 @@ class Plan:
 
 def solve(task: Task, x0: Any, plan: Plan) -> Result:
     if not (is_traced((task, x0)) or is_staging()):
+        if (opening := _opening(task, x0, plan)) is not None:
+            return opening.solve(then=plan)
         stages = plan.stages(task, x0, in_stretches=True)
         if not is_traced(stages):  # a solver may close over a traced value too
             return _Driver(task, plan, stages, x0).solve()
     return _solve_traced(task, x0, plan)
+
+
+def _opening(task: Task, x0: Any, plan: Plan) -> "_Driver | None":
+    """The solve with the method that goes first, unless the other one wrote the checkpoint."""
+    if not plan.may_choose or (
+        plan.resume is not None and plan.resume._solver == repr(plan.solver)
+    ):
+        return None
+    if (opener := opener_for(task)) is None or len(_devices_of((task, x0))) > 1:
+        return None
+    plan = dataclasses.replace(plan, solver=opener)
+    driver = _Driver(task, plan, plan.stages(task, x0, in_stretches=True), x0)
+    return driver if plan.resume is not None or opener._suits(driver.run.state) else None
 
 
 def _solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
@@ -89,15 +108,22 @@ class _Driver:
         self.in_lockstep = len({device.process_index for device in _devices_of(self.run)}) > 1
         if self.in_lockstep and plan.deadline is not None:
             raise ValueError("time_limit cannot be used across processes; use max_steps")
-        self.calls_back = stages.code("advance").calls_back
         self.recorder, self.error = Recorder(), ""
         if plan.resume is not None:
             self._resume(plan.resume)
 
-    def solve(self) -> Result:
+    def solve(self, then: Plan | None = None) -> Result:
+        """`then` takes over if this plan's solver fails, or has had its share of steps."""
         self._record()
         try:
-            cut_short = self._advance()
+            limit = self.plan.max_steps
+            cut_short = self._advance(limit if then is None else min(limit, _OPENING_STEPS))
+            ended = Status(int(self.run.status))
+            has_failed = ended not in (Status.RUNNING, Status.CONVERGED, Status.UNBOUNDED)
+            is_slow = ended is Status.RUNNING and _OPENING_STEPS <= int(self.run.nit) < limit
+            if then is not None and (has_failed or is_slow):
+                self._hand_over(then)
+                cut_short = self._advance(limit)
         except KeyboardInterrupt:
             cut_short = Status.INTERRUPTED
         result, run = self._finish(cut_short), self.run
@@ -122,24 +148,34 @@ class _Driver:
         if self.run.history is not None:
             self.recorder.collect(self.run.history, int(self.run.nit))
 
-    def _advance(self) -> Status:
+    def _hand_over(self, plan: Plan) -> None:
+        """Go on from the best point if it is feasible, with the counts and the history so far."""
+        x0 = self.task.layout.unravel(self.run.best_x) if self.run.best.feasible else self.x0
+        stages = plan.stages(self.task, x0, in_stretches=True)
+        run = stages("begin", x0)
+        run = run._replace(nit=self.run.nit, nfev=self.run.nfev + run.nfev)
+        self.plan, self.stages, self.run = plan, stages, run
+        if run.history is not None:
+            self.recorder.keep_only(run.history.diagnostics)
+
+    def _advance(self, max_steps: int) -> Status:
         """Returns why the solve was cut short, if it was."""
-        plan = self.plan
+        plan, calls_back = self.plan, self.stages.code("advance").calls_back
         deadline = math.inf if plan.deadline is None else plan.deadline
-        longest = plan.max_steps if self.run.history is None else len(self.run.history.fun)
+        longest = max_steps if self.run.history is None else len(self.run.history.fun)
         # An exception takes the whole stretch with it.
-        longest = 1 if self.calls_back or plan.each_step else longest
+        longest = 1 if calls_back or plan.each_step else longest
         nit, stretch = int(self.run.nit), _FIXED_STRETCH if self.in_lockstep else 1
         with contextlib.closing(ProgressBar()) as bar:
-            while nit < plan.max_steps and int(self.run.status) == Status.RUNNING:
+            while nit < max_steps and int(self.run.status) == Status.RUNNING:
                 started, stretch = time.monotonic(), min(stretch, longest)
                 if started >= deadline:
                     return Status.TIME_LIMIT
                 try:
-                    run = self._call("advance", self.run, min(nit + stretch, plan.max_steps))
+                    run = self._call("advance", self.run, min(nit + stretch, max_steps))
                     nit, self.run = int(run.nit), run
                 except Exception as error:
-                    self.error = _raised_in_callback(error, self.calls_back)
+                    self.error = _raised_in_callback(error, calls_back)
                     return Status.ERROR
                 self._record()
                 if plan.progress:

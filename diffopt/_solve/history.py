@@ -68,5 +68,11 @@ class Recorder:
         rows = np.arange(self._parts[-1][0] + 1 if self._parts else 0, step + 1) % len(ring.fun)
         self._parts.append((step, jax.tree.map(lambda column: np.asarray(column)[rows], ring)))
 
+    def keep_only(self, names: Iterable[str]) -> None:
+        """These diagnostics, for a solver that takes over. They are NaN in the rows so far."""
+        rows = self.whole()
+        blank: Any = dict.fromkeys(names, np.full_like(rows.fun, np.nan))
+        self._parts = [(self._parts[-1][0], dataclasses.replace(rows, diagnostics=blank))]
+
     def whole(self) -> History:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(p for _, p in self._parts))

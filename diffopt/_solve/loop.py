@@ -37,6 +37,8 @@ class Run(NamedTuple):
     nfev: Array
     status: Array
     history: History | None
+    certified: Array | None = None
+    """Whether the best point is; None if the solver has no test for that."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +91,7 @@ def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
         nfev=jnp.asarray(1, int),
         status=first_status((~usable, Status.NON_FINITE)),
         history=None,
+        certified=jnp.asarray(False) if setup.solver._certifies else None,
     )
     if setup.history is None:
         return run
@@ -103,7 +106,7 @@ def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
     def take_step(run: Run) -> Run:
         state, report = setup.solver.step(problem, run.state)
         x, original = problem.project(report.point.x), original_of(report.point)
-        improves = is_no_worse(original, run.best)
+        improves = is_no_worse(original, run.best) | report._certified
         runs_off = (original.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
         unbounded = improves & original.feasible & runs_off & (original.fun < run.best.fun)
         run = run._replace(
@@ -115,6 +118,7 @@ def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
             nit=run.nit + 1,
             nfev=run.nfev + jnp.asarray(report.evaluations, int),
             status=first_status((unbounded, Status.UNBOUNDED), otherwise=report.status),
+            certified=None if run.certified is None else jnp.asarray(report._certified),
         )
         return _with_row(run, dataclasses.replace(report.point, x=x), report.diagnostics)
 
@@ -142,6 +146,7 @@ def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:
         _code=status,
         _bundle=Bundle.around(problem, best, run.samples),
         solver=repr(setup.solver),
+        certified=jnp.asarray(False) if run.certified is None else run.certified,
     )
 
 

@@ -64,7 +64,7 @@ def minimize(
         x0: the start: an array, a number, a list of numbers or any pytree, such as a model of
             Equinox or Flax. Its dtype sets the precision of the solve and the default tolerances.
         solver: one of `diffopt.solvers`; by default `RAlgorithm` up to 200 unknowns, `BFGS` up to
-            3000 and `LBFGS` beyond.
+            3000 and `LBFGS` beyond. Above 20 unknowns `InteriorPoint` goes first where it can.
         args: further arguments of `fun`, `grad`, `ineq` and `eq`. Numbers and arrays in them are
             traced; anything else is compiled in.
         has_aux: whether `fun` returns `(value, aux)`.
@@ -157,10 +157,19 @@ def prepare(
         maximizes=sign < 0,
     )
     task = Task.of(statement, x0, bounds)
+    may_choose = solver is None and given.grad is None
     solver = solver_for(task, solver)
+    if given.grad is not None and solver._certifies:
+        raise ValueError(f"{solver!r} differentiates the objective itself, so it takes no grad")
     max_steps = _step_limit(given.max_steps, solver, layout.size)
     plan = Plan(
-        solver, max_steps, bool(given.history), bool(given.progress), deadline, given.resume
+        solver,
+        max_steps,
+        bool(given.history),
+        bool(given.progress),
+        deadline,
+        given.resume,
+        may_choose,
     )
     return Prepared(task, x0, fixed, plan)
 

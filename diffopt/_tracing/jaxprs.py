@@ -42,6 +42,12 @@ def constants(program: Any) -> Iterator[Any]:
             yield from constants(inner)
 
 
+def largest_array(program: Any) -> int:
+    """The most entries that any operation gives."""
+    results = (variable.aval for equation in equations(program) for variable in equation.outvars)
+    return max((getattr(result, "size", 0) for result in results), default=0)
+
+
 def interpret(program: Any, inputs: list[Any], apply: Callable[..., Any], constant: Any) -> Any:
     """Run `apply(equation, inputs)` in order, on values of its own kind, which `constant` makes."""
     jaxpr = program.jaxpr
@@ -55,6 +61,13 @@ def interpret(program: Any, inputs: list[Any], apply: Callable[..., Any], consta
         outputs = apply(equation, [*map(read, equation.invars)])
         known.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
+
+
+def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """The results of an equation's own operation."""
+    primitive: Any = equation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]
 
 
 def substitute(function: Callable[..., Any], replacement: Replacement) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from diffopt._base.control import is_real
-from diffopt._tracing.jaxprs import equations, interpret, programs_in
+from diffopt._tracing.jaxprs import bind, equations, interpret, programs_in
 from diffopt._tracing.steady import steady
 
 _KINKS = ("abs", "max", "min", "reduce_max", "reduce_min")
@@ -66,18 +66,15 @@ class _Reader:
     def _apply(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
         arrays, varies = [value for value, _ in inputs], any(flag for _, flag in inputs)
-        for inner in programs_in(equation):
-            if name == "jit" or (name == "custom_jvp_call" and _is_only_kinks(inner)):
-                return self.call(inner, inputs)
+        if (inner := called_by(equation)) is not None:
+            return self.call(inner, inputs)
         if varies and name in _KINKS + _COMPARISONS and is_real(jax.typeof(arrays[0])):
             if name in _COMPARISONS:
                 self.switches.append(jnp.ravel(lax.sub(*arrays)))
             elif jnp.size(arrays[0]):
                 return [(self._kink(name, arrays, params), True)]
-        primitive: Any = equation.primitive
-        outputs = primitive.bind(*arrays, **primitive.get_bind_params(params))
         varies &= name != "stop_gradient"
-        return [(value, varies) for value in (outputs if primitive.multiple_results else [outputs])]
+        return [(value, varies) for value in bind(equation, arrays)]
 
     def _kink(self, name: str, arrays: list[Array], params: dict[str, Any]) -> Array:
         if name == "abs":
@@ -95,6 +92,15 @@ class _Reader:
         self.winners.append(winner)
         self.gaps.append(pieces - top)
         return sign * (top[0] if self.lifts is None else top[0] + self.lifts[site]).reshape(shape)
+
+
+def called_by(equation: JaxprEqn) -> Any:
+    """The program that an equation only calls, so that its kinks can be read; else None."""
+    name = equation.primitive.name
+    for inner in programs_in(equation):
+        if name == "jit" or (name == "custom_jvp_call" and _is_only_kinks(inner)):
+            return inner
+    return None
 
 
 def _is_only_kinks(program: Any) -> bool:

@@ -6,6 +6,7 @@ from diffopt.solvers._bfgs import BFGS
 from diffopt.solvers._exact_penalty import ExactPenalty
 from diffopt.solvers._fixed_step import FixedStep
 from diffopt.solvers._interior_lagrangian import InteriorLagrangian
+from diffopt.solvers._interior_point import InteriorPoint
 from diffopt.solvers._lbfgs import LBFGS
 from diffopt.solvers._optax import Optax
 from diffopt.solvers._parts.solver import Report, Solver
@@ -21,6 +22,7 @@ __all__ = [
     "ExactPenalty",
     "FixedStep",
     "InteriorLagrangian",
+    "InteriorPoint",
     "Optax",
     "Point",
     "Problem",

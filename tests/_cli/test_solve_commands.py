@@ -98,7 +98,7 @@ def test_compare(command, tmp_path):
     assert (code, list(found["results"])) == (0, ["r-algorithm", "bfgs"])
     assert all(result["fun"] < 1e-9 for result in found["results"].values())
     assert (tmp_path / "c.png").exists()
-    assert tuple(standard_solvers()) == shared_options.SOLVER_NAMES
+    assert tuple(standard_solvers()) == shared_options.COMPARED_SOLVERS
 
 
 def test_demo(command, tmp_path):

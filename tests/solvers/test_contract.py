@@ -26,6 +26,7 @@ SOLVERS = {
     "ExactPenalty": solvers.ExactPenalty(),
     "InteriorLagrangian": solvers.InteriorLagrangian(),
     "SwitchingField": solvers.SwitchingField(),
+    "InteriorPoint": solvers.InteriorPoint(),
 }
 each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 

@@ -23,6 +23,8 @@ class Report:
     """Scalars for `result.history.diagnostics`."""
     latest: Point | None = None
     """Where the step ended, if not at `point`. Its gradient counts for `result.stationarity`."""
+    _certified: Array | bool = False
+    """Whether `point` passed the test of optimality, and no point seen is lower beyond rounding."""
 
 
 class Solver(abc.ABC):
@@ -41,6 +43,7 @@ class Solver(abc.ABC):
     """Chooses how they are folded in: by `ExactPenalty` if true, else by `InteriorLagrangian`."""
     _follows_fields: ClassVar[bool] = False
     """Whether the method can go on from a point whose value is inf but whose `grad` is finite."""
+    _certifies: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem, start: Point) -> Any:

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--solvers",
         nargs="+",
         choices=shared_options.SOLVER_NAMES,
-        default=shared_options.SOLVER_NAMES,
+        default=shared_options.COMPARED_SOLVERS,
         metavar="NAME",
-        help=f"some of {', '.join(shared_options.SOLVER_NAMES)} (default: all)",
+        help=f"some of {', '.join(shared_options.SOLVER_NAMES)} (default: all but the last)",
     )

@@ -8,11 +8,11 @@ from diffopt._cli import user_file
 from diffopt._cli.outcome import Exit, Outcome
 from diffopt._cli.solve_report import in_command_terms, record_of_solve
 from diffopt._files.output import write_figure
-from diffopt._solve.compare import compare, standard_solvers
+from diffopt._solve.compare import compare, solver_named
 
 
 def run(options: argparse.Namespace) -> Outcome:
-    solvers = {name: standard_solvers()[name] for name in options.solvers}
+    solvers = {name: solver_named(name) for name in options.solvers}
     with user_file.opened(options) as file:
         found = compare(
             file.fun, file.x0, solvers, progress=sys.stderr.isatty(), **file.solve_options()

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_function_arguments(parser)
     add_solve_arguments(parser)
     parser.add_argument("--maximize", action="store_true", help="find a maximum instead")
-    parser.add_argument("--solver", choices=SOLVER_NAMES, help="default: chosen by size")
+    parser.add_argument("--solver", choices=SOLVER_NAMES, help="default: chosen for the problem")
     parser.add_argument(
         "--checkpoint",
         type=Path,

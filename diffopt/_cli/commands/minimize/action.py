@@ -9,7 +9,7 @@ from diffopt._cli import user_file
 from diffopt._cli.outcome import Exit, Outcome
 from diffopt._cli.solve_report import in_command_terms, record_of_solve
 from diffopt._files.output import require_writable, write_figure
-from diffopt._solve.compare import standard_solvers
+from diffopt._solve.compare import solver_named
 
 
 def run(options: argparse.Namespace) -> Outcome:
@@ -21,7 +21,7 @@ def run(options: argparse.Namespace) -> Outcome:
         result = (diffopt.maximize if options.maximize else diffopt.minimize)(
             file.fun,
             file.x0,
-            options.solver and standard_solvers()[options.solver],
+            options.solver and solver_named(options.solver),
             history=options.plot is not None,
             progress=sys.stderr.isatty(),
             resume=resumed,

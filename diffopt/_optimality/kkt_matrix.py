@@ -1,0 +1,187 @@
+"""The matrix K = [[H, J'], [J, 0]] of a Lagrangian's second derivatives, dense or sparse.
+
+Both forms solve systems with K + diag(p, -d), for positive p and d. The dense one eliminates the
+multipliers and stays in JAX. The sparse one calls QDLDL on the host.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from diffopt._base.linalg import dot
+from diffopt._optimality.colouring import Colouring
+
+Gradient = Callable[[Array], Array]
+"""Of the Lagrangian, as a function of the unknowns followed by the multipliers."""
+
+_REFINEMENTS = 2
+
+
+class DenseMatrix(NamedTuple):
+    columns: Array
+    """H above J."""
+
+    @classmethod
+    def of(
+        cls, gradient: Gradient, point: Array, unknowns: int, batch: int
+    ) -> tuple[Array, "DenseMatrix"]:
+        value, product = jax.linearize(gradient, point)
+        return value, cls(_products(product, jnp.arange(point.size), unknowns, batch, value).T)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "DenseMatrix":
+        return DenseMatrix(function(self.columns))
+
+    def times(self, vector: Array) -> Array:
+        size = self.columns.shape[1]
+        transposed = dot(vector[size:], self.columns[size:])
+        return dot(self.columns, vector[:size]).at[:size].add(transposed)
+
+    def blank_factors(self) -> Array:
+        return jnp.zeros_like(self.columns[: self.columns.shape[1]])
+
+    def factor(self, diagonal: Array) -> tuple[Array, Array]:
+        """Factors of K + diag(p, -d), and whether H + diag(p) + J' J / d is positive definite."""
+        size = self.columns.shape[1]
+        scaled = self.columns[size:] * lax.rsqrt(-diagonal[size:, None])
+        reduced = self.columns[:size] + jnp.diag(diagonal[:size]) + dot(scaled.T, scaled)
+        lower = lax.linalg.cholesky(reduced, symmetrize_input=False)
+        return lower, jnp.all(jnp.isfinite(lower))
+
+    def solve(self, lower: Array, diagonal: Array, wanted: Array, right: Array) -> Array:
+        """With the `wanted` diagonal, by refinement from the factors for another."""
+        size = self.columns.shape[1]
+        jacobian, d = self.columns[size:], -diagonal[size:]
+
+        def refine(_: int, solution: Array) -> Array:
+            top, bottom = jnp.split(right - self.times(solution) - wanted * solution, [size])
+            step = jax.scipy.linalg.cho_solve((lower, True), top + dot(bottom / d, jacobian))
+            return solution + jnp.concatenate([step, (dot(jacobian, step) - bottom) / d])
+
+        return lax.fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(right))
+
+
+class SparseForm:
+    """What the sparse matrices of one problem share: their pattern, and the latest factors."""
+
+    def __init__(self, pattern: sparse.csr_array, unknowns: int) -> None:
+        upper = sparse.triu(pattern, format="csc")
+        upper.sort_indices()
+        self.unknowns, self.size, self.starts = unknowns, upper.shape[0], upper.indptr
+        self.rows = upper.indices.astype(np.int32)
+        self.columns = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(upper.indptr))
+        self.colouring = Colouring.of(pattern, unknowns)
+        self._lock = threading.Lock()
+        self._factored: np.ndarray | None = None
+        self._solver: Any = None
+
+    def matrix(self, gradient: Gradient, point: Array, batch: int) -> tuple[Array, "SparseMatrix"]:
+        value, product = jax.linearize(gradient, point)
+        colours = self.colouring.colours
+        products = _products(product, colours, int(colours.max()) + 1, batch, value)
+        entries = products[self.colouring.places(self.rows, self.columns)]
+        return value, SparseMatrix(self, jnp.where(self.rows < self.unknowns, entries, 0))
+
+    def is_definite(self, entries: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        """By Sylvester's law, if as many pivots are positive as there are unknowns."""
+        with self._lock:
+            if not self._factor(entries, diagonal):
+                return np.zeros(1)
+            pivots = self._solver.factors()[1]
+        return np.array([np.all(np.abs(pivots) > 0) & (np.sum(pivots > 0) == self.unknowns)])
+
+    def solve(
+        self, entries: np.ndarray, diagonal: np.ndarray, wanted: np.ndarray, right: np.ndarray
+    ) -> np.ndarray:
+        with self._lock:
+            if not self._factor(entries, diagonal):
+                return np.full_like(right, np.nan)
+            solution, upper = self._solver.solve(right), self._upper(entries)
+            lower, rest = upper.T, wanted - entries[self.starts[1:] - 1]
+            for _ in range(_REFINEMENTS):
+                product = upper @ solution + lower @ solution + rest * solution
+                solution += self._solver.solve(right - product)
+        return solution
+
+    def _upper(self, entries: np.ndarray) -> sparse.csc_matrix:
+        return sparse.csc_matrix((entries, self.rows, self.starts), shape=(self.size,) * 2)
+
+    def _factor(self, entries: np.ndarray, diagonal: np.ndarray) -> bool:
+        import qdldl
+
+        entries = entries.astype(float)
+        entries[self.starts[1:] - 1] += diagonal
+        if self._factored is not None and np.array_equal(entries, self._factored):
+            return True
+        self._factored = None
+        if not np.isfinite(entries).all():
+            return False
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper(entries), upper=True)
+            else:
+                self._solver.update(self._upper(entries), upper=True)
+        except RuntimeError:  # a pivot is 0
+            return False
+        self._factored = entries
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseMatrix:
+    """With the methods of `DenseMatrix`. Its factors stay on the host."""
+
+    form: SparseForm
+    entries: Array
+
+    def mapped(self, function: Callable[[Array], Array]) -> "SparseMatrix":
+        return SparseMatrix(self.form, function(self.entries))
+
+    def times(self, vector: Array) -> Array:
+        rows, columns, size = self.form.rows, self.form.columns, self.form.size
+        below = jax.ops.segment_sum(self.entries * vector[rows], columns, size, True)
+        return below.at[rows].add(jnp.where(rows < columns, self.entries * vector[columns], 0))
+
+    def blank_factors(self) -> None:
+        return None
+
+    def factor(self, diagonal: Array) -> tuple[None, Array]:
+        return None, _on_host(self.form.is_definite, diagonal[:1], self.entries, diagonal)[0] > 0
+
+    def solve(self, _: None, diagonal: Array, wanted: Array, right: Array) -> Array:
+        return _on_host(self.form.solve, right, self.entries, diagonal, wanted, right)
+
+
+Matrix = DenseMatrix | SparseMatrix
+
+
+def _products(product: Gradient, colours: Any, count: int, batch: int, like: Array) -> Array:
+    """For each of `count` colours, the sum of the columns that have it."""
+    batches = -(-count // batch)
+    numbers = jnp.arange(count + -count % batches, dtype=colours.dtype).reshape(batches, -1)
+    each = jax.vmap(lambda colour: product((colour == colours).astype(like.dtype)))
+    return lax.map(each, numbers).reshape(-1, like.size)[:count]
+
+
+def _on_host(function: Callable[..., np.ndarray], like: Array, *vectors: Array) -> Array:
+    """Numbers cross as 32-bit words, since JAX may call back on a thread in 32-bit mode."""
+    dtype, ends = like.dtype, np.cumsum([vector.size for vector in vectors[:-1]])
+
+    def call(words: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            answer = function(*np.split(np.asarray(words).ravel().view(dtype), ends))
+            return np.asarray(answer, dtype).view(np.uint32).reshape(form.shape)
+
+    as_words = functools.partial(lax.bitcast_convert_type, new_dtype=jnp.uint32)
+    form = jax.eval_shape(as_words, like)
+    words = jax.pure_callback(
+        call, form, as_words(jnp.concatenate(vectors)), vmap_method="sequential"
+    )
+    return lax.bitcast_convert_type(words, dtype)

@@ -1,0 +1,161 @@
+"""The lifted problem: smooth, in z = (x, t), with one t for each entry of each kink.
+
+Its rows are those that keep each t above its kink, then `ineq`, `eq` and the bounds. Where the
+objective rises with t it has the minima of the user's problem, and its multipliers are the weights
+of a subgradient. Where it falls with t, as with -abs, the kink is frozen: the winning row is an
+equation, and the others are left out.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffopt._base.layout import flatten
+from diffopt._base.linalg import dot, positive_or
+from diffopt._optimality.epigraphs import Kink, Maximum, Norm
+from diffopt._problem.problem import Problem
+from diffopt._tracing.lifting import with_kinks_replaced
+from diffopt._tracing.steady import steady
+
+_FIRST_MARGIN = 0.1
+
+
+class Site(NamedTuple):
+    """Where one kink of the program lies among the rows and among the t."""
+
+    rows: slice
+    entries: slice
+    is_norm: bool
+
+    def of(self, rows: Any) -> Any:
+        """Its part of a vector over all rows, as [row, entry]."""
+        return rows[self.rows].reshape(-1, self.entries.stop - self.entries.start)
+
+
+class Placed(NamedTuple):
+    z: Array
+    value: Array
+    slack: Array
+    wins: Array
+    """Whether the row is the largest of its kink, or belongs to none."""
+    infeasibility: Array
+    """For each constraint, its value plus its slack."""
+
+
+class Lifted:
+    def __init__(self, problem: Problem, x: Any) -> None:
+        if problem._source is None:
+            raise TypeError("InteriorPoint reads the program that minimize traces; call that")
+        self._functions, self.bounds = problem._source.functions, problem.bounds
+        self.sites: list[Site] = []
+        self.kink_rows = self.entries = 0
+        _, ineq, eq = jax.eval_shape(
+            lambda x: with_kinks_replaced(self._functions, x, self._note), x
+        )
+        self.size, self.unknowns = x.size, x.size + self.entries
+        self.constraints = slice(self.kink_rows, self.kink_rows + ineq.size + eq.size)
+        self.is_equality = np.arange(ineq.size + eq.size) >= ineq.size
+        self.rows = self.constraints.stop + (0 if self.bounds is None else 2 * x.size)
+
+    def _note(self, pieces: Array, is_norm: bool) -> Array:
+        entries = self.entries + pieces.shape[1]
+        rows = self.kink_rows + pieces.size + is_norm * pieces.shape[1]
+        self.sites.append(Site(slice(self.kink_rows, rows), slice(self.entries, entries), is_norm))
+        self.kink_rows, self.entries = rows, entries
+        return pieces[0]
+
+    def _walk(self, x: Array, visit: Callable[[Kink, Site], Any]) -> tuple[Array, Array, Any]:
+        """The objective and the constraints, where `visit` gives each kink's t and anything else.
+        The third result makes a flat vector of one of those things."""
+        found: list[Any] = []
+
+        def replace(pieces: Array, is_norm: bool) -> Array:
+            found.append(
+                visit(Norm(pieces) if is_norm else Maximum(pieces), self.sites[len(found)])
+            )
+            return found[-1][0]
+
+        value, *constraints = with_kinks_replaced(self._functions, x, replace)
+        return (
+            value,
+            flatten(constraints, x.dtype),
+            lambda i: flatten([f[i] for f in found], x.dtype),
+        )
+
+    def value_and_rows(self, z: Array, has_barrier: Array) -> tuple[Array, Array]:
+        x, t = z[: self.size], z[self.size :]
+        outside = []
+        if self.bounds is not None:
+            x = jnp.where(self.bounds[0] == self.bounds[1], lax.stop_gradient(x), x)
+            outside = [self.bounds[0] - x, x - self.bounds[1]]
+
+        def visit(kink: Kink, site: Site) -> Any:
+            return t[site.entries], kink.rows(t[site.entries], site.of(has_barrier)[0])
+
+        value, constraints, part = self._walk(x, visit)
+        return value, flatten([part(1), constraints, outside], z.dtype)
+
+    def lagrangian_gradient(
+        self, has_barrier: Array, view: Callable[[Array], Array]
+    ) -> Callable[[Array], Array]:
+        """As a function of (z, multipliers), where the multipliers are those of `view(rows)`."""
+
+        def lagrangian(point: Array) -> Array:
+            value, rows = self.value_and_rows(point[: self.unknowns], has_barrier)
+            return value + dot(point[self.unknowns :], view(rows))
+
+        return jax.grad(steady(lagrangian))
+
+    def place(self, x: Array, slack: Array) -> Placed:
+        """The t that leave about this slack at x, whatever the pieces' curvature has done to it.
+
+        A slack of 0 marks a row without a barrier.
+        """
+        value, constraints, part = self._walk(x, lambda kink, site: kink.placed(site.of(slack)))
+        own = slack[self.constraints]
+        own = jnp.where(own > 0, jnp.maximum(own, -constraints), 0)
+        return Placed(
+            jnp.concatenate([x, part(0)]),
+            value,
+            jnp.concatenate([part(1), own, slack[self.constraints.stop :]]),
+            jnp.pad(part(2) > 0, (0, self.rows - self.kink_rows), constant_values=True),
+            jnp.where(jnp.isneginf(constraints) & ~self.is_equality, 0, constraints + own),
+        )
+
+    def first_guess(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """With each t a little above its kink, and these multipliers of the constraints: the kinks'
+        slack, the Lagrangian's slope by each row's t, and the row's share in that."""
+
+        def visit(lifts: Array, kink: Kink, site: Site) -> Any:
+            fixed = lax.stop_gradient(kink)
+            sizes = jnp.where(jnp.isfinite(fixed.pieces), jnp.abs(fixed.pieces), 0).max(axis=0)
+            t = fixed.value() + _FIRST_MARGIN * positive_or(jnp.mean(sizes), 1)
+            rows, shares = fixed.rows(t), fixed.shares(t)
+            change = jnp.where(shares != 0, shares * (kink.rows(t) - rows), 0).sum(axis=0)
+            return t + lifts[site.entries] + change, -rows, shares
+
+        def lagrangian(lifts: Array) -> tuple[Array, Any]:
+            value, constraints, part = self._walk(x, functools.partial(visit, lifts))
+            return value + dot(multipliers, constraints), (part(1), part(2))
+
+        if not self.sites:
+            return x[:0], x[:0], x[:0]
+        weights, (slack, shares) = jax.grad(lagrangian, has_aux=True)(
+            jnp.zeros(self.entries, x.dtype)
+        )
+        return slack, self.spread(weights)[: self.kink_rows], shares
+
+    def total(self, rows: Array) -> Array:
+        """For each t, the sum over its rows."""
+        return flatten([site.of(rows).sum(axis=0) for site in self.sites], rows.dtype)
+
+    def spread(self, entries: Array) -> Array:
+        """For each row, the entry of its t; 0 if it has none."""
+        blank = np.empty(self.rows, bool)
+        parts = [jnp.broadcast_to(entries[s.entries], s.of(blank).shape) for s in self.sites]
+        return flatten([parts, jnp.zeros(self.rows - self.kink_rows)], entries.dtype)

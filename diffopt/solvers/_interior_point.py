@@ -1,0 +1,221 @@
+"""A primal-dual interior-point method on the lifted problem."""
+
+import dataclasses
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffopt._base.control import select, when
+from diffopt._base.linalg import epsilon
+from diffopt._base.tolerances import COARSE, FINE, HALF
+from diffopt._optimality.certificate import Errors, Expansion, Floors
+from diffopt._optimality.cones import Cones
+from diffopt._optimality.lifted import Lifted, Placed
+from diffopt._optimality.structure import structure_of
+from diffopt._problem.problem import Point, Problem, original_of
+from diffopt._problem.status import Status, first_status
+from diffopt.solvers._parts import interior_finish as finish
+from diffopt.solvers._parts.barrier_search import Merit, Search, search
+from diffopt.solvers._parts.interior_start import Roles, first_iterate
+from diffopt.solvers._parts.newton import Direction, NewtonSystem
+from diffopt.solvers._parts.solver import Report, Solver
+
+_PATIENCE = 15
+_LEAST_PART = 0.1
+"""A step that is cut back further than this calls for damping."""
+_PENALTY_MARGIN = 1.5
+
+
+class _State(NamedTuple):
+    placed: Placed
+    multipliers: Array
+    roles: Roles
+    floors: Floors
+    point: Point
+    """The user's own problem at the x of `placed`."""
+    penalties: Array
+    shift: Array
+    """The last one that the Hessian needed."""
+    damping: Array
+    """Levenberg's, after a step that had to be cut far back."""
+    lowest: Array
+    least_error: Array
+    idle: Array
+    """Steps since the last record that went neither down nor toward the constraints."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class InteriorPoint(Solver):
+    """Newton's method on a smooth problem that diffopt makes from the kinks of yours.
+
+    Each `abs`, `max`, `min`, `clip`, `relu` and Euclidean norm becomes an unknown t, with the
+    constraint that t is no less than the kink. Your constraints and bounds join those. A
+    primal-dual barrier method with Mehrotra's corrector solves this in tens of steps, and it
+    converges only when the KKT equations hold to rounding, so its results are `certified`.
+
+    The functions need second derivatives. A kink of another kind, as in `where`, `sort` or a
+    loop, is taken for smooth, and the method stalls if the minimum lies on it.
+
+    >>> import diffopt, jax.numpy as jnp
+    >>> def lasso(x):
+    ...     return jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2 + jnp.sum(jnp.abs(x))
+    >>> result = diffopt.minimize(lasso, jnp.ones(2), diffopt.solvers.InteriorPoint())
+    >>> print(result.certified, result.x.round(9), result.x[1] == 0)
+    True [2. 0.] True
+    """
+
+    handles_bounds: ClassVar[bool] = True
+    handles_constraints: ClassVar[bool] = True
+    handles_kinks: ClassVar[bool] = True
+    _certifies: ClassVar[bool] = True
+
+    def default_max_steps(self, size: int) -> int:
+        return 1000
+
+    def init(self, problem: Problem, start: Point) -> _State:
+        lifted, zero = Lifted(problem, start.x), jnp.zeros_like(start.fun)
+        if structure_of(problem, lifted, start.x.dtype).cost == math.inf:
+            raise ValueError(
+                f"InteriorPoint has no room for {lifted.size} unknowns and {lifted.entries} kinks "
+                "whose derivatives are not sparse; use diffopt.solvers.LBFGS()"
+            )
+        start = dataclasses.replace(start, _original=original_of(start))
+        return _State(
+            *first_iterate(problem, lifted, start),
+            point=start,
+            penalties=jnp.zeros_like(original_of(start).multipliers),
+            shift=zero,
+            damping=zero,
+            lowest=finish.worth(start),
+            least_error=zero + jnp.inf,
+            idle=jnp.asarray(0, int),
+        )
+
+    def _suits(self, state: _State) -> bool:
+        """Whether the objective rises with every kink at the start. Frozen ones often stall."""
+        return not np.any(np.asarray(state.roles.is_equation) & (np.asarray(state.multipliers) < 0))
+
+    def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        lifted, old = Lifted(problem, state.point.x), state
+        expansion, cones = _expanded(problem, lifted, state)
+        errors = Errors.of(lifted, expansion, cones, state.placed, state.floors)
+        is_solved = errors.are_final(state.least_error)
+
+        least_barrier = errors.least_gap / cones.degree
+        system = NewtonSystem.of(
+            expansion, cones, state.floors, least_barrier, state.damping, state.shift
+        )
+        predictor = system.predictor()
+        barrier = jnp.maximum(system.barrier(predictor), least_barrier)
+        moved, found = _advance(lifted, state, system, errors, predictor, barrier, is_solved)
+        state = select(is_solved, state, moved)
+
+        x, newton = state.placed.z[: lifted.size], predictor.z[: lifted.size]
+        last = finish.landed(problem, x, newton, expansion.units[: lifted.size])
+        multipliers = state.multipliers[lifted.constraints]
+        point = finish.judged(
+            problem, jnp.where(is_solved, last, x), multipliers, errors.tolerances
+        )
+        is_spoilt = ~(finish.worth(point) <= finish.worth(old.point) + errors.resolution / 10)
+        point = select(is_solved & is_spoilt, old.point, point)
+        certified = when(
+            is_solved,
+            lambda _: _is_minimum(problem, lifted, old, system, point, newton, errors.noise),
+            is_solved,
+        )
+
+        gains = errors.worst < old.least_error / 2
+        gains |= finish.worth(point) < old.lowest - errors.noise
+        descends = state.placed.value < old.placed.value - errors.noise
+        descends |= original_of(point).violation < 0.99 * original_of(old.point).violation
+        state = state._replace(
+            point=point,
+            lowest=jnp.minimum(old.lowest, finish.worth(point)),
+            least_error=jnp.minimum(old.least_error, errors.worst),
+            idle=jnp.where(gains, 0, old.idle + (~descends).astype(int)),
+            floors=old.floors._replace(extents=jnp.maximum(old.floors.extents, jnp.abs(x))),
+        )
+        ends = is_solved | (state.idle > _PATIENCE)
+        status = first_status(
+            (certified, Status.CONVERGED),
+            (jnp.isnan(errors.worst), Status.NON_FINITE),
+            (ends & (state.lowest == jnp.inf), Status.INFEASIBLE),
+            (ends, Status.STALLED),
+        )
+        # At the end, the subgradient that the multipliers select, for `result.stationarity`.
+        grad = jnp.where(certified, expansion.residual[: lifted.size], point.grad)
+        diagnostics = {
+            "kkt_error": errors.worst,
+            "barrier": barrier,
+            "step_length": jnp.linalg.norm(point.x - old.point.x),
+        }
+        evaluations = found.trials + 2 + 2 * is_solved.astype(int)
+        point = dataclasses.replace(point, grad=grad)
+        return state, Report(point, status, evaluations, diagnostics, _certified=certified)
+
+
+def _expanded(problem: Problem, lifted: Lifted, state: _State) -> tuple[Expansion, Cones]:
+    roles, placed = state.roles, state.placed
+    counts = roles.has_barrier | (roles.is_equation & placed.wins)
+    cones = Cones(lifted, roles.has_barrier, counts, placed.slack, state.multipliers)
+    at = jnp.concatenate([placed.z, cones.multipliers])
+    gradient = lifted.lagrangian_gradient(roles.has_barrier, cones.view)
+    derivatives = structure_of(problem, lifted, at.dtype).derivatives(gradient, at, lifted.unknowns)
+    return Expansion.of(lifted, at, *derivatives, state.floors), cones
+
+
+def _advance(
+    lifted: Lifted,
+    state: _State,
+    system: NewtonSystem,
+    errors: Errors,
+    predictor: Direction,
+    barrier: Array,
+    is_solved: Array,
+) -> tuple[_State, Search]:
+    """One step toward the central path."""
+    cones, eps = system.cones, epsilon(barrier)
+    step = system.corrector(barrier, predictor, errors.noise)
+    primal, dual = system.lengths(step, eps**FINE * errors.worst)
+    needed = _PENALTY_MARGIN * jnp.abs((cones.multipliers + step.multipliers)[lifted.constraints])
+    merit = Merit(barrier, jnp.maximum(needed, (state.penalties + needed) / 2), errors.noise)
+    found = search(lifted, system, state.placed, step, primal, merit, skip=is_solved)
+
+    multipliers = cones.unturned(cones.multipliers + dual * step.multipliers)
+    multipliers = cones.near_centre(barrier, found.placed.slack, multipliers)
+    # The multiplier of a frozen kink goes to the row that wins now.
+    is_frozen = state.roles.is_equation.at[lifted.kink_rows :].set(False)
+    of_winners = jnp.where(found.placed.wins, lifted.spread(lifted.total(multipliers)), 0)
+    damping = jnp.where(
+        found.part < _LEAST_PART, jnp.maximum(10 * state.damping, eps**COARSE), state.damping / 10
+    )
+    return state._replace(
+        placed=found.placed,
+        multipliers=jnp.where(is_frozen, of_winners, multipliers),
+        penalties=merit.penalties,
+        shift=jnp.where(system.shift > 0, system.shift, state.shift),
+        damping=jnp.where(damping < eps**HALF, 0, damping),
+    ), found
+
+
+def _is_minimum(
+    problem: Problem,
+    lifted: Lifted,
+    state: _State,
+    system: NewtonSystem,
+    point: Point,
+    newton: Array,
+    noise: Array,
+) -> Array:
+    """Whether the solution of the lifted problem's equations is a minimum of the user's problem."""
+    # If the objective did not rise with some t all the way, that t has left its kink behind.
+    mismatch = jnp.abs(point.fun - state.placed.value) - original_of(state.point).penalty
+    lowest = jnp.minimum(state.lowest, finish.lowest_beside(problem, point.x, newton, state.floors))
+    is_saddle = system.shift + state.damping > epsilon(noise) ** COARSE
+    is_saddle |= finish.is_on_a_ridge(
+        lifted, state.roles, state.placed, state.multipliers, system.expansion.units
+    )
+    return (mismatch <= 2 * noise) & (finish.worth(point) <= lowest + noise) & ~is_saddle

@@ -1,0 +1,61 @@
+"""From a solution of the lifted problem to a certified minimum of the user's."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffopt._base.linalg import dot, epsilon, irregular, largest
+from diffopt._base.tolerances import COARSE, HALF
+from diffopt._optimality.certificate import Floors
+from diffopt._optimality.lifted import Lifted, Placed
+from diffopt._problem.problem import Original, Point, Problem, original_of
+from diffopt.solvers._parts.interior_start import Roles
+from diffopt.solvers._parts.scaling import stacked, violations
+
+
+def judged(problem: Problem, x: Array, multipliers: Array, tolerances: Array) -> Point:
+    """The point at x, which is feasible if it meets the constraints within these tolerances."""
+    point = problem.evaluate(x)
+    original = original_of(point)
+    if multipliers.size:
+        broken = violations(problem, x, stacked(problem, x))
+        feasible = jnp.all(broken <= tolerances)
+        penalty = jnp.where(feasible, dot(jnp.abs(multipliers), broken), 0)
+        original = Original(point.fun, original.violation, feasible, penalty, multipliers)
+    return dataclasses.replace(point, _original=original)
+
+
+def worth(point: Point) -> Array:
+    """The value that a point competes with; inf if it is infeasible or undefined."""
+    original = original_of(point)
+    is_usable = original.feasible & ~jnp.isnan(point.fun)
+    return jnp.where(is_usable, point.fun + original.penalty, jnp.inf)
+
+
+def landed(problem: Problem, x: Array, step: Array, units: Array) -> Array:
+    """x after a whole Newton step. What that takes to 0 or to a bound is put exactly there."""
+    eps, x = epsilon(x), x + step
+    negligible = jnp.maximum(eps**COARSE * jnp.abs(step), eps * units)
+    for exact in (jnp.zeros_like(x), *(problem.bounds or ())):
+        x = jnp.where(jnp.abs(x - exact) <= negligible, exact, x)
+    return problem.project(x)
+
+
+def is_on_a_ridge(
+    lifted: Lifted, roles: Roles, placed: Placed, multipliers: Array, units: Array
+) -> Array:
+    """Whether pieces tie in a kink that the objective falls with: another may lead downhill."""
+    falls = lifted.spread(lifted.total(multipliers)) < 0
+    ties = placed.slack <= epsilon(units) ** HALF * lifted.spread(units[lifted.size :])
+    return jnp.any(roles.is_equation & ~placed.wins & falls & ties)
+
+
+def lowest_beside(problem: Problem, x: Array, step: Array, floors: Floors) -> Array:
+    """The lower of two values a little way off, along Newton's step. That step creeps up to a
+    point of inflection from one side, and no equation tells it from a minimum."""
+    reach = jnp.maximum(epsilon(x) ** COARSE * jnp.abs(x), floors.units)
+    size = largest(step / reach)
+    offset = jnp.where(size > 0, step / size, reach * irregular(x))
+    sides = jnp.stack([x + offset, x - offset])
+    return jnp.min(lax.map(lambda side: worth(problem.evaluate(problem.project(side))), sides))

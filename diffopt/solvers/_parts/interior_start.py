@@ -1,0 +1,63 @@
+"""The first iterate of the interior-point method, and the role of each row."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from diffopt._base.linalg import epsilon, largest, length, positive_or
+from diffopt._base.tolerances import HALF
+from diffopt._optimality.certificate import Floors
+from diffopt._optimality.lifted import Lifted, Placed
+from diffopt._problem.problem import Point, Problem
+from diffopt.solvers._parts.scaling import Scaling, stacked
+
+_ROOM_AT_BOUNDS = 0.01
+_ROOM_AT_CONSTRAINTS = 0.1
+_FIRST_BARRIER = 0.1
+
+
+class Roles(NamedTuple):
+    """For each row. One with neither role, such as an infinite bound, is left out."""
+
+    has_barrier: Array
+    is_equation: Array
+    """While it wins; see `Placed.wins`."""
+
+
+def first_iterate(
+    problem: Problem, lifted: Lifted, start: Point
+) -> tuple[Placed, Array, Roles, Floors]:
+    """The point and its multipliers, and what stays the same from then on."""
+    x, eps, room = start.x, epsilon(start.x), [start.x[:0]]
+    units = jnp.where(jnp.abs(x) > eps**HALF * largest(x), jnp.abs(x), positive_or(largest(x), 1))
+    if problem.bounds is not None:
+        lower, upper = problem.bounds
+        units = jnp.minimum(units, positive_or(upper - lower, jnp.inf))
+        inside = jnp.clip(x, lower + _ROOM_AT_BOUNDS * units, upper - _ROOM_AT_BOUNDS * units)
+        x = jnp.where(lower == upper, lower, inside)
+        room = [x - lower, upper - x]
+    if lifted.is_equality.size:
+        margins = _ROOM_AT_CONSTRAINTS * Scaling.at(problem, x).slope * length(units) / x.size**0.5
+        distance = jnp.maximum(jnp.abs(stacked(problem, x)), margins)
+        room.insert(0, jnp.where(lifted.is_equality, 0, distance))
+    rest = jnp.concatenate(room)
+    counts = (rest > 0) & jnp.isfinite(rest)
+    barrier = _FIRST_BARRIER * positive_or(jnp.mean(jnp.abs(start.grad) * units), 1)
+    of_rest = jnp.where(counts, barrier / rest, 0)
+
+    slack, weights, shares = lifted.first_guess(x, of_rest[: lifted.is_equality.size])
+    is_lifted, weights = weights > 0, jnp.where(jnp.isfinite(weights), weights, 0)
+    roles = Roles(
+        jnp.concatenate([is_lifted & jnp.isfinite(slack), counts]),
+        jnp.pad(
+            jnp.concatenate([~is_lifted, lifted.is_equality]),
+            (0, lifted.rows - lifted.constraints.stop),
+        ),
+    )
+    slack = jnp.where(roles.has_barrier, jnp.concatenate([slack, rest]), 0)
+    placed = lifted.place(x, slack)
+    shares = jnp.where(is_lifted, shares, placed.wins[: lifted.kink_rows].astype(x.dtype))
+    multipliers = jnp.concatenate([weights * shares, of_rest])
+    floors = Floors(jnp.minimum(units, 1), jnp.abs(x), eps**2 * barrier)
+    return placed, multipliers, roles, floors

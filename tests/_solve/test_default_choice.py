@@ -1,0 +1,129 @@
+"""The default: the interior-point method where it can read the kinks, and a hand-over where not."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+from benchmarks.minimax_set import set_c
+from diffopt import Status, load_checkpoint, minimize, problems, save_checkpoint, solvers
+
+DATA = np.sin(np.arange(1.0, 31) ** 2)
+
+
+def lasso(x, data=DATA):
+    return jnp.sum((x - data) ** 2) / 2 + 0.5 * jnp.sum(jnp.abs(x))
+
+
+def shrunk(data):
+    return np.sign(data) * np.maximum(np.abs(data) - 0.5, 0)
+
+
+def test_the_zeros_of_the_lasso_are_exact():
+    result = minimize(lasso, np.ones(30))
+    assert (result.certified, result.solver) == (True, "InteriorPoint()")
+    assert "certified" in str(result)
+    assert_array_equal(result.x == 0, np.abs(DATA) < 0.5)
+    assert_allclose(result.x, shrunk(DATA), atol=1e-15)
+
+
+def test_the_rotated_maximum():
+    rotation, centre = scipy.fft.dct(np.eye(200), norm="ortho"), np.sin(np.arange(1, 201) ** 2)
+    result = minimize(lambda x: jnp.max(jnp.abs(rotation @ (x - centre))), np.zeros(200))
+    assert result.certified
+    assert result.fun < 1e-14
+
+
+@pytest.mark.parametrize("name", ["C2", "C3", "C4"])
+def test_set_c(name):
+    problem = set_c(1000)[name]
+    result = minimize(problem.fun, problem.x0)
+    assert result.certified
+    assert result.fun < 1e-12
+
+
+def test_chained_lq_is_stationary_at_its_minimum():
+    problem = problems.set_a(1000)["Chained LQ"]
+    result = minimize(problem.fun, problem.x0)
+    assert_allclose(result.x, 0.5**0.5, rtol=1e-13)
+    assert result.stationarity < 1e-10
+
+
+def test_total_variation_of_an_image():
+    """Each half moves toward the other by the weight times their edge over its area."""
+    image = np.kron([[0.0, 1.0]], np.ones((64, 32)))
+
+    def energy(x):
+        variation = jnp.abs(jnp.diff(x, axis=0)).sum() + jnp.abs(jnp.diff(x, axis=1)).sum()
+        return jnp.sum((x - image) ** 2) / 2 + 4 * variation
+
+    result = minimize(energy, np.random.default_rng(0).random(image.shape))
+    assert result.certified
+    assert_allclose(result.x, 0.125 + 0.75 * image, atol=1e-10)
+
+
+def test_many_smooth_constraints():
+    y = np.random.default_rng(0).normal(size=2000) + np.linspace(0, 3, 2000)
+    with jax.enable_x64(True):
+        result = minimize(lambda x: jnp.sum((x - y) ** 2), y, ineq=lambda x: -jnp.diff(x))
+    assert result.certified
+    assert_allclose(result.x, scipy.optimize.isotonic_regression(y).x, atol=1e-8)
+
+
+def partly_hidden(x):
+    return lasso(x) + 3 * jnp.sum(jnp.where(x[:3] > 1, x[:3] - 1, 1 - x[:3]))
+
+
+def test_a_kink_that_cannot_be_read_is_handed_over():
+    whole = minimize(partly_hidden, np.zeros(30), history=True)
+    assert (whole.status, whole.certified, whole.solver) == (
+        Status.CONVERGED,
+        False,
+        "RAlgorithm()",
+    )
+    assert_allclose(whole.x, np.r_[1, 1, 1, shrunk(DATA[3:])], atol=1e-6)
+    history = whole.history
+    assert len(history.best) == whole.nit + 1
+    assert np.all(np.diff(history.best) <= 0)
+    assert np.all(np.diff(history.nfev) >= 0)
+    handed_over = np.flatnonzero(np.isfinite(history.diagnostics["round"]))[0] - 1
+    assert handed_over > 5
+    for steps in (5, handed_over, handed_over + 5):
+        part = minimize(partly_hidden, np.zeros(30), history=True, max_steps=int(steps))
+        rest = minimize(partly_hidden, np.zeros(30), history=True, resume=part.checkpoint)
+        assert (rest.nit, rest.fun) == (whole.nit, whole.fun)
+        assert_array_equal(rest.history.best, history.best)
+
+
+def test_a_checkpoint_goes_on_with_the_method_that_wrote_it(tmp_path):
+    part = minimize(lasso, np.ones(30), solvers.RAlgorithm(), max_steps=20)
+    save_checkpoint(part.checkpoint, tmp_path / "run.npz")
+    released = Path(__file__).parents[1] / "data/checkpoint-2-interior-point.npz"
+    for path, solver in (tmp_path / "run.npz", "RAlgorithm()"), (released, "InteriorPoint()"):
+        result = minimize(lasso, np.ones(30), resume=load_checkpoint(path))
+        assert (result.status, result.solver) == (Status.CONVERGED, solver)
+        assert_allclose(result.x, shrunk(DATA), atol=1e-6)
+
+
+def test_the_derivative_of_a_certified_solve():
+    slopes = jax.jacfwd(lambda data: minimize(lasso, np.ones(30), args=(data,)).x)(DATA)
+    assert_allclose(slopes, np.diag(np.abs(DATA) > 0.5), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("fun", "options"),
+    [
+        (lambda x: jnp.sum((x - DATA) ** 2), {}),
+        (lambda x: lasso(x) - jnp.abs(x[0] - 5), {}),
+        (lambda x: lasso(jnp.sort(x)), {}),
+        (lasso, {"grad": jax.grad(lasso)}),
+    ],
+    ids=["smooth", "falls with a kink", "sort", "own gradient"],
+)
+def test_where_the_r_algorithm_starts(fun, options):
+    assert minimize(fun, np.ones(30), max_steps=0, **options).solver == "RAlgorithm()"

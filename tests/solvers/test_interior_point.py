@@ -1,0 +1,203 @@
+"""The interior-point method, against closed forms, linear programs and known minimisers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+from benchmarks import convex_families
+from diffopt import Status, losses, maximize, minimize, safe
+from diffopt.solvers import InteriorPoint
+
+SOLVER = InteriorPoint()
+POINT = np.array([2.0, 0.3, -1.0])
+
+
+@pytest.mark.parametrize(
+    "family",
+    ["largest square", "sum of norms", "moduli in a box", "moduli on planes", "moduli in balls"],
+)
+def test_convex_problems_with_known_minima(family):
+    for seed in range(100, 116):
+        start, data, options = convex_families.problem(family, 8, seed)
+        result = minimize(convex_families.objective, start, SOLVER, args=(data,), **options)
+        assert result.certified, seed
+        assert convex_families.error_of(result, data) < 1e-8, seed
+
+
+def shrunk(x, kink):
+    return jnp.sum((x - POINT) ** 2) / 2 + kink(x)
+
+
+@pytest.mark.parametrize(
+    "norm",
+    [
+        jnp.linalg.norm,
+        lambda x: safe.sqrt(x @ x),
+        lambda x: jnp.hypot(x[0], (x[1] ** 2 + jnp.square(x[2])) ** 0.5),
+        lambda x: jnp.sqrt(3 * jnp.mean(x**2)),
+    ],
+    ids=["linalg", "safe", "nested", "mean"],
+)
+def test_a_norm_in_any_spelling_holds_x_at_its_tip(norm):
+    def fun(x, weight):
+        return shrunk(x, lambda x: weight * norm(x))
+
+    held, moved = (minimize(fun, np.ones(3), SOLVER, args=(weight,)) for weight in (3.0, 1.0))
+    assert held.certified
+    assert_array_equal(held.x, 0)
+    assert moved.certified
+    assert_allclose(moved.x, POINT * (1 - 1 / np.linalg.norm(POINT)), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "options", "minimiser"),
+    [
+        (
+            lambda x: shrunk(x, lambda x: 0),
+            np.zeros(3),
+            {"ineq": lambda x: losses.l1(x) - 1.5},
+            [1.25, 0, -0.25],
+        ),
+        (jnp.sum, [1.0, 0.3], {"eq": lambda x: jnp.linalg.norm(x) - 2**0.5}, [-1, -1]),
+        (lambda x: x @ x, [1.0, 3.0], {"eq": lambda x: [x.sum() - 1, 2 * x.sum() - 2]}, [0.5, 0.5]),
+        (lambda x: jnp.sum(optax.huber_loss(x - np.array([0, 1, 2, 30.0]))), 9.0, {}, 1.5),
+        (lambda x: losses.capped(x - np.array([0, 1, 0.5, 30])), 1.0, {}, 0.5),
+        (lambda x: 1e4 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [-1.2, 1], {}, [1, 1]),
+        (lambda x: x[0] - jnp.log(x[0]) + jnp.abs(x[1]), [30.0, 1.0], {}, [1, 0]),
+    ],
+    ids=["l1 ball", "circle", "a constraint twice", "Huber", "capped", "curved kink", "domain"],
+)
+def test_closed_forms(fun, x0, options, minimiser):
+    result = minimize(fun, x0, SOLVER, **options)
+    assert result.certified
+    assert_allclose(result.x, minimiser, atol=1e-9)
+
+
+def test_multipliers_and_bounds_of_hock_schittkowski_71():
+    result = minimize(
+        lambda x: x[0] * x[3] * jnp.sum(x[:3]) + x[2],
+        [1, 5, 5, 1],
+        SOLVER,
+        bounds=(1, 5),
+        ineq=lambda x: 25 - jnp.prod(x),
+        eq=lambda x: x @ x - 40,
+    )
+    assert (result.x[0], result.fun) == (1, pytest.approx(17.0140173))
+    assert_allclose(np.r_[result.multipliers.ineq, result.multipliers.eq], [0.55229366, 0.16146857])
+    assert result.stationarity < 1e-9
+
+
+def test_pinned_infinite_and_idle_bounds_with_a_masked_maximum():
+    def fun(x):
+        masked = jnp.where(np.array([True, True, False, False]), jnp.abs(x - 3), -jnp.inf)
+        return -jnp.max(masked) - jnp.abs(x[1] - 3) - jnp.clip(x[2], 1, None)
+
+    bounds = np.array([1, -np.inf, -np.inf, 0]), np.array([1, 2, np.inf, np.inf])
+    result = maximize(fun, np.array([1.0, 0, 5, 1]), SOLVER, bounds=bounds)
+    assert (result.certified, result.fun) == (True, pytest.approx(-4, abs=1e-11))
+    assert_array_equal(result.x[:2], [1, 2])
+    assert np.abs(result.x).max() < 1e6  # the barrier pushes the last two along a flat floor
+
+
+def far(x, offset):
+    return jnp.abs(x[0] - offset - 1) + (x[1] - offset) ** 2 + jnp.abs(x[0] - x[1])
+
+
+def tiny(x, unit):
+    return (x[0] / unit - 2) ** 2 + jnp.abs(x[0] / unit) + jnp.abs(x[1] - 1)
+
+
+def stiff(x, weight):
+    return weight * jnp.abs(x[0] - x[1] - 1) + (x[0] - 1) ** 2
+
+
+@pytest.mark.parametrize(
+    ("fun", "least", "solved", "hard"),
+    [
+        (far, 0.75, [1e3, 1e6, 1e9], [1e12]),
+        (tiny, 1.75, [1e-20, 1e-14, 1e-9, 1e9, 1e15], []),
+        (stiff, 0, [1e2, 1e6], [1e8, 1e9, 1e10, 1e11]),
+    ],
+)
+def test_a_certificate_is_true_at_any_scale(fun, least, solved, hard):
+    for scale in solved + hard:
+        result = minimize(fun, np.zeros(2), SOLVER, args=(scale,))
+        assert result.certified or scale in hard
+        assert not result.certified or result.fun - least < 1e-4, scale
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "least"),
+    [
+        (lambda x: x[0] ** 3 + jnp.abs(x[1]), [1.0, 1.0], -np.inf),
+        (lambda x: x[0] ** 4 - x[0] ** 2 + jnp.abs(x[1]), [0.0, 1.0], -0.25),
+        (lambda x: x[0] - jnp.abs(x[0]) + x[0] ** 4 / 2, [0.0], -1.5),
+        (lambda x: jnp.sum((jnp.abs(x) - 1) ** 2), [3.0, -0.3], 0),
+        (lambda x: jnp.sort(x)[-1] + x @ x / 2, [1.0, 3.0], -0.25),
+    ],
+    ids=["inflection", "saddle", "ridge", "falls with its kink", "hidden kink"],
+)
+def test_what_is_no_minimum_is_no_success(fun, x0, least):
+    result = minimize(fun, x0, SOLVER)
+    assert result.nit < 200
+    assert result.certified == result.success
+    assert not result.success or result.fun == pytest.approx(least, abs=1e-9)
+
+
+def test_infeasible():
+    result = minimize(jnp.abs, 1.0, SOLVER, ineq=lambda x: [x + 1, 1 - x])
+    assert (result.status, result.certified) == (Status.INFEASIBLE, False)
+
+
+def regression(x, matrix, y):
+    return jnp.sum(jnp.abs(matrix @ x - y))
+
+
+def least_moduli(matrix, y):
+    rows, columns = matrix.shape
+    equations = np.hstack([matrix, np.eye(rows), -np.eye(rows)])
+    bounds = [(None, None)] * columns + [(0, None)] * 2 * rows
+    cost = np.r_[np.zeros(columns), np.ones(2 * rows)]
+    return scipy.optimize.linprog(cost, A_eq=equations, b_eq=y, bounds=bounds).x[:columns]
+
+
+@pytest.mark.parametrize(
+    ("rows", "has_callback"), [(20, False), (600, True)], ids=["dense", "sparse"]
+)
+def test_under_jit_and_vmap(rows, has_callback):
+    rng = np.random.default_rng(2)
+    matrix, ys = rng.normal(size=(rows, 4)), rng.standard_t(2, (3, rows))
+    solve = jax.jit(jax.vmap(lambda y: minimize(regression, np.zeros(4), SOLVER, args=(matrix, y))))
+    lowered = solve.lower(ys)
+    assert ("callback" in lowered.as_text()) == has_callback
+    results = lowered.compile()(ys)
+    assert results.certified.all()
+    assert_allclose(results.x, [least_moduli(matrix, y) for y in ys], atol=1e-9)
+
+
+def test_float32_lowers_for_gpu_and_tpu():
+    with jax.enable_x64(False):
+        solve = jax.jit(
+            lambda a: minimize(lambda x: losses.l1(x) + jnp.sum((x - a) ** 2), a, SOLVER).x
+        )
+        a = jnp.array([2.0, 0.25])
+        assert (
+            "callback" not in jax.export.export(solve, platforms=["cuda", "tpu"])(a).mlir_module()
+        )
+        assert_allclose(solve(a), [1.5, 0], atol=1e-6)
+
+
+def test_what_it_cannot_take_is_refused_by_name():
+    def in_a_loop(x):
+        return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x) ** 2
+
+    with pytest.raises(TypeError, match="needs the second derivatives"):
+        minimize(in_a_loop, 3.0, SOLVER)
+    with pytest.raises(ValueError, match="takes no grad"):
+        minimize(jnp.abs, 3.0, SOLVER, grad=jnp.sign)
+    with pytest.raises(ValueError, match=r"no room for 50000 unknowns.*LBFGS"):
+        minimize(lambda x: jnp.sum(jnp.abs(jnp.cumsum(x))), np.ones(50_000), SOLVER)
