@@ -1,5 +1,5 @@
 """Slacks and multipliers in their cones: the half-line for most rows, and the second-order cone for
-those of a norm (Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010).
+those of a norm.
 
 The rows of each norm are turned so that the Nesterov-Todd scaling W is diagonal, as it is for the
 other rows. A turned block is ((y0 + y1) / sqrt 2, (y0 - y1) / sqrt 2, y2, ...), after a reflection

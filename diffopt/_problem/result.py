@@ -39,7 +39,8 @@ _ADVICE = {
     ),
     Status.UNBOUNDED: (
         "the objective keeps improving without limit, or as x runs off to infinity. Check its "
-        "sign, or add bounds."
+        "sign, or add bounds. If the solution may really be as large as x, start from x or "
+        "rescale the unknowns."
     ),
     Status.INFEASIBLE: (
         "no point was found that meets the constraints, and x is the least violating one. Check "

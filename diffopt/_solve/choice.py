@@ -27,6 +27,8 @@ _NEVER_LIFTED_UP_TO = 20
 # In multiplications: about a second for a step, or more if no other method would be faster.
 _MAX_COST, _MAX_COST_PER_UNKNOWN = 2e10, 1e6
 
+_verdicts: weakref.WeakKeyDictionary[Any, dict[bool, bool]] = weakref.WeakKeyDictionary()
+
 
 def _default_for(size: int) -> Solver:
     if size <= _R_ALGORITHM_UP_TO:
@@ -44,17 +46,12 @@ def solver_for(task: Task, solver: Solver | None) -> Solver:
     return within_bounds(solver, task.problem())
 
 
-_verdicts: weakref.WeakKeyDictionary[Any, dict[bool, bool]] = weakref.WeakKeyDictionary()
-
-
 def opener_for(task: Task) -> InteriorPoint | None:
     """The method that the default tries first, if the program shows enough of its structure."""
     if task.layout.size <= _NEVER_LIFTED_UP_TO or task.layout.dtype != np.float64:
         return None
-    known, has_bounds = (
-        _verdicts.setdefault(task.programs.code("objective"), {}),
-        task.bounds is not None,
-    )
+    known = _verdicts.setdefault(task.programs.code("objective"), {})
+    has_bounds = task.bounds is not None
     if has_bounds not in known:
         known[has_bounds] = _is_worth_lifting(task)
     return InteriorPoint() if known[has_bounds] else None

@@ -66,15 +66,19 @@ def solve(task: Task, x0: Any, plan: Plan) -> Result:
 
 def _opening(task: Task, x0: Any, plan: Plan) -> "_Driver | None":
     """The solve with the method that goes first, unless the other one wrote the checkpoint."""
-    if not plan.may_choose or (
-        plan.resume is not None and plan.resume._solver == repr(plan.solver)
-    ):
+    is_taken_over = plan.resume is not None and plan.resume._solver == repr(plan.solver)
+    if not plan.may_choose or is_taken_over or len(_devices_of((task, x0))) > 1:
         return None
-    if (opener := opener_for(task)) is None or len(_devices_of((task, x0))) > 1:
+    if (opener := opener_for(task)) is None:
         return None
     plan = dataclasses.replace(plan, solver=opener)
-    driver = _Driver(task, plan, plan.stages(task, x0, in_stretches=True), x0)
-    return driver if plan.resume is not None or opener._suits(driver.run.state) else None
+    try:
+        stages = plan.stages(task, x0, in_stretches=True)
+    except Exception:  # the user did not ask for this method, and the other needs less
+        return None
+    driver = _Driver(task, plan, stages, x0)
+    suits = len(_devices_of(driver.run)) == 1 and opener._suits(driver.run.state)
+    return driver if suits or plan.resume is not None else None
 
 
 def _solve_traced(task: Task, x0: Any, plan: Plan) -> Result:

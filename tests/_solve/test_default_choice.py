@@ -1,5 +1,6 @@
 """The default: the interior-point method where it can read the kinks, and a hand-over where not."""
 
+import gc
 from pathlib import Path
 
 import jax
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.minimax_set import set_c
 from diffopt import Status, load_checkpoint, minimize, problems, save_checkpoint, solvers
+from diffopt._optimality.kkt_matrix import SparseForm
 
 DATA = np.sin(np.arange(1.0, 31) ** 2)
 
@@ -69,8 +71,7 @@ def test_total_variation_of_an_image():
 
 def test_many_smooth_constraints():
     y = np.random.default_rng(0).normal(size=2000) + np.linspace(0, 3, 2000)
-    with jax.enable_x64(True):
-        result = minimize(lambda x: jnp.sum((x - y) ** 2), y, ineq=lambda x: -jnp.diff(x))
+    result = minimize(lambda x: jnp.sum((x - y) ** 2), y, ineq=lambda x: -jnp.diff(x))
     assert result.certified
     assert_allclose(result.x, scipy.optimize.isotonic_regression(y).x, atol=1e-8)
 
@@ -127,3 +128,14 @@ def test_the_derivative_of_a_certified_solve():
 )
 def test_where_the_r_algorithm_starts(fun, options):
     assert minimize(fun, np.ones(30), max_steps=0, **options).solver == "RAlgorithm()"
+
+
+def test_the_factors_go_with_the_function():
+    def forms():
+        gc.collect()
+        return sum(type(found) is SparseForm for found in gc.get_objects())
+
+    before = forms()
+    result = minimize(lambda x: jnp.sum(jnp.abs(jnp.diff(x)) + x[1:] ** 2), np.arange(400.0))
+    assert result.certified
+    assert forms() <= before

@@ -356,3 +356,12 @@ def test_the_default_solver_follows_the_size(size, name):
     assert (
         jax.eval_shape(functools.partial(diffopt.minimize, jnp.sum), np.ones(size)).solver == name
     )
+
+
+def test_the_advice_for_a_minimum_beyond_the_horizon_leads_to_it():
+    def fun(c):
+        return ((c - 9e15) / 2e15) ** 2
+
+    result = minimize(fun, np.float32(1))
+    assert "start from x" in result.message
+    assert minimize(fun, result.x).x == pytest.approx(9e15, rel=1e-5)
