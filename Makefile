@@ -16,7 +16,8 @@ test-quick: $(VENV)/.has-test
 # Those that meet JAX's internals, for a second version of JAX.
 test-internals: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile \
-		tests/_tracing tests/_optimality tests/models/nozzle/test_gradient.py
+		tests/_tracing tests/_optimality tests/solvers/test_interior_point.py \
+		tests/models/nozzle/test_gradient.py
 
 # The same tests with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:

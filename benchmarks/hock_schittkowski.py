@@ -1,4 +1,4 @@
-"""The default solver, InteriorLagrangian and SciPy's SLSQP on the Hock-Schittkowski collection.
+"""Three of our solvers and SciPy's SLSQP on the Hock-Schittkowski collection.
 
 The problems come from the package sif2jax, and none is picked or left out by hand: all that it has
 under a plain number, with an optimal value, are run. Arguments restrict the run to some numbers.
@@ -108,6 +108,7 @@ def with_slsqp(case: Case, **options: Any) -> Callable[[], Any]:
 
 METHODS = {
     "default": lambda case: with_diffopt(case, None),
+    "InteriorPoint": lambda case: with_diffopt(case, diffopt.solvers.InteriorPoint()),
     "InteriorLagrangian": lambda case: with_diffopt(case, diffopt.solvers.InteriorLagrangian()),
     "SLSQP": with_slsqp,
     "SLSQP, ftol 1e-12": lambda case: with_slsqp(case, ftol=1e-12, maxiter=2000),

@@ -1,4 +1,4 @@
-"""Default `minimize` on the ten problems of set A at n = 1000, against NonOpt's final values.
+"""Default `minimize` on set A at n = 1000, against NonOpt's final values, and on set C.
 
 NonOpt is not run here. Its values, and its total time of about 57,000 BLAS products of a
 1000 x 1000 matrix with a vector, were measured with its default settings on a 2-core Xeon.
@@ -11,6 +11,7 @@ import numpy as np
 
 import diffopt
 from benchmarks.iteration_cost import blas_product_seconds
+from benchmarks.minimax_set import set_c
 from benchmarks.timing import measure
 from diffopt._base.display import table
 
@@ -32,10 +33,14 @@ def main():
         )
         seconds = np.array([passed, solved, whole.warm])
         totals += seconds
-        outcome = str(whole.value.status), f"{problem.error(whole.value.fun):.0e}"
+        outcome = _outcome(problem, whole.value)
         rows.append([problem.name, *outcome, *(f"{s:.2f}" for s in (*seconds, compiling))])
     rows.append(["total", "", "", *(f"{s:.2f}" for s in totals), ""])
     rows.append(["in BLAS products", "", "", *(f"{s / product:.0f}" for s in totals), ""])
+    for problem in set_c(1000).values():
+        whole = measure(functools.partial(diffopt.minimize, problem.fun, problem.x0))
+        cost = f"{whole.warm:.2f} = {whole.warm / product:.0f} products", f"{whole.compile:.2f}"
+        rows.append([problem.name, *_outcome(problem, whole.value), "", "", *cost])
     print(
         table(
             ["problem", "status", "error", "s to NonOpt", "s to 1e-6", "s in all", "compile s"],
@@ -44,11 +49,16 @@ def main():
     )
 
 
+def _outcome(problem, result):
+    status = "certified" if result.certified else str(result.status)
+    return status, f"{problem.error(result.fun):.0e}"
+
+
 def _steps_to(solve, value):
     """The steps that bring the best value to `value`, or all of them if none do."""
     result = solve(max_steps=0)
     while result.fun > value and result.checkpoint:
-        result = solve(max_steps=int(result.nit * 1.05) + 5, resume=result.checkpoint)
+        result = solve(max_steps=int(result.nit * 1.05) + 1, resume=result.checkpoint)
     if result.fun > value:
         print(f"missed {value}: the solve ends at {result.fun}")
     return int(result.nit)

@@ -78,16 +78,21 @@ class SparseForm:
         self.rows = upper.indices.astype(np.int32)
         self.columns = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(upper.indptr))
         self.colouring = Colouring.of(pattern, unknowns)
+        places = self.colouring.places(self.rows, self.columns)
+        self._places = (places[0] * self.size + places[1]).astype(np.int32)
         self._lock = threading.Lock()
         self._factored: np.ndarray | None = None
         self._solver: Any = None
 
     def matrix(self, gradient: Gradient, point: Array, batch: int) -> tuple[Array, "SparseMatrix"]:
         value, product = jax.linearize(gradient, point)
-        colours = self.colouring.colours
-        products = _products(product, colours, int(colours.max()) + 1, batch, value)
-        entries = products[self.colouring.places(self.rows, self.columns)]
-        return value, SparseMatrix(self, jnp.where(self.rows < self.unknowns, entries, 0))
+        # Without the barrier XLA folds each use of these into one more constant.
+        colours, places, rows, columns = lax.optimization_barrier(
+            (self.colouring.colours, self._places, self.rows, self.columns)
+        )
+        products = _products(product, colours, int(self.colouring.colours.max()) + 1, batch, value)
+        entries = jnp.where(rows < self.unknowns, _take(products.ravel(), places), 0)
+        return value, SparseMatrix(self, rows, columns, entries)
 
     def is_definite(self, entries: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """By Sylvester's law, if as many pivots are positive as there are unknowns."""
@@ -139,15 +144,19 @@ class SparseMatrix:
     """With the methods of `DenseMatrix`. Its factors stay on the host."""
 
     form: SparseForm
+    rows: Array
+    columns: Array
     entries: Array
 
     def mapped(self, function: Callable[[Array], Array]) -> "SparseMatrix":
-        return SparseMatrix(self.form, function(self.entries))
+        return dataclasses.replace(self, entries=function(self.entries))
 
     def times(self, vector: Array) -> Array:
-        rows, columns, size = self.form.rows, self.form.columns, self.form.size
-        below = jax.ops.segment_sum(self.entries * vector[rows], columns, size, True)
-        return below.at[rows].add(jnp.where(rows < columns, self.entries * vector[columns], 0))
+        rows, columns, size = self.rows, self.columns, self.form.size
+        below = jax.ops.segment_sum(self.entries * _take(vector, rows), columns, size, True)
+        return below.at[rows].add(
+            jnp.where(rows < columns, self.entries * _take(vector, columns), 0)
+        )
 
     def blank_factors(self) -> None:
         return None
@@ -160,6 +169,10 @@ class SparseMatrix:
 
 
 Matrix = DenseMatrix | SparseMatrix
+
+
+def _take(vector: Array, places: Array) -> Array:
+    return jnp.take_along_axis(vector, places, 0, mode="promise_in_bounds")
 
 
 def _products(product: Gradient, colours: Any, count: int, batch: int, like: Array) -> Array:

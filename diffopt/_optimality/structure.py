@@ -64,7 +64,10 @@ def _cheaper_form(lifted: Lifted, dtype: Any) -> tuple[SparseForm | None, float]
     cost = _SPARSE_MULTIPLICATION * _factoring_cost(pattern, is_dense)
     if cost >= dense or is_dense.sum() * size > _MAX_ENTRIES:
         return None, dense
-    return SparseForm(pattern, unknowns), cost
+    form = SparseForm(pattern, unknowns)
+    return (
+        (form, cost) if int(form.colouring.colours.max()) * size <= _MAX_ENTRIES else (None, dense)
+    )
 
 
 def _hessian_product(lifted: Lifted, dtype: Any) -> Any:
