@@ -115,7 +115,10 @@ def _is_plain(equation: JaxprEqn) -> bool:
     if not all(map(_is_small_and_real, inputs + outputs)):
         return False
     if name == "dot_general":
-        return min(value.ndim for value in inputs) <= 1 and len({v.dtype for v in inputs}) == 1
+        # XLA turns the product of two vectors into a reduction.
+        is_short = outputs[0].size > 1 or inputs[0].size <= _MAX_REDUCED
+        has_vector = min(value.ndim for value in inputs) <= 1
+        return is_short and has_vector and len({value.dtype for value in inputs}) == 1
     if name in _REDUCTIONS:
         return inputs[0].size <= _MAX_REDUCED
     return name in _PLAIN

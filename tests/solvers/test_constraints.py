@@ -161,9 +161,10 @@ def test_bounds_from_a_start_that_is_far_steeper_than_the_minimum():
     exact = scipy.optimize.minimize(
         fun, np.ones(3), jac=jax.grad(fun), bounds=[(0, 99)] * 3, tol=1e-14
     )
-    result = minimize(fun, [60.0, 55.0, 58.0], bounds=(0, 99))
-    assert result.success
-    assert_allclose(result.x, exact.x, atol=1e-6)
+    for shift in np.linspace(0, 9, 10):
+        result = minimize(fun, np.array([60.0, 55.0, 58.0]) - shift, bounds=(0, 99))
+        assert result.success
+        assert_allclose(result.x, exact.x, atol=1e-6)
 
 
 def test_bounds_follow_a_pytree_and_may_pin_an_unknown():

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ def test_bfgs_solves_moved_problems_of_set_a(name):
 
 def test_lbfgs_solves_chained_lq_where_no_matrix_would_fit():
     problem = problems.set_a(100_000)["Chained LQ"]
-    result = minimize(problem.fun, problem.x0, max_steps=100)
+    result = minimize(problem.fun, problem.x0, grad=jax.grad(problem.fun), max_steps=100)
     assert result.solver == "LBFGS()"
     assert problem.error(result.fun) <= 1e-4
 

@@ -10,8 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._base.linalg import dot, largest, positive_or
+from diffopt._base.control import when
+from diffopt._base.linalg import dot, epsilon, largest, positive_or
+from diffopt._base.tolerances import HALF
 from diffopt._problem.problem import Point, Problem, has_direction, original_of
+from diffopt._problem.status import Status, first_status
+from diffopt.solvers._parts.restarts import RoundSolver
 from diffopt.solvers._parts.solver import Report, Solver
 
 _WEIGHT_FLOOR = 1e-2
@@ -47,7 +51,30 @@ class _Projection(Solver):
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         inner, report = self.inner.step(_extended(problem, state.weights), state.inner)
-        return _State(inner, state.weights), report
+        if not isinstance(self.inner, RoundSolver):
+            return _State(inner, state.weights), report
+
+        def review(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            """Weights from a far steeper start cost digits, so such a solve is run once more."""
+            x, inward = _just_inside(problem, report.point.x)
+            point = problem.evaluate(x)
+            slope = positive_or(largest(point.grad), jnp.inf)
+            is_heavy = largest(inward * state.weights) * epsilon(x) ** HALF > slope
+            return when(is_heavy, lambda _: (self.init(problem, point), first_status()), carry)
+
+        status = first_status(otherwise=report.status)
+        stops = status == Status.CONVERGED.value
+        new, status = when(stops, review, (_State(inner, state.weights), status))
+        evaluations = report.evaluations + stops.astype(int)
+        return new, dataclasses.replace(report, status=status, evaluations=evaluations)
+
+
+def _just_inside(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """x moved a little away from the bounds that it is on, and the sign of each move."""
+    assert problem.bounds is not None
+    (lower, upper), step = problem.bounds, jnp.maximum(largest(x), 1) / 100
+    inward = (x < lower + step).astype(x.dtype) - (x > upper - step).astype(x.dtype)
+    return problem.project(problem.project(x) + step * inward), inward
 
 
 def _extended(problem: Problem, weights: Array) -> Problem:
