@@ -9,6 +9,7 @@ import numpy as np
 
 import diffopt
 from benchmarks.timing import measure
+from diffopt.solvers import RAlgorithm
 
 
 def weighted_moduli(x):
@@ -17,7 +18,7 @@ def weighted_moduli(x):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    solve = functools.partial(diffopt.minimize, weighted_moduli, np.zeros(120))
+    solve = functools.partial(diffopt.minimize, weighted_moduli, np.zeros(120), RAlgorithm())
     plain, recorded = (measure(functools.partial(solve, history=h), 20).warm for h in (False, True))
     print(f"history: {recorded / plain:.2f} times the {1e3 * plain:.0f} ms of the solve without")
     for count in range(1, 301):

@@ -1,4 +1,4 @@
-"""Verdicts of the default solver on seeded convex problems whose minimum is 0."""
+"""Verdicts of the r-algorithm on seeded convex problems whose minimum is 0."""
 
 import collections
 import itertools
@@ -9,6 +9,7 @@ import numpy as np
 
 import diffopt
 from diffopt._base.display import table
+from diffopt.solvers import RAlgorithm
 
 FAMILIES = {
     "largest modulus": lambda r: jnp.max(jnp.abs(r)),
@@ -42,7 +43,7 @@ def main(seeds=4):
         counts = collections.Counter()
         for size, condition, seed in itertools.product(SIZES, CONDITIONS, range(seeds)):
             args = family, *problem(size, condition, seed)
-            result = diffopt.minimize(objective, np.zeros(size), args=args)
+            result = diffopt.minimize(objective, np.zeros(size), RAlgorithm(), args=args)
             is_low = bool(result.fun <= 1e-6 * objective(np.zeros(size), *args))
             counts[is_low, bool(result.success)] += 1
             counts["evaluations"] += int(result.nfev)

@@ -20,12 +20,20 @@ import diffopt
 from benchmarks import peers
 from benchmarks.timing import measure
 from diffopt._base.display import table
+from diffopt._solve.choice import _default_for
 
 SIZES = (10, 100, 1000, 10_000, 100_000)
 PROBLEMS = ("Chained LQ", "Chained CB3 I", "Active faces", "Chained Crescent I")
 STEPS, TOLERANCE = 300, 1e-4
+
+
+def by_gradients(problem):
+    """The default for this size, without the InteriorPoint that would go first."""
+    return peers.with_diffopt(problem, _default_for(problem.x0.size), max_steps=STEPS)
+
+
 METHODS = {
-    "diffopt": partial(peers.with_diffopt, max_steps=STEPS),
+    "diffopt": by_gradients,
     "SciPy L-BFGS-B": partial(peers.with_scipy, method="L-BFGS-B", maxiter=STEPS, ftol=0, gtol=0),
     "Optimistix L-BFGS": partial(peers.with_optimistix, kind=optimistix.LBFGS, max_steps=STEPS),
     "Optax L-BFGS": partial(peers.with_optax, optimizer=optax.lbfgs(), steps=STEPS),
