@@ -11,9 +11,8 @@ import numpy as np
 
 from diffopt._files.output import write_bytes
 from diffopt._problem.checkpoint import Checkpoint
-from diffopt._problem.status import Status
 
-_VERSION = 2
+_VERSION = 3
 _STATE = "state/"
 # Parts of a field's path in the code, and as files have them.
 _STORED_AS = {
@@ -73,7 +72,6 @@ def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarr
     if version < 2:  # a solver that works in rounds had no units for the unknowns
         for solver in [n.removesuffix("round.idle") for n in arrays if n.endswith(".round.idle")]:
             arrays[f"{solver}units"] = np.ones_like(arrays[f"{solver}point.x"])
-            arrays[f"{solver}round.verdict"] = np.full_like(arrays["status"], Status.RUNNING)
     for method in [n.removesuffix("space.ascent") for n in arrays if "method.space.ascent" in n]:
         arrays.setdefault(f"{method}ceiling", np.full_like(arrays[f"{method}step"], np.inf))
     return arrays

@@ -7,6 +7,7 @@ system, provided that the system holds, is regular, and has no multiplier on the
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -50,10 +51,10 @@ class _Piece(NamedTuple):
     winners: list[Array] | None
 
     def trace(self, x: Array, lifts: list[Array] | None = None) -> Traced:
-        task = self.task
-        return trace_pieces(
-            lambda x: (*task.objective(x), *task.constraints(x)), x, self.winners, lifts
-        )
+        return trace_pieces(self.functions, x, self.winners, lifts)
+
+    def functions(self, x: Array) -> Any:
+        return *self.task.objective(x), *self.task.constraints(x)
 
     def value_and_rows(self, x: Array, lifts: list[Array] | None = None) -> tuple[Array, Array]:
         traced = self.trace(x, lifts)
@@ -182,10 +183,13 @@ def _tested(task: Task, at_x: Traced, x: Array, reach: Array) -> tuple[KKTSystem
         Irregularity.NOT_UNIQUE: ~is_regular,
         Irregularity.ON_THE_EDGE: is_on_the_edge,
         Irregularity.DEPENDENT: dependent | (holds & is_on_the_edge & ~is_regular),
-        Irregularity.HIDDEN_KINK: (~holds & ~dependent) | _is_on_a_switch(piece, x, reach),
+        Irregularity.HIDDEN_KINK: (~holds & ~dependent) | is_on_a_switch(piece.functions, x, reach),
     }
-    worst = jnp.max(jnp.array([jnp.where(flag, int(d), 0) for d, flag in found.items()]))
-    return system._replace(z=jnp.where(holds, z, system.z)), worst
+    return system._replace(z=jnp.where(holds, z, system.z)), worst_of(found)
+
+
+def worst_of(found: dict[Irregularity, Array]) -> Array:
+    return jnp.max(jnp.array([jnp.where(flag, int(kind), 0) for kind, flag in found.items()]))
 
 
 def _newton(task: Task, system: KKTSystem, inverse: Array, rounding: Array) -> tuple[Array, Array]:
@@ -265,8 +269,11 @@ def _room(
     return jnp.where(is_equality[active.rows], jnp.inf, room)
 
 
-def _is_on_a_switch(piece: _Piece, x: Array, reach: Array) -> Array:
-    gaps, derivative = jax.linearize(lambda x: flatten(piece.trace(x).switches, x.dtype), x)
+def is_on_a_switch(function: Callable[[Array], Any], x: Array, reach: Array) -> Array:
+    """Whether a change of x within `reach` could turn a comparison."""
+    gaps, derivative = jax.linearize(
+        lambda x: flatten(trace_pieces(function, x).switches, x.dtype), x
+    )
     return jnp.any(jnp.abs(gaps) <= row_lengths(derivative, reach))
 
 

@@ -39,6 +39,13 @@ class Floors(NamedTuple):
         """For each x, the least size that it is measured against."""
         return epsilon(self.guesses) ** COARSE * self.sizes
 
+    def after(self, before: Array, x: Array, gain: Array) -> "Floors":
+        """After a step. What a long one has gained is not as good as 0, however high the start."""
+        eps = epsilon(x)
+        is_long = largest((x - before) / jnp.maximum(jnp.abs(x), self.sizes)) > eps**COARSE
+        value = jnp.minimum(self.value, jnp.where(is_long & (gain > 0), eps**FINE * gain, jnp.inf))
+        return Floors(self.guesses, jnp.maximum(self.extents, jnp.abs(x)), value)
+
 
 class Expansion(NamedTuple):
     """The lifted problem to second order at a point, with the sizes of its terms."""
@@ -73,6 +80,20 @@ class Expansion(NamedTuple):
         of_t = lifted.total(weights * spans) / positive_or(lifted.total(weights), 1)
         units = positive_or(jnp.maximum(units, jnp.pad(of_t, (lifted.size, 0))), 1)
         return cls(matrix, residual, gradient[size:], own, units, slopes, bends, spans)
+
+    def ranges(self, floors: Floors) -> Array:
+        """How far each unknown may go. An x that passes near 0 must not be held there."""
+        sizes = jnp.pad(floors.sizes, (0, self.units.size - floors.sizes.size))
+        return jnp.maximum(self.units, sizes)
+
+    def stiffness(self, floors: Floors) -> Array:
+        """For each unknown, a second derivative that counts as large."""
+        return positive_or(self.slopes / self.ranges(floors) + self.bends / self.units, 1)
+
+    def yielding(self, stiffness: Array) -> Array:
+        """How far each row would give way to a unit multiplier, with unknowns this stiff."""
+        softness = jnp.pad(1 / stiffness, (0, self.rows.size))
+        return self.matrix.mapped(jnp.square).times(softness)[stiffness.size :]
 
 
 class Errors(NamedTuple):

@@ -15,14 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from diffopt._base.linalg import dot
+from diffopt._base.tolerances import FINE
 from diffopt._optimality.colouring import Colouring
 
 Gradient = Callable[[Array], Array]
 """Of the Lagrangian, as a function of the unknowns followed by the multipliers."""
 
 _REFINEMENTS = 2
+_KRYLOV_STEPS = 30
 
 
 class DenseMatrix(NamedTuple):
@@ -78,6 +81,7 @@ class SparseForm:
         self.rows = upper.indices.astype(np.int32)
         self.columns = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(upper.indptr))
         self.colouring = Colouring.of(pattern, unknowns)
+        self.products = int(self.colouring.colours.max()) + 1
         places = self.colouring.places(self.rows, self.columns)
         self._places = (places[0] * self.size + places[1]).astype(np.int32)
         self._lock = threading.Lock()
@@ -90,7 +94,7 @@ class SparseForm:
         colours, places, rows, columns = lax.optimization_barrier(
             (self.colouring.colours, self._places, self.rows, self.columns)
         )
-        products = _products(product, colours, int(self.colouring.colours.max()) + 1, batch, value)
+        products = _products(product, colours, self.products, batch, value)
         entries = jnp.where(rows < self.unknowns, _take(products.ravel(), places), 0)
         return value, SparseMatrix(self, rows, columns, entries)
 
@@ -114,6 +118,25 @@ class SparseForm:
                 product = upper @ solution + lower @ solution + rest * solution
                 solution += self._solver.solve(right - product)
         return solution
+
+    def solve_fully(
+        self, entries: np.ndarray, added: np.ndarray, wanted: np.ndarray, *sides: np.ndarray
+    ) -> np.ndarray:
+        """By GMRES, with the factors for `wanted + added` as the preconditioner. The matrix may
+        be singular. `sides` are the right side, and the residual that is as good as 0."""
+        upper, scale = self._upper(entries), np.abs(added) ** -0.5
+        matrix = upper + upper.T + sparse.diags_array(wanted - upper.diagonal())
+        right, floor = (scale * side for side in sides)
+        with self._lock:
+            if not (self._factor(entries, wanted + added) and np.isfinite(right).all()):
+                return np.full_like(right, np.nan)
+            solve = self._solver.solve
+            operator = LinearOperator(
+                matrix.shape, lambda v: scale * (matrix @ solve(v / scale)), dtype=float
+            )
+            tolerances = {"rtol": np.finfo(float).eps ** FINE, "atol": np.linalg.norm(floor)}
+            found = gmres(operator, right, restart=_KRYLOV_STEPS, maxiter=2, **tolerances)[0]
+            return solve(found / scale)
 
     def _upper(self, entries: np.ndarray) -> sparse.csc_matrix:
         return sparse.csc_matrix((entries, self.rows, self.starts), shape=(self.size,) * 2)
@@ -166,6 +189,9 @@ class SparseMatrix:
 
     def solve(self, _: None, diagonal: Array, wanted: Array, right: Array) -> Array:
         return _on_host(self.form.solve, right, self.entries, diagonal, wanted, right)
+
+    def solve_fully(self, added: Array, wanted: Array, right: Array, floor: Array) -> Array:
+        return _on_host(self.form.solve_fully, right, self.entries, added, wanted, right, floor)
 
 
 Matrix = DenseMatrix | SparseMatrix

@@ -87,12 +87,23 @@ class Lifted:
             lambda i: flatten([f[i] for f in found], x.dtype),
         )
 
+    def plain(self, x: Array) -> Any:
+        """The functions, without the comparisons that guard a norm at 0."""
+
+        def visit(kink: Kink, _: Site) -> Any:
+            return ((lax.stop_gradient(kink) if isinstance(kink, Norm) else kink).value(),)
+
+        return self._walk(x, visit)[:2]
+
+    def pinned(self, x: Array) -> Array:
+        """An x between equal bounds is that bound, and no unknown."""
+        if self.bounds is None:
+            return x
+        return jnp.where(self.bounds[0] == self.bounds[1], self.bounds[0], x)
+
     def value_and_rows(self, z: Array, has_barrier: Array) -> tuple[Array, Array]:
-        x, t = z[: self.size], z[self.size :]
-        outside = []
-        if self.bounds is not None:
-            x = jnp.where(self.bounds[0] == self.bounds[1], lax.stop_gradient(x), x)
-            outside = [self.bounds[0] - x, x - self.bounds[1]]
+        x, t = self.pinned(z[: self.size]), z[self.size :]
+        outside = [] if self.bounds is None else [self.bounds[0] - x, x - self.bounds[1]]
 
         def visit(kink: Kink, site: Site) -> Any:
             return t[site.entries], kink.rows(t[site.entries], site.of(has_barrier)[0])
@@ -149,6 +160,20 @@ class Lifted:
             jnp.zeros(self.entries, x.dtype)
         )
         return slack, self.spread(weights)[: self.kink_rows], shares
+
+    def in_norms(self) -> Array:
+        """For each row, whether it belongs to a norm."""
+        flags = jnp.zeros(self.rows, bool)
+        for site in self.sites:
+            flags = flags.at[site.rows].set(site.is_norm)
+        return flags
+
+    def of_first_row(self, rows: Array) -> Array:
+        """`rows`, where all those of a norm have the entry of its first."""
+        for site in (site for site in self.sites if site.is_norm):
+            block = site.of(rows)
+            rows = rows.at[site.rows].set(jnp.broadcast_to(block[:1], block.shape).ravel())
+        return rows
 
     def total(self, rows: Array) -> Array:
         """For each t, the sum over its rows."""

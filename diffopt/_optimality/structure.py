@@ -1,7 +1,6 @@
 """Whether the KKT matrix of a problem is better kept dense or sparse, and what a step costs."""
 
 import math
-import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -39,17 +38,15 @@ class Structure(NamedTuple):
         return self.form.matrix(gradient, point, self.batch)
 
 
-_known: weakref.WeakKeyDictionary[Any, dict[bool, Structure]] = weakref.WeakKeyDictionary()
-
-
 def structure_of(problem: Problem, lifted: Lifted, dtype: Any) -> Structure:
     assert problem._source is not None
-    known, has_bounds = _known.setdefault(problem._source.codes[0], {}), lifted.bounds is not None
-    if has_bounds not in known:
-        widths = [largest_array(code.jaxpr) for code in problem._source.codes]
-        batch = max(_ENTRIES_AT_ONCE // max(*widths, lifted.unknowns + lifted.rows), 1)
-        known[has_bounds] = Structure(*_cheaper_form(lifted, dtype), batch)
-    return known[has_bounds]
+    codes = problem._source.codes
+
+    def find() -> Structure:
+        widest = max(*(largest_array(code.jaxpr) for code in codes), lifted.unknowns + lifted.rows)
+        return Structure(*_cheaper_form(lifted, dtype), max(_ENTRIES_AT_ONCE // widest, 1))
+
+    return codes[0].noted(("structure", lifted.bounds is None), find)
 
 
 def _cheaper_form(lifted: Lifted, dtype: Any) -> tuple[SparseForm | None, float]:
@@ -65,9 +62,7 @@ def _cheaper_form(lifted: Lifted, dtype: Any) -> tuple[SparseForm | None, float]
     if cost >= dense or is_dense.sum() * size > _MAX_ENTRIES:
         return None, dense
     form = SparseForm(pattern, unknowns)
-    return (
-        (form, cost) if int(form.colouring.colours.max()) * size <= _MAX_ENTRIES else (None, dense)
-    )
+    return (form, cost) if form.products * size <= _MAX_ENTRIES else (None, dense)
 
 
 def _hessian_product(lifted: Lifted, dtype: Any) -> Any:

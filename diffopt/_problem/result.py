@@ -1,13 +1,15 @@
 """What a solve returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._base.control import is_real, is_traced
+from diffopt._base.control import is_real, is_staging, is_traced
 from diffopt._problem.checkpoint import Checkpoint
 from diffopt._problem.status import Status, Verdict
 
@@ -77,6 +79,22 @@ class Optimality(Protocol):
     def is_flat(self) -> bool: ...
 
 
+@dataclasses.dataclass
+class Deferred:
+    """A certificate that is sought only when someone asks. A pickle keeps what is known by then."""
+
+    _seek: Callable[[], Optimality | None] | None
+    _found: Optimality | None = None
+
+    def value(self) -> Optimality | None:
+        if self._seek is not None and not is_staging():
+            self._found, self._seek = self._seek(), None
+        return self._found
+
+    def __reduce__(self) -> Any:
+        return Deferred, (None, self._found)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class History:
@@ -121,8 +139,8 @@ class Result(Verdict):
     """The solver that ran."""
     checkpoint: Checkpoint | None = None
     """For `resume`, if a limit or Ctrl-C cut short a solve outside `jit` and `vmap`."""
-    certified: Array | bool = False
-    """Whether first-order optimality was verified at `x`. Only `InteriorPoint` has the test."""
+    _certified: Array | bool = False
+    _proof: "Deferred | None" = None
     _error: str = "an exception"
     _names: OptionNames = dataclasses.field(default_factory=OptionNames)
 
@@ -138,18 +156,30 @@ class Result(Verdict):
         return jax.tree.map(lambda rows: rows[member], self)
 
     @property
+    def certified(self) -> Array:
+        """Whether first-order optimality was verified: the KKT equations hold to rounding.
+
+        If the solver did not make that test, the first use of this, of `stationarity` or of
+        `multipliers` makes it where the kinks can be read, which takes a compilation.
+        """
+        return jnp.asarray(self._certified if self._optimality() is self._bundle else True)
+
+    @property
     def stationarity(self) -> Array:
         """The length of the shortest mean of the subgradients seen very near x.
 
-        Near 0 it shows that x is stationary, at a kink or a constraint too. It is an upper bound:
-        where hundreds of kinks meet, too few subgradients are kept to bring it to 0.
+        Near 0 it shows that x is stationary, at a kink or a constraint too. Without a certificate
+        it is an upper bound: where hundreds of kinks meet, too few subgradients are kept.
         """
-        return self._bundle.stationarity()
+        return self._optimality().stationarity()
 
     @property
     def multipliers(self) -> Multipliers:
         """`.ineq` and `.eq`, flat vectors. They are as good as `stationarity` is small."""
-        return self._bundle.mean_multipliers()
+        return self._optimality().mean_multipliers()
+
+    def _optimality(self) -> Optimality:
+        return (self._proof and self._proof.value()) or self._bundle
 
     def _advice(self, status: Status) -> str:
         if status is Status.ERROR:
@@ -175,13 +205,13 @@ class Result(Verdict):
     def _shown(self) -> dict[str, Any]:
         violation = self.violation if is_traced(self) or np.any(self.violation) else None
         rows = {"fun": self.fun, "x": self.x, "aux": self.aux, "violation": violation}
-        rows["certified"] = "yes" if not is_traced(self) and np.all(self.certified) else None
+        rows["certified"] = "yes" if not is_traced(self) and np.all(self._certified) else None
         return rows | {"nit": self.nit, "nfev": self.nfev, "solver": self.solver}
 
 
 jax.tree_util.register_dataclass(
     Result,
-    data_fields="x fun aux violation nit nfev history _code _bundle certified".split(),  # noqa: SIM905
+    data_fields="x fun aux violation nit nfev history _code _bundle _certified".split(),  # noqa: SIM905
     meta_fields=["solver"],
-    drop_fields=["checkpoint", "_error", "_names"],
+    drop_fields=["checkpoint", "_proof", "_error", "_names"],
 )

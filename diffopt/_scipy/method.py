@@ -16,9 +16,9 @@ from diffopt._problem.status import Status
 from diffopt._scipy.constraints import box_of, ineq_and_eq
 from diffopt._scipy.differences import Differentiated
 from diffopt._scipy.host import HostFunction
-from diffopt._solve.driver import solve
 from diffopt._solve.loop import Run
 from diffopt._solve.minimize import prepare
+from diffopt._solve.relay import solve
 from diffopt.solvers._parts.solver import Solver
 from diffopt.solvers._r_algorithm import RAlgorithm
 

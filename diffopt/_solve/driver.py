@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from diffopt._base.control import is_staging, is_traced
 from diffopt._base.linalg import epsilon
 from diffopt._base.tolerances import HALF
 from diffopt._problem.checkpoint import Checkpoint, capture, restore
@@ -21,7 +20,6 @@ from diffopt._problem.problem import rounding_of
 from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
-from diffopt._solve.choice import opener_for
 from diffopt._solve.history import Recorder, Room, blank_history
 from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
@@ -32,7 +30,6 @@ from diffopt.solvers._parts.solver import Solver
 _STRETCH_SECONDS = 0.2
 _MAX_STRETCH_GROWTH = 1000
 _FIXED_STRETCH = 100
-_OPENING_STEPS = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,34 +51,7 @@ class Plan:
         return stages_of(task, x0, self.solver, room)
 
 
-def solve(task: Task, x0: Any, plan: Plan) -> Result:
-    if not (is_traced((task, x0)) or is_staging()):
-        if (opening := _opening(task, x0, plan)) is not None:
-            return opening.solve(then=plan)
-        stages = plan.stages(task, x0, in_stretches=True)
-        if not is_traced(stages):  # a solver may close over a traced value too
-            return _Driver(task, plan, stages, x0).solve()
-    return _solve_traced(task, x0, plan)
-
-
-def _opening(task: Task, x0: Any, plan: Plan) -> "_Driver | None":
-    """The solve with the method that goes first, unless the other one wrote the checkpoint."""
-    is_taken_over = plan.resume is not None and plan.resume._solver == repr(plan.solver)
-    if not plan.may_choose or is_taken_over or len(_devices_of((task, x0))) > 1:
-        return None
-    if (opener := opener_for(task)) is None:
-        return None
-    plan = dataclasses.replace(plan, solver=opener)
-    try:
-        stages = plan.stages(task, x0, in_stretches=True)
-    except Exception:  # the user did not ask for this method, and the other needs less
-        return None
-    driver = _Driver(task, plan, stages, x0)
-    suits = len(_devices_of(driver.run)) == 1 and opener._suits(driver.run.state)
-    return driver if suits or plan.resume is not None else None
-
-
-def _solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
+def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
     if plan.deadline is not None or plan.resume is not None:
         raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
     stages, bar = plan.stages(task, x0, in_stretches=False), ProgressBar()
@@ -98,41 +68,42 @@ def _solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
     else:
         run = stages("advance", run, plan.max_steps)
     result = stages("finish", outcome_of(run), Status.STEP_LIMIT.value)
+    if run.certified is not None:
+        result = dataclasses.replace(result, _certified=run.certified)
     return dataclasses.replace(result, history=run.history and _in_users_terms(task, run.history))
 
 
-class _Driver:
+class Driver:
     """One solve outside `jit`. `run` is always the last state that is known to be whole."""
 
-    def __init__(self, task: Task, plan: Plan, stages: Programs, x0: Any) -> None:
-        self.task, self.plan, self.stages, self.x0 = task, plan, stages, x0
-        self.is_on_one_cpu = [device.platform for device in _devices_of((task, x0))] == ["cpu"]
-        self.run: Run = self._call("begin", x0)
+    def __init__(self, task: Task, plan: Plan, x0: Any, stages: Programs | None = None) -> None:
+        self.task, self.plan, self.x0 = task, plan, x0
+        self.stages = stages or plan.stages(task, x0, in_stretches=True)
+        self.is_on_one_cpu = [device.platform for device in devices_of((task, x0))] == ["cpu"]
+        self.run: Run = self._call(self.stages, "begin", x0)
         # Processes must agree on every stretch, and their clocks do not.
-        self.in_lockstep = len({device.process_index for device in _devices_of(self.run)}) > 1
+        self.in_lockstep = len({device.process_index for device in devices_of(self.run)}) > 1
         if self.in_lockstep and plan.deadline is not None:
             raise ValueError("time_limit cannot be used across processes; use max_steps")
         self.recorder, self.error = Recorder(), ""
         if plan.resume is not None:
             self._resume(plan.resume)
-
-    def solve(self, then: Plan | None = None) -> Result:
-        """`then` takes over if this plan's solver fails, or has had its share of steps."""
         self._record()
-        try:
-            limit = self.plan.max_steps
-            cut_short = self._advance(limit if then is None else min(limit, _OPENING_STEPS))
-            ended = Status(int(self.run.status))
-            has_failed = ended not in (Status.RUNNING, Status.CONVERGED, Status.UNBOUNDED)
-            is_slow = ended is Status.RUNNING and _OPENING_STEPS <= int(self.run.nit) < limit
-            if then is not None and (has_failed or is_slow):
-                self._hand_over(then)
-                cut_short = self._advance(limit)
-        except KeyboardInterrupt:
-            cut_short = Status.INTERRUPTED
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.run.status))
+
+    @property
+    def is_spread(self) -> bool:
+        return len(self.run.nit.sharding.device_set | self.run.best_x.sharding.device_set) > 1
+
+    def result(self, cut_short: Status) -> Result:
         result, run = self._finish(cut_short), self.run
         if isinstance(spread := run.nit.sharding, NamedSharding):
             result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
+        if run.certified is not None:
+            result = dataclasses.replace(result, _certified=run.certified)
         if self.plan.history:
             self._record()
             run = run._replace(history=(rows := self.recorder.whole()))
@@ -143,26 +114,37 @@ class _Driver:
             result = dataclasses.replace(result, checkpoint=checkpoint, _error=self.error)
         return result
 
-    def _call(self, stage: str, *inputs: Any) -> Any:
+    def _call(self, stages: Programs, stage: str, *inputs: Any) -> Any:
         if self.is_on_one_cpu:
-            return run_on_one_cpu(self.stages, stage, *inputs, uses_inputs=stage == "advance")
-        return self.stages(stage, *inputs)
+            return run_on_one_cpu(stages, stage, *inputs, uses_inputs=stage == "advance")
+        return stages(stage, *inputs)
 
     def _record(self) -> None:
         if self.run.history is not None:
             self.recorder.collect(self.run.history, int(self.run.nit))
 
-    def _hand_over(self, plan: Plan) -> None:
-        """Go on from the best point if it is feasible, with the counts and the history so far."""
-        x0 = self.task.layout.unravel(self.run.best_x) if self.run.best.feasible else self.x0
+    def hand_over(self, plan: Plan, found: Run) -> None:
+        """Go on from the best point `found` if it is feasible, with the counts and the history."""
+        x0 = self.task.layout.unravel(found.best_x) if found.best.feasible else self.x0
         stages = plan.stages(self.task, x0, in_stretches=True)
-        run = stages("begin", x0)
+        run = self._call(stages, "begin", x0)
         run = run._replace(nit=self.run.nit, nfev=self.run.nfev + run.nfev)
         self.plan, self.stages, self.run = plan, stages, run
         if run.history is not None:
             self.recorder.keep_only(run.history.diagnostics)
 
-    def _advance(self, max_steps: int) -> Status:
+    def count(self, evaluations: Any) -> None:
+        """Evaluations that another run made on behalf of this one."""
+        self.run = self.run._replace(nfev=self.run.nfev + evaluations)
+
+    def end_at(self, found: Run) -> None:
+        """Take the outcome of another run for that of the last step."""
+        own = self.run
+        self.run = found._replace(state=own.state, nit=own.nit, nfev=own.nfev, history=own.history)
+        if own.history is not None:
+            self.recorder.amend(found.best_x, found.best, own.nfev)
+
+    def advance(self, max_steps: int) -> Status:
         """Returns why the solve was cut short, if it was."""
         plan, calls_back = self.plan, self.stages.code("advance").calls_back
         deadline = math.inf if plan.deadline is None else plan.deadline
@@ -176,7 +158,9 @@ class _Driver:
                 if started >= deadline:
                     return Status.TIME_LIMIT
                 try:
-                    run = self._call("advance", self.run, min(nit + stretch, max_steps))
+                    run = self._call(
+                        self.stages, "advance", self.run, min(nit + stretch, max_steps)
+                    )
                     nit, self.run = int(run.nit), run
                 except Exception as error:
                     self.error = _raised_in_callback(error, calls_back)
@@ -196,11 +180,11 @@ class _Driver:
         inputs = outcome_of(self.run), cut_short.value
         if self.error:
             with contextlib.suppress(Exception):
-                return jax.block_until_ready(self._call("finish", *inputs))
+                return jax.block_until_ready(self._call(self.stages, "finish", *inputs))
             # The function now fails even at the best point, so there is no aux.
             task = dataclasses.replace(self.task, has_aux=False)
             self.stages = self.plan.stages(task, self.x0, in_stretches=True)
-        return self._call("finish", *inputs)
+        return self._call(self.stages, "finish", *inputs)
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         task, ring, rows = self.task, self.run.history, None
@@ -224,7 +208,7 @@ class _Driver:
         self.run = run._replace(history=ring)
 
 
-def _devices_of(tree: Any) -> set[Any]:
+def devices_of(tree: Any) -> set[Any]:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     return {device for array in arrays for device in array.sharding.device_set}
 

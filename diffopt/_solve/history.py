@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffopt._base.layout import Layout
+from diffopt._problem.problem import Original
 from diffopt._problem.result import History
 
 _MAX_BYTES_OF_X = 2**27
@@ -73,6 +74,16 @@ class Recorder:
         rows = self.whole()
         blank: Any = dict.fromkeys(names, np.full_like(rows.fun, np.nan))
         self._parts = [(self._parts[-1][0], dataclasses.replace(rows, diagnostics=blank))]
+
+    def amend(self, x: Array, best: Original, nfev: Array) -> None:
+        """Put this point in the last row."""
+        rows = self.whole()
+        columns: Any = rows.fun, rows.best, rows.violation, rows.nfev, rows.x
+        entries = best.fun, best.fun, best.violation, nfev, x
+        for column, entry in zip(columns, entries, strict=True):
+            if column is not None:
+                column[-1] = entry
+        self._parts = [(self._parts[-1][0], rows)]
 
     def whole(self) -> History:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(p for _, p in self._parts))

@@ -3,19 +3,24 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from diffopt._base.control import is_real, is_traced
 from diffopt._base.layout import flatten
 from diffopt._optimality.active_set import Irregularity, examine, solution
+from diffopt._optimality.sparse_active_set import sparse_solution
 from diffopt._problem.result import FLOAT64_ADVICE, Result
 from diffopt._problem.task import Task, is_part_of_a_problem
-from diffopt._solve.driver import Plan, solve
+from diffopt._solve.driver import Plan
+from diffopt._solve.relay import solve
+from diffopt._solve.sparse_derivative import examine_sparse, is_large_and_sparse
 
 _REASONS = {
     Irregularity.NOT_UNIQUE: "the minimiser is not unique, so the derivatives of x and aux are NaN",
@@ -43,18 +48,20 @@ def _solve(plan: Plan, task: Task, x0: Any) -> Result:
     return solve(task, x0, plan)
 
 
-@_solve.defjvp
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]:
     task, result = primals[0], solve_differentiably(primals[0], primals[1], plan)
-    system, irregularity = examine(task, task.layout.ravel(result.x))
+    varies = tuple(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0]))
+    changes = jax.tree.map(_as_array, task, tangents[0])
+    solution_of, irregularity = _examined(task, task.layout.ravel(result.x), varies)
     if is_part_of_a_problem():  # to an outer solve, a one-sided derivative is a subgradient
         irregularity = jnp.where(irregularity == Irregularity.ON_THE_EDGE.value, 0, irregularity)
     if not is_traced((result, irregularity)):
         _refuse_or_warn(result, Irregularity(int(irregularity)))
-    _, change = jax.jvp(lambda task: solution(task, system), (task,), (tangents[0],))
+    _, change = jax.jvp(solution_of, (task,), (changes,))
     x_is_sound = result.success & (irregularity == Irregularity.NONE.value)
     fun_is_sound = x_is_sound | (result.success & (irregularity == Irregularity.NOT_UNIQUE.value))
-    inputs = [leaf for leaf in jax.tree.leaves(tangents[0]) if is_real(leaf)]
+    inputs = [leaf for leaf in jax.tree.leaves(changes) if is_real(leaf)]
     any_change = jnp.sum(flatten(inputs, task.layout.dtype))
     return result, dataclasses.replace(
         jax.tree.map(_zero_tangent, result),
@@ -62,6 +69,20 @@ def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]
         fun=_nan_unless(fun_is_sound, change.fun, any_change),
         aux=_nan_unless(x_is_sound, change.aux, any_change),
     )
+
+
+def _examined(task: Task, x: Array, varies: tuple[bool, ...]) -> tuple[Callable[..., Any], Array]:
+    """The solution as a function of the task, and what stands against its derivative."""
+    if is_large_and_sparse(task, x):
+        rows, irregularity = examine_sparse(task, x, varies)
+        is_unique = irregularity != Irregularity.NOT_UNIQUE.value
+        return lambda task: sparse_solution(task, rows, is_unique), irregularity
+    system, irregularity = examine(task, x)
+    return lambda task: solution(task, system), irregularity
+
+
+def _as_array(primal: Any, tangent: Any) -> Any:
+    return _zero_tangent(jnp.asarray(primal)) if isinstance(tangent, SymbolicZero) else tangent
 
 
 def _refuse_or_warn(result: Result, irregularity: Irregularity) -> None:

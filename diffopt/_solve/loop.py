@@ -66,7 +66,7 @@ def _trace_stages(given: tuple[Task, _Setup], x0: Any) -> dict[str, Program]:
 
 def outcome_of(run: Run) -> Run:
     """Without what `finish` does not need. The solver's state may hold a matrix."""
-    return run._replace(state=None, history=None)
+    return run._replace(state=None, history=None, certified=None)
 
 
 def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
@@ -146,7 +146,7 @@ def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:
         _code=status,
         _bundle=Bundle.around(problem, best, run.samples),
         solver=repr(setup.solver),
-        certified=jnp.asarray(False) if run.certified is None else run.certified,
+        _certified=jnp.asarray(False),
     )
 
 

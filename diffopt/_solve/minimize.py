@@ -63,8 +63,8 @@ def minimize(
         fun: a pure JAX function that returns a real scalar.
         x0: the start: an array, a number, a list of numbers or any pytree, such as a model of
             Equinox or Flax. Its dtype sets the precision of the solve and the default tolerances.
-        solver: one of `diffopt.solvers`; by default `RAlgorithm` up to 200 unknowns, `BFGS` up to
-            3000 and `LBFGS` beyond. Above 20 unknowns `InteriorPoint` goes first where it can.
+        solver: one of `diffopt.solvers`; by default `InteriorPoint` where it can read the problem,
+            and otherwise `RAlgorithm` up to 500 unknowns, `BFGS` up to 3000 and `LBFGS` beyond.
         args: further arguments of `fun`, `grad`, `ineq` and `eq`. Numbers and arrays in them are
             traced; anything else is compiled in.
         has_aux: whether `fun` returns `(value, aux)`.
@@ -158,7 +158,7 @@ def prepare(
     )
     task = Task.of(statement, x0, bounds)
     may_choose = solver is None and given.grad is None
-    solver = solver_for(task, solver)
+    solver = solver_for(task, solver, given.resume)
     if given.grad is not None and solver._certifies:
         raise ValueError(f"{solver!r} differentiates the objective itself, so it takes no grad")
     max_steps = _step_limit(given.max_steps, solver, layout.size)

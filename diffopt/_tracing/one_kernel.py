@@ -37,6 +37,8 @@ _REDUCTIONS = frozenset(
 # Above these sizes XLA gains by threads and library calls, which a single kernel cannot use.
 _MAX_ENTRIES = 2**17
 _MAX_REDUCED = 2**12 - 1
+_MAX_EQUATIONS = 20_000
+"""The time to compile one kernel grows faster than its length: minutes, beyond this."""
 
 
 _kernels: weakref.WeakKeyDictionary[Code, Any] = weakref.WeakKeyDictionary()
@@ -99,7 +101,8 @@ def _kernel_of(jaxpr: Any) -> Callable[..., Any]:
 def _fits(jaxpr: Any) -> bool:
     if _mark() is None or jaxpr.effects or not all(map(_is_small_and_real, jaxpr.in_avals)):
         return False
-    return all(map(_is_plain, equations(jaxpr)))
+    steps = list(equations(jaxpr))
+    return len(steps) <= _MAX_EQUATIONS and all(map(_is_plain, steps))
 
 
 def _is_small_and_real(value: Any) -> bool:

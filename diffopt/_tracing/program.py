@@ -7,8 +7,8 @@ arguments of the compiled code. The rest is compiled in.
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ from diffopt._base.control import as_data, is_array, is_traced
 from diffopt._tracing.cache import recall, remember
 from diffopt._tracing.fingerprint import fingerprint
 from diffopt._tracing.jaxprs import constants, equations
+
+Found = TypeVar("Found")
 
 
 class Rest(NamedTuple):
@@ -46,6 +48,13 @@ class Code:
 
     jaxpr: Any
     results: Rest
+    _notes: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
+
+    def noted(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        """`find()`, which is worked out once for each key and goes when the code does."""
+        if key not in self._notes:
+            self._notes[key] = find()
+        return self._notes[key]
 
     @functools.cached_property
     def run(self) -> Any:

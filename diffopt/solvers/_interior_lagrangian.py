@@ -77,12 +77,15 @@ class InteriorLagrangian(StagedSolver):
         # A constraint is settled if it is met exactly, or is slack and no longer pushes.
         distances = _both_sides(end.values / slope) / size
         forces = multipliers * slope[None]
-        strongest = jnp.maximum(jnp.max(terms.multipliers * terms.slope[None]), end.grad_norm)
+        net = (terms.multipliers[0] - terms.multipliers[1]) * terms.slope
+        strongest = jnp.maximum(largest(net), end.grad_norm)
         unsettled = jnp.where(distances > 0, distances, jnp.minimum(-distances, forces / strongest))
         error = largest(sides * unsettled)
 
-        # A multiplier that has died out could not hold its constraint again.
-        floor = jnp.where(distances > -(eps**COARSE), eps**COARSE, eps) * strongest / slope[None]
+        # A multiplier that has died out could not hold its constraint again. But one that is kept
+        # alive while its constraint has slack holds x away from the minimum.
+        may_break = (distances > 0) | (sides[1] > 0)[None]
+        floor = jnp.where(may_break, eps**COARSE, eps) * strongest / slope[None]
         is_slow = error > terms.error / 10
         delta = jnp.minimum(
             jnp.where(is_slow, 10, _DELTA_GROWTH) * terms.delta, eps**-NEARBY / size

@@ -45,6 +45,8 @@ class _State(NamedTuple):
     least_error: Array
     idle: Array
     """Steps since the last record that went neither down nor toward the constraints."""
+    noise: Array
+    """Values that differ by no more than this may be the same."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -92,6 +94,7 @@ class InteriorPoint(Solver):
             lowest=finish.worth(start),
             least_error=zero + jnp.inf,
             idle=jnp.asarray(0, int),
+            noise=zero,
         )
 
     def _suits(self, state: _State) -> bool:
@@ -100,16 +103,10 @@ class InteriorPoint(Solver):
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         lifted, old = Lifted(problem, state.point.x), state
-        expansion, cones = _expanded(problem, lifted, state)
-        errors = Errors.of(lifted, expansion, cones, state.placed, state.floors)
-        is_solved = errors.are_final(state.least_error)
-
-        least_barrier = errors.least_gap / cones.degree
-        system = NewtonSystem.of(
-            expansion, cones, state.floors, least_barrier, state.damping, state.shift
-        )
+        system, errors = newton_system(problem, lifted, state)
+        expansion, is_solved = system.expansion, errors.are_final(state.least_error)
         predictor = system.predictor()
-        barrier = jnp.maximum(system.barrier(predictor), least_barrier)
+        barrier = jnp.maximum(system.barrier(predictor), errors.least_gap / system.cones.degree)
         moved, found = _advance(lifted, state, system, errors, predictor, barrier, is_solved)
         state = select(is_solved, state, moved)
 
@@ -136,7 +133,8 @@ class InteriorPoint(Solver):
             lowest=jnp.minimum(old.lowest, finish.worth(point)),
             least_error=jnp.minimum(old.least_error, errors.worst),
             idle=jnp.where(gains, 0, old.idle + (~descends).astype(int)),
-            floors=old.floors._replace(extents=jnp.maximum(old.floors.extents, jnp.abs(x))),
+            noise=errors.noise,
+            floors=old.floors.after(old.point.x, x, old.point.fun - point.fun),
         )
         ends = is_solved | (state.idle > _PATIENCE)
         status = first_status(
@@ -157,14 +155,18 @@ class InteriorPoint(Solver):
         return state, Report(point, status, evaluations, diagnostics, _certified=certified)
 
 
-def _expanded(problem: Problem, lifted: Lifted, state: _State) -> tuple[Expansion, Cones]:
+def newton_system(problem: Problem, lifted: Lifted, state: _State) -> tuple[NewtonSystem, Errors]:
     roles, placed = state.roles, state.placed
     counts = roles.has_barrier | (roles.is_equation & placed.wins)
     cones = Cones(lifted, roles.has_barrier, counts, placed.slack, state.multipliers)
     at = jnp.concatenate([placed.z, cones.multipliers])
     gradient = lifted.lagrangian_gradient(roles.has_barrier, cones.view)
     derivatives = structure_of(problem, lifted, at.dtype).derivatives(gradient, at, lifted.unknowns)
-    return Expansion.of(lifted, at, *derivatives, state.floors), cones
+    expansion = Expansion.of(lifted, at, *derivatives, state.floors)
+    errors = Errors.of(lifted, expansion, cones, placed, state.floors)
+    least_barrier = errors.least_gap / cones.degree
+    shifts = state.damping, state.shift
+    return NewtonSystem.of(expansion, cones, state.floors, least_barrier, *shifts), errors
 
 
 def _advance(

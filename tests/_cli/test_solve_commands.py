@@ -155,7 +155,7 @@ def test_ctrl_c_exits_with_130(command, monkeypatch, name):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("diffopt._solve.driver._Driver._advance", interrupt)
+    monkeypatch.setattr("diffopt._solve.driver.Driver.advance", interrupt)
     assert command(name, "model.py:loss")[0] == 130
 
 

@@ -1,6 +1,7 @@
 """The default: the interior-point method where it can read the kinks, and a hand-over where not."""
 
 import gc
+import pickle
 from pathlib import Path
 
 import jax
@@ -102,10 +103,10 @@ def test_a_kink_that_cannot_be_read_is_handed_over():
 
 
 def test_a_checkpoint_goes_on_with_the_method_that_wrote_it(tmp_path):
-    part = minimize(lasso, np.ones(30), solvers.RAlgorithm(), max_steps=20)
+    part = minimize(lasso, np.ones(30), solvers.BFGS(), max_steps=20)
     save_checkpoint(part.checkpoint, tmp_path / "run.npz")
-    released = Path(__file__).parents[1] / "data/checkpoint-2-interior-point.npz"
-    for path, solver in (tmp_path / "run.npz", "RAlgorithm()"), (released, "InteriorPoint()"):
+    released = Path(__file__).parents[1] / "data/checkpoint-3-interior-point.npz"
+    for path, solver in (tmp_path / "run.npz", "BFGS()"), (released, "InteriorPoint()"):
         result = minimize(lasso, np.ones(30), resume=load_checkpoint(path))
         assert (result.status, result.solver) == (Status.CONVERGED, solver)
         assert_allclose(result.x, shrunk(DATA), atol=1e-6)
@@ -119,15 +120,42 @@ def test_the_derivative_of_a_certified_solve():
 @pytest.mark.parametrize(
     ("fun", "options"),
     [
-        (lambda x: jnp.sum((x - DATA) ** 2), {}),
         (lambda x: lasso(x) - jnp.abs(x[0] - 5), {}),
         (lambda x: lasso(jnp.sort(x)), {}),
         (lasso, {"grad": jax.grad(lasso)}),
     ],
-    ids=["smooth", "falls with a kink", "sort", "own gradient"],
+    ids=["falls with a kink", "sort", "own gradient"],
 )
 def test_where_the_r_algorithm_starts(fun, options):
     assert minimize(fun, np.ones(30), max_steps=0, **options).solver == "RAlgorithm()"
+
+
+def test_a_second_method_is_finished_by_the_first():
+    """It falls with a kink, so the r-algorithm starts. That alone leaves no exact zero."""
+    result = minimize(lambda x: lasso(x) - jnp.abs(x[0] - 5) / 10, np.ones(30), history=True)
+    assert (result.solver, result.certified) == ("RAlgorithm()", True)
+    assert_allclose(result.x, shrunk(np.r_[DATA[0] - 0.1, DATA[1:]]), rtol=1e-14)
+    assert (result.history.best[-1], result.history.nfev[-1]) == (result.fun, result.nfev)
+    assert_array_equal(result.history.x[-1], result.x)
+
+
+def test_the_result_of_any_solver_is_certified_on_request():
+    result = minimize(lasso, np.ones(30), solvers.RAlgorithm())
+    assert not pickle.loads(pickle.dumps(result)).certified
+    assert result.certified
+    assert pickle.loads(pickle.dumps(result)).certified
+    assert result.stationarity < 1e-12
+    for early in solvers.RAlgorithm(xtol=1e-2), solvers.FixedStep(0.1):
+        result = minimize(lasso, np.ones(30), early, max_steps=200)
+        assert result.fun > lasso(shrunk(DATA)) + 1e-7
+        assert not result.certified
+
+
+@pytest.mark.parametrize("start", [[90.0, 1.0], [150.0, -3.0]])
+def test_a_start_that_is_far_higher_does_not_loosen_the_certificate(start):
+    result = minimize(lambda x: jnp.sum(jnp.exp(x) - x), start)
+    assert result.certified
+    assert_allclose(result.x, 0, atol=1e-14)
 
 
 def test_the_factors_go_with_the_function():

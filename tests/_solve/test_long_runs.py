@@ -31,11 +31,15 @@ def assert_same(first, second):
 
 @pytest.mark.parametrize(
     "options",
-    [{"history": True}, {"solver": LBFGS(memory=5)}, {"ineq": outside_disc, "bounds": (-2, 2)}],
+    [
+        {"history": True},
+        {"solver": LBFGS(memory=5)},
+        {"solver": RAlgorithm(), "ineq": outside_disc, "bounds": (-2, 2)},
+    ],
     ids=["history", "LBFGS", "constrained"],
 )
 def test_a_resumed_solve_equals_an_uninterrupted_one(options, tmp_path):
-    part = minimize(valley, X0, max_steps=40, **options)
+    part = minimize(valley, X0, max_steps=40 if "solver" in options else 3, **options)
     assert part.status is Status.STEP_LIMIT
     save_checkpoint(part.checkpoint, tmp_path / "run")
     resumed = minimize(valley, X0, resume=load_checkpoint(tmp_path / "run"), **options)
@@ -61,7 +65,7 @@ STORED = {
 }
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", STORED)
 def test_files_of_every_format_version_resume(name, version):
     checkpoint = load_checkpoint(
@@ -76,8 +80,9 @@ def test_files_of_every_format_version_resume(name, version):
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_file_keeps_the_names_of_its_format(name, tmp_path):
-    save_checkpoint(minimize(valley, X0, max_steps=20, **STORED[name]).checkpoint, tmp_path / "run")
-    released = Path(__file__).parents[1] / f"data/checkpoint-2-{name}.npz"
+    options = {"solver": RAlgorithm()} | STORED[name]
+    save_checkpoint(minimize(valley, X0, max_steps=20, **options).checkpoint, tmp_path / "run")
+    released = Path(__file__).parents[1] / f"data/checkpoint-3-{name}.npz"
     with np.load(tmp_path / "run") as new, np.load(released) as old:
         assert set(new) >= set(old)
 
@@ -114,7 +119,7 @@ def test_a_time_limit_ends_a_solve_that_would_go_on():
     ],
 )
 def test_a_checkpoint_of_something_else_is_refused(x0, options, words):
-    checkpoint = minimize(valley, X0, max_steps=5).checkpoint
+    checkpoint = minimize(valley, X0, RAlgorithm(), max_steps=5).checkpoint
     with pytest.raises(ValueError, match=words):
         minimize(valley, x0, resume=checkpoint, **options)
 
@@ -130,8 +135,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     np.savez(path, diffopt_checkpoint=1, solver=np.array([{}]))
     with pytest.raises(ValueError, match="not a diffopt checkpoint"):
         load_checkpoint(path)
-    np.savez(path, diffopt_checkpoint=3)
-    with pytest.raises(ValueError, match="format version 3"):
+    np.savez(path, diffopt_checkpoint=4)
+    with pytest.raises(ValueError, match="format version 4"):
         load_checkpoint(path)
 
 
@@ -143,7 +148,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     save_checkpoint(minimize(valley, X0, max_steps=5).checkpoint, path)
     monkeypatch.setattr("os.fsync", disk_full)
     with pytest.raises(OSError, match="No space left"):
-        save_checkpoint(minimize(valley, X0, max_steps=9).checkpoint, path)
+        save_checkpoint(minimize(valley, X0, max_steps=2).checkpoint, path)
     assert load_checkpoint(path).nit == 5
     assert list(tmp_path.iterdir()) == [path]
 
@@ -152,6 +157,6 @@ def test_ctrl_c_ends_a_model_that_calls_the_solver(monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(driver._Driver, "_advance", interrupt)
+    monkeypatch.setattr(driver.Driver, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
         curves.fit_cubic((0, 0, 0, 0), (2, 1, 0, 0), RAlgorithm.classic())

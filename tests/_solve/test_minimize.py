@@ -82,7 +82,7 @@ def test_the_scale_and_origin_of_x_do_not_matter(unit, origin):
 
 def test_an_optimal_start_succeeds_at_once():
     result = minimize(rosenbrock, [1.0, 1.0])
-    assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 1, 3)
+    assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 1, 5)
     assert list(result.x) == [1, 1]
 
 
@@ -284,7 +284,14 @@ def test_a_result_prints_readably_and_can_be_pickled():
     result = pickle.loads(pickle.dumps(minimize(rosenbrock, [1.0, 1.0])))
     lines = [line.strip() for line in str(result).splitlines()]
     assert lines[0].startswith("status: converged")
-    assert lines[1:] == ["fun: 0", "x: [1., 1.]", "nit: 1", "nfev: 3", "solver: RAlgorithm()"]
+    assert lines[1:] == [
+        "fun: 0",
+        "x: [1., 1.]",
+        "certified: yes",
+        "nit: 1",
+        "nfev: 5",
+        "solver: InteriorPoint()",
+    ]
 
 
 def test_stationarity_is_small_at_a_kink_and_not_before():
@@ -350,7 +357,7 @@ def test_a_new_solver_needs_only_init_and_step():
 
 
 @pytest.mark.parametrize(
-    ("size", "name"), [(200, "RAlgorithm()"), (201, "BFGS()"), (3001, "LBFGS()")]
+    ("size", "name"), [(500, "RAlgorithm()"), (501, "BFGS()"), (3001, "LBFGS()")]
 )
 def test_the_default_solver_follows_the_size(size, name):
     assert (

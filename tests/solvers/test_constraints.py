@@ -162,7 +162,7 @@ def test_bounds_from_a_start_that_is_far_steeper_than_the_minimum():
         fun, np.ones(3), jac=jax.grad(fun), bounds=[(0, 99)] * 3, tol=1e-14
     )
     for shift in np.linspace(0, 9, 10):
-        result = minimize(fun, np.array([60.0, 55.0, 58.0]) - shift, bounds=(0, 99))
+        result = minimize(fun, np.array([60.0, 55.0, 58.0]) - shift, RAlgorithm(), bounds=(0, 99))
         assert result.success
         assert_allclose(result.x, exact.x, atol=1e-6)
 
@@ -201,3 +201,39 @@ def test_a_constraint_that_is_flat_at_zero_is_no_trap(kind, dtype, volume):
         result = minimize(can_surface, dtype(start) * dtype(unit), **options)
         assert result.success
         assert float(result.fun) == pytest.approx(6 * np.pi * radius**2, rel=1e-3)
+
+
+def test_himmelblaus_problem_20():
+    """The cheapest blend of 12 components in two phases; Sterlin gives 0.055658."""
+    costs = np.tile([0.0693, 0.0577, 0.05, 0.2, 0.26, 0.55, 0.06, 0.1, 0.12, 0.18, 0.1, 0.09], 2)
+    masses, pressures, densities = np.array(
+        [
+            (44.094, 123.7, 31.244),
+            (58.12, 31.7, 36.12),
+            (58.12, 45.7, 34.784),
+            (137.4, 14.7, 92.7),
+            (120.9, 84.7, 82.7),
+            (170.9, 27.7, 91.6),
+            (62.501, 49.7, 56.708),
+            (84.94, 7.1, 82.7),
+            (133.425, 2.1, 80.8),
+            (82.507, 17.7, 64.517),
+            (46.07, 0.85, 49.4),
+            (60.097, 0.64, 49.1),
+        ]
+    ).T
+
+    def balances(x):
+        liquid, vapour = x[:12] / masses, x[12:] / masses
+        volume = jnp.sum(x[:12] / densities) + 0.7302 * 530 * 14.7 / 40 * vapour.sum()
+        shares = vapour / vapour.sum() - pressures / 40 * liquid / liquid.sum()
+        return shares, x.sum() - 1, volume - 1.671
+
+    def limits(x):
+        shares = (x[:12] + x[12:]).reshape(2, 6)[:, :3] / x.sum()
+        return shares - np.array([[0.1, 0.3, 0.4], [0.3, 0.6, 0.3]])
+
+    options = {"eq": balances, "ineq": limits, "bounds": (0, None)}
+    result = minimize(lambda x: costs @ x, np.full(24, 0.04), InteriorLagrangian(), **options)
+    assert result.success
+    assert result.fun == pytest.approx(0.055658, abs=1e-7)

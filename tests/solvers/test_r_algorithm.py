@@ -47,14 +47,14 @@ def test_the_carried_products_equal_the_textbook_ones(size):
 
 @pytest.mark.parametrize("problem", problems.set_b().values(), ids=lambda problem: problem.name)
 def test_the_default_solves_set_b(problem):
-    result = minimize(problem.fun, problem.x0)
+    result = minimize(problem.fun, problem.x0, RAlgorithm())
     assert result.success
     assert problem.error(result.fun) <= 1e-6
     assert float(problem.fun(result.x)) == pytest.approx(float(result.fun), rel=1e-12, abs=1e-12)
 
 
 def test_the_default_solves_a_kink_with_condition_1e8():
-    result = minimize(sabs, np.zeros(100))
+    result = minimize(sabs, np.zeros(100), RAlgorithm())
     assert result.success
     assert result.fun < 1e-6
 
@@ -70,7 +70,7 @@ def test_badly_scaled_and_rank_deficient_regressions_match_a_linear_program(seed
     basis, b = rng.normal(size=(40, rank)), rng.normal(size=40)
     a = basis @ rng.normal(size=(rank, 12)) * 10 ** rng.uniform(-3, 3, 12)
     dual = scipy.optimize.linprog(-b, A_eq=basis.T, b_eq=np.zeros(rank), bounds=(-1, 1))
-    result = minimize(moduli, np.zeros(12), args=(a, b))
+    result = minimize(moduli, np.zeros(12), RAlgorithm(), args=(a, b))
     assert result.success
     assert result.fun == pytest.approx(-dual.fun, rel=1e-8)
 
@@ -108,7 +108,7 @@ def decay_misfit(p, t, y):
 def test_unknowns_in_physical_units(dtype, volts, seconds):
     t, units = np.linspace(0, 1, 40), np.array([volts, seconds])
     data = dtype(seconds * t), dtype(5 * volts * np.exp(-t / 0.2))
-    result = minimize(decay_misfit, dtype(units * [1, 0.1]), args=data)
+    result = minimize(decay_misfit, dtype(units * [1, 0.1]), RAlgorithm(), args=data)
     assert result.success
     assert_allclose(result.x, units * [5, 0.2], rtol=1e-4)
 

@@ -42,13 +42,18 @@ def landed(problem: Problem, x: Array, step: Array, units: Array) -> Array:
     return problem.project(x)
 
 
+def frozen_ties(lifted: Lifted, roles: Roles, placed: Placed, units: Array) -> Array:
+    """The rows of frozen kinks that are level with their winner."""
+    ties = placed.slack <= epsilon(units) ** HALF * lifted.spread(units[lifted.size :])
+    return roles.is_equation & ~placed.wins & ties
+
+
 def is_on_a_ridge(
     lifted: Lifted, roles: Roles, placed: Placed, multipliers: Array, units: Array
 ) -> Array:
     """Whether pieces tie in a kink that the objective falls with: another may lead downhill."""
     falls = lifted.spread(lifted.total(multipliers)) < 0
-    ties = placed.slack <= epsilon(units) ** HALF * lifted.spread(units[lifted.size :])
-    return jnp.any(roles.is_equation & ~placed.wins & falls & ties)
+    return jnp.any(falls & frozen_ties(lifted, roles, placed, units))
 
 
 def lowest_beside(problem: Problem, x: Array, step: Array, floors: Floors) -> Array:

@@ -47,14 +47,11 @@ class NewtonSystem(NamedTuple):
         last_shift: Array,
     ) -> "NewtonSystem":
         eps, size, matrix = epsilon(damping), expansion.units.size, expansion.matrix
-        # An x that passes near 0 must not be held there.
-        ranges = jnp.maximum(expansion.units, jnp.pad(floors.sizes, (0, size - floors.sizes.size)))
+        ranges, stiffness = expansion.ranges(floors), expansion.stiffness(floors)
         slopes, bends = expansion.slopes / ranges, expansion.bends / expansion.units
-        stiffness = positive_or(slopes + bends, 1)
         compliance = jnp.where(cones.has_barrier, cones.scaling**2, 0)
         # Stable factors need a product of the two regularisations above eps, each in its own scale.
-        squares = matrix.mapped(jnp.square).times(jnp.pad(1 / stiffness, (0, compliance.size)))
-        dual = positive_or(compliance + eps**LOCATED * squares[size:], 1)
+        dual = positive_or(compliance + eps**LOCATED * expansion.yielding(stiffness), 1)
         primal = positive_or(eps**HALF * slopes + 16 * eps * bends, 1)
 
         # Along a flat floor without end, even the least barrier would push x off to infinity.

@@ -1,8 +1,8 @@
 """Solving in rounds: the stopping test that the methods with a learnt metric share.
 
-Short steps do not prove a minimum: the metric may have collapsed. So when a round comes to rest,
-a new one starts beside the best point with a fresh metric and a far longer step. Only a round
-that returns to the best point without improving it ends the solve in success.
+Short steps do not prove a minimum: the metric may have collapsed. So when a round comes to rest, a
+descent search looks for a way down from the best point, and a new round starts beside that with a
+fresh metric and a far longer step. The solve has converged when neither gains anything.
 """
 
 import abc
@@ -19,8 +19,10 @@ from diffopt._base.options import flat_mesh, require_range
 from diffopt._base.tolerances import FINE, HALF
 from diffopt._problem.problem import Point, Problem, has_direction, is_lower, merit
 from diffopt._problem.status import Status, first_status
+from diffopt.solvers._parts.descent_search import descent_search
 from diffopt.solvers._parts.solver import Report, Solver
 from diffopt.solvers._parts.units import (
+    change_of_units,
     from_units,
     has_size,
     in_units,
@@ -30,6 +32,8 @@ from diffopt.solvers._parts.units import (
 
 # The first step is short, so that it stays in the basin of the start. Line searches lengthen it.
 _FIRST_STEP = 1e-2
+_SIGNIFICANT = 100
+"""A move counts if it is this many times the resolution."""
 
 
 class Move(NamedTuple):
@@ -56,8 +60,6 @@ class _Round(NamedTuple):
     excess: Array
     """How far the current value is above the best."""
     largest_excess: Array
-    verdict: Array
-    """That of the round before, if this one is only a second opinion on it."""
 
 
 class _State(NamedTuple):
@@ -123,49 +125,39 @@ class RoundSolver(Solver):
             | (this_round.idle > self._patience(shift.size))
         )
 
-        def end_round(carry: tuple[_State, Point, Array]) -> tuple[_State, Point, Array]:
-            return self._end_round(problem, carry[0], carry[1], move.blocked)
-
         lowest, latest = (from_units(p, old.units) for p in (move.lowest, point))
-        state, lowest, status = when(at_rest, end_round, (state, lowest, first_status()))
+        state, lowest, status, evaluations = when(
+            at_rest,
+            lambda carry: self._end_round(problem, *carry[:2], move.blocked),
+            (state, lowest, first_status(), jnp.zeros_like(move.evaluations)),
+        )
         diagnostics = {"step_length": length(shift * old.units), "round": this_round.number}
-        evaluations = move.evaluations + 2 * at_rest.astype(int)
-        return state, Report(lowest, status, evaluations, diagnostics, latest)
+        return state, Report(lowest, status, move.evaluations + evaluations, diagnostics, latest)
 
     def _end_round(
         self, problem: Problem, state: _State, lowest: Point, blocked: Array
-    ) -> tuple[_State, Point, Array]:
+    ) -> tuple[_State, Point, Array, Array]:
         best, before, number = state.best, state.round.best_before, state.round.number + 1
-        noise = 10 * (epsilon(best.x) * jnp.abs(merit(best)) + _rounding_from_x(state.point))
-
-        def is_gain(old: Point, new: Point) -> Array:
-            became_feasible = (old.fun == jnp.inf) & (new.fun < jnp.inf)
-            return ~is_lower(old, new) & (became_feasible | (merit(old) - merit(new) > noise))
-
-        moved = largest((best.x - before.x) / self._resolution(state)) > 100
-        is_idle = (number > 1) & ~(moved & is_gain(before, best))
-        radius = self._restart_radius(state)
+        noise, shortest = _noise(best), _SIGNIFICANT * self._resolution(state)
+        has_gained = (largest((best.x - before.x) / shortest) > 1) & _is_gain(before, best, noise)
+        # What a change of xtol is worth, as the noise is what one of eps is.
+        negligible = noise * self._xtol(noise) / epsilon(noise)
+        found = descent_search(rescaled(problem, state.units), best, shortest, negligible)
+        has_gained |= _is_gain(best, found.lowest, negligible)
         # With a wrong gradient the steps come to rest somewhere above the best value.
-        came_back = (state.round.excess <= state.round.largest_excess / 100 + noise) | (
-            largest(state.point.x - best.x) <= radius
-        )
-        # Two places of rest at different heights lie on the floor of a valley that falls on.
-        earlier, downhill = state.round.verdict, best.x - state.point.x
-        value_noise = noise + 4 * dot(jnp.abs(state.point.grad), self._resolution(state))
-        follows = is_idle & came_back & (earlier == Status.RUNNING.value)
-        follows &= (state.round.excess > value_noise) & (largest(downhill) > radius / 100)
-        # The units are a guess, so a stop in them must hold without them too.
-        repeats = is_idle & jnp.any(state.units != 1)
-        change = jnp.where(largest(best.x) > radius, units_at(best), 1)
-        change = jnp.where(is_idle, 1 / state.units, change)
-        state = state._replace(best=in_units(best, change), units=state.units * change)
-        radius = self._restart_radius(state)
-        offsets = jnp.where(follows, (downhill / change)[None], _opposite(best.x, radius, number))
+        came_back = state.round.excess <= state.round.largest_excess / 100 + _noise(state.point)
+        came_back |= largest(state.point.x - best.x) <= self._restart_radius(state)
+
+        change = change_of_units(found.lowest, state.units)
+        state = state._replace(best=in_units(found.lowest, change), units=state.units * change)
+        radius, downhill = self._restart_radius(state), (found.lowest.x - best.x) / change
+        downhill = jnp.where(_is_gain(best, found.lowest, noise), downhill, 0)
+        offsets = radius * _restart_directions(downhill, number)
         start = _lower_neighbour(rescaled(problem, state.units), state.best, offsets)
-        settled, start_is_lower = is_idle & ~is_gain(best, start), ~is_lower(best, start)
+        settled = (number > 1) & ~has_gained & ~_is_gain(found.lowest, start, noise)
+        start_is_lower = ~is_lower(state.best, start)
         status = first_status(
             (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),
-            (settled & (earlier == Status.CONVERGED.value), Status.CONVERGED),
             (settled & ~came_back, Status.STALLED),
             (settled & blocked, Status.NON_FINITE),
             (settled, Status.CONVERGED),
@@ -174,10 +166,10 @@ class RoundSolver(Solver):
             method=self._fresh(start, radius),
             point=start,
             best=select(start_is_lower, start, state.best),
-            round=_new_round(number, state.best)._replace(verdict=status),
+            round=_new_round(number, state.best),
         )
-        lowest = select(start_is_lower, from_units(start, state.units), lowest)
-        return state, lowest, first_status((~(repeats | follows), status))
+        lowest = select(is_lower(best, state.best), lowest, from_units(state.best, state.units))
+        return state, lowest, status, found.evaluations + 2
 
     def _xtol(self, like: Array) -> float:
         return epsilon(like) ** FINE if self.xtol is None else self.xtol
@@ -196,7 +188,7 @@ class RoundSolver(Solver):
         """Far above the resolution, so that a new round has room to find a narrow valley."""
         x, unit, root = state.best.x, self._unit(state), epsilon(state.best.x) ** HALF
         # An x that began and stayed at zero has shown no scale.
-        unit = jnp.where((state.start_size == 0) & (unit <= root), 1, unit)
+        unit = jnp.where((state.start_size == 0) & ~has_size(state.best), 1, unit)
         return jnp.maximum(self._xtol(x) ** (1 / 3) * unit, root * largest(x))
 
 
@@ -214,7 +206,7 @@ class DenseSolver(RoundSolver):
 def _new_round(number: Array, best: Point) -> _Round:
     zero = jnp.zeros_like(best.fun)
     count = jnp.zeros_like(number)
-    return _Round(number, best, count, count, zero, zero, first_status())
+    return _Round(number, best, count, count, zero, zero)
 
 
 def _rounding_from_x(point: Point) -> Array:
@@ -222,10 +214,22 @@ def _rounding_from_x(point: Point) -> Array:
     return positive_or(epsilon(point.x) * dot(jnp.abs(point.grad), jnp.abs(point.x)), 0)
 
 
-def _opposite(like: Array, radius: Array, number: Array) -> Array:
-    """Two offsets whose direction is irregular and new in each round, which leads off saddles."""
-    offset = irregular(like, number)
-    return jnp.stack([offset, -offset]) * (radius / length(offset))
+def _noise(point: Point) -> Array:
+    return 10 * (epsilon(point.x) * jnp.abs(merit(point)) + _rounding_from_x(point))
+
+
+def _is_gain(old: Point, new: Point, noise: Array) -> Array:
+    became_feasible = (old.fun == jnp.inf) & (new.fun < jnp.inf)
+    return ~is_lower(old, new) & (became_feasible | (merit(old) - merit(new) > noise))
+
+
+def _restart_directions(downhill: Array, number: Array) -> Array:
+    """To either side of `downhill`, if that is not 0. The sides are irregular and new in each
+    round, which leads off saddles."""
+    side = irregular(downhill, number)
+    ahead = downhill / positive_or(largest(downhill), 1)
+    side *= jnp.where(jnp.any(ahead != 0), 0.1, 1) / length(side)
+    return jnp.stack([ahead + side, ahead - side])
 
 
 def _lower_neighbour(problem: Problem, centre: Point, offsets: Array) -> Point:

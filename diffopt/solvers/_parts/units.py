@@ -29,6 +29,15 @@ def units_at(point: Point, *, is_given: bool = False) -> Array:
     return jnp.where((least > 0) & (largest(x) > least / eps**COARSE), units, 1)
 
 
+def change_of_units(point: Point, units: Array) -> Array:
+    """The factors that suit a point which is in `units`. One that was taken for small and has
+    grown is enlarged first, whatever the slopes say."""
+    growth = jnp.minimum(2 ** jnp.round(jnp.log2(jnp.abs(point.x))), 1 / units)
+    growth = jnp.where(growth > epsilon(units) ** -COARSE, growth, 1)
+    point = in_units(point, growth)
+    return growth * jnp.where(has_size(point), units_at(point), 1)
+
+
 def has_size(point: Point) -> Array:
     """False for an x so near 0 that the objective cannot tell it from 0."""
     eps = epsilon(point.x)
