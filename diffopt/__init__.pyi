@@ -12,6 +12,7 @@ from ._files.checkpoints import save_checkpoint as save_checkpoint
 from ._files.curves import save_curve as save_curve
 from ._files.images import load_image as load_image
 from ._problem.checkpoint import Checkpoint as Checkpoint
+from ._problem.fit import Fit as Fit
 from ._problem.result import History as History
 from ._problem.result import Result as Result
 from ._problem.status import Status as Status
@@ -19,6 +20,7 @@ from ._scipy.method import scipy_method as scipy_method
 from ._solve.batch import batch_map as batch_map
 from ._solve.compare import Comparison as Comparison
 from ._solve.compare import compare as compare
+from ._solve.least_squares import least_squares as least_squares
 from ._solve.minimize import maximize as maximize
 from ._solve.minimize import minimize as minimize
 from ._solve.multistart import MultistartResult as MultistartResult

@@ -88,10 +88,10 @@ def test_only_one_folder_touches_the_internals_of_jax():
 # Names are added here, and never taken away.
 PUBLIC = {
     "diffopt": """
-        Checkpoint Comparison GradientReport History MultistartResult Result Status
+        Checkpoint Comparison Fit GradientReport History MultistartResult Result Status
         assert_gradient batch_map check_gradient compare load_checkpoint load_image losses
-        maximize minimize models multistart plots problems safe save_checkpoint save_curve
-        scipy_method solvers
+        least_squares maximize minimize models multistart plots problems safe save_checkpoint
+        save_curve scipy_method solvers
     """,
     "diffopt.solvers": """
         AdaptiveStep BFGS ExactPenalty FixedStep InteriorLagrangian InteriorPoint LBFGS Optax Point
@@ -115,7 +115,7 @@ PUBLIC = {
         optimize radii simulate
     """,
     "diffopt.models.variational": "Solution check_gradient solve",
-    "diffopt.plots": "convergence curves images nozzle phase_plane taylor variational",
+    "diffopt.plots": "convergence curves fit images nozzle phase_plane taylor variational",
     "diffopt.plots.curves": "objective_map profile",
     "diffopt.plots.images": "detection overlay regular_fit",
     "diffopt.plots.nozzle": "cones convergence jet_speed pressure shape",

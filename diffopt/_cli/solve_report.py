@@ -1,14 +1,16 @@
 """A solve's result, for the commands that run one."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 from diffopt._problem.result import OptionNames, Result
+
+AnyResult = TypeVar("AnyResult", bound=Result)
 
 _NAMES = OptionNames("--max-steps", "--checkpoint FILE", "diffopt check")
 
 
-def in_command_terms(result: Result) -> Result:
+def in_command_terms(result: AnyResult) -> AnyResult:
     return dataclasses.replace(result, _names=_NAMES)
 
 

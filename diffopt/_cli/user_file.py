@@ -21,20 +21,23 @@ class UserFile:
     def __init__(self, path: Path, module: Any, options: argparse.Namespace, name: str) -> None:
         self._path, self._module, self._options = path, module, options
         self.fun = self._function(name)
-        self.grad = self._function(options.grad)
         self.x0 = self._value(options.x0, "--x0")
         self.args = tuple(self._value([text], "--args") for text in options.args)
 
+    @property
+    def grad(self) -> Any:
+        return self._function(self._options.grad)
+
     def solve_options(self) -> dict[str, Any]:
         """The keywords of `minimize`."""
+        ineq, eq = self._function(self._options.ineq), self._function(self._options.eq)
+        return {"args": self.args, "grad": self.grad, "ineq": ineq, "eq": eq} | self.limits()
+
+    def limits(self) -> dict[str, Any]:
         given = self._options
         sides = [(given.lower, "--lower"), (given.upper, "--upper")]
         bounds = tuple(words and self._value(words, flag) for words, flag in sides)
         return {
-            "args": self.args,
-            "grad": self.grad,
-            "ineq": self._function(given.ineq),
-            "eq": self._function(given.eq),
             "bounds": bounds if given.lower or given.upper else None,
             "max_steps": given.max_steps and require_count("--max-steps", given.max_steps, 0),
             "time_limit": given.time_limit,

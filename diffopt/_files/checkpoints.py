@@ -72,6 +72,8 @@ def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarr
     if version < 2:  # a solver that works in rounds had no units for the unknowns
         for solver in [n.removesuffix("round.idle") for n in arrays if n.endswith(".round.idle")]:
             arrays[f"{solver}units"] = np.ones_like(arrays[f"{solver}point.x"])
+    if version < 3:
+        arrays["origin"] = np.zeros_like(arrays["best_x"])
     for method in [n.removesuffix("space.ascent") for n in arrays if "method.space.ascent" in n]:
         arrays.setdefault(f"{method}ceiling", np.full_like(arrays[f"{method}step"], np.inf))
     return arrays

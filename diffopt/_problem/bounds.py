@@ -42,16 +42,22 @@ def flat_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
     return lower, upper
 
 
-def _flat_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
-    def filled(limits: Any) -> Array:
+def flat_like(given: Any, missing: float, layout: Layout) -> Array:
+    """From a pytree like x, in which one value may stand for a branch, and None for `missing`."""
+
+    def filled(values: Any) -> Array:
         return jnp.asarray(
-            jax.tree.map(lambda b: missing if b is None else b, limits, is_leaf=lambda b: b is None)
+            jax.tree.map(lambda b: missing if b is None else b, values, is_leaf=lambda b: b is None)
         )
 
+    leaves = _for_each_leaf(given, layout.structure.unflatten(range(len(layout.shapes))))
+    pairs = zip(leaves, layout.shapes, strict=True)
+    return layout.ravel([jnp.broadcast_to(filled(leaf), shape) for leaf, shape in pairs])
+
+
+def _flat_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
     try:
-        leaves = _for_each_leaf(side, layout.structure.unflatten(range(len(layout.shapes))))
-        pairs = zip(leaves, layout.shapes, strict=True)
-        return layout.ravel([jnp.broadcast_to(filled(leaf), shape) for leaf, shape in pairs])
+        return flat_like(side, missing, layout)
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The {name} side of bounds must be None, a number, or shaped like x0, whose shapes "

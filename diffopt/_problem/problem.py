@@ -82,6 +82,8 @@ class Problem:
     constraints: Callable[[Array], tuple[Array, Array]] | None = None
     """Gives the vectors `(ineq, eq)`, either of which may be empty."""
     _source: Source | None = None
+    _linearised: Callable[[Array], tuple[Point, Array]] | None = None
+    """For a fit; see `Misfit.linearised`."""
 
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds."""

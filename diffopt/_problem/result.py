@@ -44,6 +44,10 @@ _ADVICE = {
         "sign, or add bounds. If the solution may really be as large as x, start from x or "
         "rescale the unknowns."
     ),
+    Status.PLATEAU: (
+        "an unknown is where it no longer affects the value, and going back found nothing lower. "
+        "The best value may lie at infinity. Bound that unknown, or start where it has an effect."
+    ),
     Status.INFEASIBLE: (
         "no point was found that meets the constraints, and x is the least violating one. Check "
         "whether they contradict each other; if they are not convex, try another start."
@@ -209,9 +213,9 @@ class Result(Verdict):
         return rows | {"nit": self.nit, "nfev": self.nfev, "solver": self.solver}
 
 
-jax.tree_util.register_dataclass(
-    Result,
-    data_fields="x fun aux violation nit nfev history _code _bundle _certified".split(),  # noqa: SIM905
-    meta_fields=["solver"],
-    drop_fields=["checkpoint", "_proof", "_error", "_names"],
-)
+FIELDS = {
+    "data_fields": "x fun aux violation nit nfev history _code _bundle _certified".split(),  # noqa: SIM905
+    "meta_fields": ["solver"],
+    "drop_fields": ["checkpoint", "_proof", "_error", "_names"],
+}
+jax.tree_util.register_dataclass(Result, **FIELDS)

@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     INTERRUPTED = 7
     ERROR = 8
     """The user's function raised an exception as it ran, from a callback."""
+    PLATEAU = 9
+    """An unknown is where it no longer affects the value."""
 
     def __str__(self) -> str:
         return "non-finite" if self is Status.NON_FINITE else self.name.lower().replace("_", " ")

@@ -15,9 +15,10 @@ from jax import Array
 from diffopt._base.inputs import as_scalar, explain_tracing_errors, warn
 from diffopt._base.layout import Layout, flatten
 from diffopt._base.unknowns import boxed, combined
+from diffopt._problem.misfit import Misfit
 from diffopt._problem.problem import Original, Point, Problem, Source
 from diffopt._tracing.derivatives import MODES, trace_derivative, trace_for_reverse_mode
-from diffopt._tracing.jaxprs import indices_out_of_range
+from diffopt._tracing.jaxprs import indices_out_of_range, may_saturate
 from diffopt._tracing.program import Program, Programs, programs_of, trace
 
 Function = Callable[..., Any]
@@ -57,6 +58,13 @@ class Task:
     def constrained(self) -> bool:
         return "constraints" in self.programs
 
+    @property
+    def may_level_off(self) -> bool:
+        """Whether the objective could have a plateau that is no minimum."""
+        code = self.programs.code("objective")
+        saturates = code.noted("saturates", lambda: may_saturate(code.jaxpr))
+        return not self.constrained and (saturates or "jacobian" in self.programs)
+
     def problem(self) -> Problem:
         def constraints(x: Array) -> tuple[Array, Array]:
             return _ineq_and_eq(*self.programs("differentiable constraints", x))
@@ -66,6 +74,7 @@ class Task:
             unravel=self.layout.unravel,
             bounds=self.bounds,
             constraints=constraints if self.constrained else None,
+            _linearised=functools.partial(self.programs, "linearised"),
             _source=Source(
                 lambda x: (self.objective(x)[0], *self.constraints(x)),
                 [self.programs.code(n) for n in ("objective", "constraints") if n in self.programs],
@@ -127,7 +136,25 @@ def _trace_statement(statement: Statement, x0: Any) -> dict[str, Program]:
 
     programs["evaluate"] = trace(evaluate, statement, x)
     _warn_of_clamped_indices(programs["evaluate"])
+    if isinstance(statement.fun, Misfit):
+        programs |= _trace_fit(layout, statement, x)
     return programs
+
+
+def _trace_fit(layout: Layout, statement: Statement, x: Any) -> dict[str, Program]:
+    def residuals(statement: Any, x: Array) -> tuple[Array, None]:
+        return _call(statement.fun.residuals, "residual", layout, statement, x).astype(
+            x.dtype
+        ), None
+
+    def linearised(statement: Any, x: Array) -> tuple[Point, Array]:
+        (values, _), matrix = jacobian(statement, x)
+        return statement.fun.linearised(x, values, matrix)
+
+    plain = trace(residuals, statement, x)
+    modes = MODES if plain.code.shapes()[0].size < x.size else MODES[::-1]
+    jacobian = trace_derivative(modes, residuals, plain, statement, x)
+    return {"jacobian": jacobian, "linearised": trace(linearised, statement, x)}
 
 
 def _call(function: Any, name: str, layout: Layout, statement: Statement, x: Array) -> Any:
@@ -144,7 +171,7 @@ def _objective(layout: Layout, statement: Statement, x: Array) -> tuple[Array, A
     value = as_scalar(
         value,
         "The objective",
-        if_array="Reduce it, as with jnp.sum(jnp.abs(r)) or jnp.max(r).",
+        if_array="To fit residuals, use diffopt.least_squares; or reduce it, as with jnp.max(r).",
         if_tuple=" If it returns (value, aux), pass has_aux=True.",
     ).astype(x.dtype)
     return -value if statement.maximizes else value, boxed(aux)

@@ -128,7 +128,7 @@ class Driver:
         x0 = self.task.layout.unravel(found.best_x) if found.best.feasible else self.x0
         stages = plan.stages(self.task, x0, in_stretches=True)
         run = self._call(stages, "begin", x0)
-        run = run._replace(nit=self.run.nit, nfev=self.run.nfev + run.nfev)
+        run = run._replace(nit=self.run.nit, nfev=self.run.nfev + run.nfev, origin=self.run.origin)
         self.plan, self.stages, self.run = plan, stages, run
         if run.history is not None:
             self.recorder.keep_only(run.history.diagnostics)

@@ -7,20 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._base.control import select
+from diffopt._base.control import select, when
 from diffopt._base.linalg import epsilon
 from diffopt._base.tolerances import FINE
 from diffopt._optimality.bundle import Bundle, Samples
-from diffopt._problem.problem import Original, Point, is_no_worse, original_of
+from diffopt._problem.problem import Original, Point, Problem, is_no_worse, original_of
 from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status, first_status
 from diffopt._problem.task import Task
 from diffopt._solve.history import Room, blank_history, with_row
+from diffopt._solve.plateau import origin_of, review
 from diffopt._tracing.program import Program, Programs, programs_of, trace
 from diffopt.solvers._parts.solver import Solver
 
 _FAR = 1e15
 """Quantities in SI units come near this, and float32 still holds its square."""
+_AT_REST = Status.CONVERGED, Status.STALLED, Status.PLATEAU
 
 
 class Run(NamedTuple):
@@ -33,6 +35,8 @@ class Run(NamedTuple):
     samples: Samples
     horizon: Array
     """An x beyond this has run off to infinity."""
+    origin: Array
+    """Where an unknown that has run onto a plateau is led back to."""
     nit: Array
     nfev: Array
     status: Array
@@ -87,6 +91,7 @@ def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
         best=best,
         samples=Samples.filled_with(start),
         horizon=jnp.max(jnp.abs(start.x), initial=1.0) * max(epsilon(given) ** (-2 * FINE), _FAR),
+        origin=origin_of(start),
         nit=jnp.asarray(0, int),
         nfev=jnp.asarray(1, int),
         status=first_status((~usable, Status.NON_FINITE)),
@@ -122,7 +127,46 @@ def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
         )
         return _with_row(run, dataclasses.replace(report.point, x=x), report.diagnostics)
 
-    return lax.while_loop(lambda run: is_running(run) & (run.nit < until), take_step, run)
+    def goes_on(run: Run) -> Array:
+        return is_running(run) & (run.nit < until)
+
+    def until_a_stop(run: Run) -> Run:
+        run = lax.while_loop(goes_on, take_step, run)
+        has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
+        return when(has_stopped, lambda run: _reviewed(problem, setup.solver, run), run)
+
+    looks_back = setup.solver._looks_back and task.may_level_off
+    return lax.while_loop(goes_on, until_a_stop if looks_back else take_step, run)
+
+
+def _reviewed(problem: Problem, solver: Solver, run: Run) -> Run:
+    """If the solver has stopped on a plateau, a fresh start from a lower point, or no success."""
+    found = review(problem, Point(run.best_x, run.best.fun, run.best_grad), run.origin)
+
+    def restart(run: Run) -> Run:
+        point = found.lowest
+        if jax.eval_shape(problem.evaluate, point.x).aux is not None:
+            point = problem.evaluate(point.x)
+        return run._replace(
+            state=solver.init(problem, point),
+            best_x=point.x,
+            best_grad=point.grad,
+            best=original_of(point),
+            status=first_status(),
+        )
+
+    run = run._replace(
+        nfev=run.nfev + found.evaluations,
+        status=first_status((found.is_on_a_tail, Status.PLATEAU), otherwise=run.status),
+    )
+    run = when(found.is_lower, restart, run)
+    if run.certified is not None:
+        run = run._replace(certified=run.certified & (run.status == Status.CONVERGED.value))
+    if run.history is not None:
+        counts = run.history.nfev
+        nfev = lax.dynamic_update_index_in_dim(counts, run.nfev, run.nit % len(counts), 0)
+        run = run._replace(history=dataclasses.replace(run.history, nfev=nfev))
+    return run
 
 
 def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:

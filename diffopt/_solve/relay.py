@@ -38,7 +38,7 @@ def solve(task: Task, x0: Any, plan: Plan) -> Result:
     except KeyboardInterrupt:
         cut_short = Status.INTERRUPTED
     result = driver.result(cut_short)
-    if driver.run.certified is not None or driver.is_spread:
+    if driver.run.certified is not None or driver.is_spread or driver.status is Status.PLATEAU:
         return result
     x, best = driver.run.best_x, driver.run.best
     return dataclasses.replace(result, _proof=Deferred(lambda: _proof(task, x, best)))
@@ -69,7 +69,7 @@ def _relay(driver: Driver, plan: Plan) -> Status:
     if driver.plan.solver == _NEWTON:
         cut_short = driver.advance(min(plan.max_steps, _OPENING_STEPS))
         is_slow = _OPENING_STEPS <= int(driver.run.nit) < plan.max_steps
-        if driver.status in (Status.CONVERGED, Status.UNBOUNDED):
+        if driver.status in (Status.CONVERGED, Status.UNBOUNDED, Status.PLATEAU):
             return cut_short
         if driver.status is Status.RUNNING and not is_slow:
             return cut_short

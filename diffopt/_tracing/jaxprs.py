@@ -14,6 +14,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 Replacement = Callable[[str, dict[str, Any]], Callable[..., Any] | None]
 
+_SATURATING = "atan atan2 erf erfc exp exp2 expm1 logistic pow rsqrt tanh".split()  # noqa: SIM905
+
 
 def _is_program(param: Any) -> bool:
     return isinstance(getattr(param, "jaxpr", param), Jaxpr) and hasattr(param, "eqns")
@@ -139,3 +141,15 @@ def indices_out_of_range(program: Any) -> Iterator[tuple[int, int]]:
             index, length = (0, 1) if isinstance(wrapped, Literal) else sums.get(wrapped, (0, 1))
             if np.all(constants[0] == index) and not -length <= index < length:
                 yield index, length
+
+
+def may_saturate(program: Any) -> bool:
+    """Whether it has an operation whose slope dies away, as that of exp or of 1 / x does."""
+
+    def saturates(equation: JaxprEqn) -> bool:
+        name = equation.primitive.name
+        if name == "div":
+            return not isinstance(equation.invars[1], Literal)
+        return name in _SATURATING or (name == "integer_pow" and equation.params["y"] < 0)
+
+    return any(map(saturates, equations(program)))

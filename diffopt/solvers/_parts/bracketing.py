@@ -15,6 +15,7 @@ _GROWTH = 1.5
 _CAREFUL_TRIALS = 8
 """After this many the scale is plainly wrong: the step doubles, and any turn is accepted."""
 _MAX_TRIALS = 100
+_FADED = 0.1
 _RETREAT = 0.25
 OVERSHOOT = 10
 """A trial is too far if the value rose by this many times the fall that the slope promised."""
@@ -37,6 +38,8 @@ def bracket_minimum(
     """Step until the objective rises along `direction`, backing off from undefined points
     and from those above `ceiling`."""
 
+    first_slope = dot(start.grad, direction)
+
     def take_trial(state: Bracket) -> Bracket:
         base, trials = state.base, state.trials + 1
         point = problem.evaluate(base.x + state.step * direction)
@@ -48,7 +51,9 @@ def bracket_minimum(
         too_far = (crossed_a_hill | (rise > OVERSHOOT * promised)) & (trials < _CAREFUL_TRIALS)
         too_high = (ceiling < point.fun) & (point.fun < jnp.inf)
         retreat = undefined | ((rise > noise) & (too_far | too_high))
-        advance = ~retreat & (slope < 0) & ~state.blocked
+        # Down the tail of an exponential the slope never turns, and doubling would not end.
+        has_faded = (trials > _CAREFUL_TRIALS) & (slope > _FADED * first_slope)
+        advance = ~retreat & (slope < 0) & ~has_faded & ~state.blocked
         growth = jnp.where(trials > _CAREFUL_TRIALS, 2 * state.step, _GROWTH * state.step)
         grown = jnp.where(advance & (trials >= _PLAIN_TRIALS), growth, state.step)
         return Bracket(

@@ -36,6 +36,10 @@ class _Projection(Solver):
 
     handles_bounds: ClassVar[bool] = True
 
+    @property
+    def _looks_back(self) -> bool:  # type: ignore[override]
+        return self.inner._looks_back
+
     def __repr__(self) -> str:
         return repr(self.inner)
 
@@ -63,7 +67,7 @@ class _Projection(Solver):
             return when(is_heavy, lambda _: (self.init(problem, point), first_status()), carry)
 
         status = first_status(otherwise=report.status)
-        stops = status == Status.CONVERGED.value
+        stops = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
         new, status = when(stops, review, (_State(inner, state.weights), status))
         evaluations = report.evaluations + stops.astype(int)
         return new, dataclasses.replace(report, status=status, evaluations=evaluations)

@@ -7,7 +7,7 @@ fresh metric and a far longer step. The solve has converged when neither gains a
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -76,6 +76,8 @@ class _State(NamedTuple):
 class RoundSolver(Solver):
     xtol: float | None = None
 
+    _looks_back: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         require_range("xtol", self.xtol, at_most=1, optional=True)
 
@@ -139,22 +141,26 @@ class RoundSolver(Solver):
     ) -> tuple[_State, Point, Array, Array]:
         best, before, number = state.best, state.round.best_before, state.round.number + 1
         noise, shortest = _noise(best), _SIGNIFICANT * self._resolution(state)
-        has_gained = (largest((best.x - before.x) / shortest) > 1) & _is_gain(before, best, noise)
+        # At a minimum of 0 at 0 the noise would shrink without end.
+        least = noise + _noise(
+            dataclasses.replace(best, x=jnp.full_like(best.x, self._unit(state)))
+        )
+        has_gained = (largest((best.x - before.x) / shortest) > 1) & _is_gain(before, best, least)
         # What a change of xtol is worth, as the noise is what one of eps is.
-        negligible = noise * self._xtol(noise) / epsilon(noise)
+        negligible = least + noise * self._xtol(noise) / epsilon(noise)
         found = descent_search(rescaled(problem, state.units), best, shortest, negligible)
         has_gained |= _is_gain(best, found.lowest, negligible)
         # With a wrong gradient the steps come to rest somewhere above the best value.
         came_back = state.round.excess <= state.round.largest_excess / 100 + _noise(state.point)
         came_back |= largest(state.point.x - best.x) <= self._restart_radius(state)
 
-        change = change_of_units(found.lowest, state.units)
+        change = change_of_units(found.lowest, state.units, self._restart_radius(state))
         state = state._replace(best=in_units(found.lowest, change), units=state.units * change)
         radius, downhill = self._restart_radius(state), (found.lowest.x - best.x) / change
         downhill = jnp.where(_is_gain(best, found.lowest, noise), downhill, 0)
         offsets = radius * _restart_directions(downhill, number)
         start = _lower_neighbour(rescaled(problem, state.units), state.best, offsets)
-        settled = (number > 1) & ~has_gained & ~_is_gain(found.lowest, start, noise)
+        settled = (number > 1) & ~has_gained & ~_is_gain(found.lowest, start, least)
         start_is_lower = ~is_lower(state.best, start)
         status = first_status(
             (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),

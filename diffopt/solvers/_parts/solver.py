@@ -44,6 +44,8 @@ class Solver(abc.ABC):
     _follows_fields: ClassVar[bool] = False
     """Whether the method can go on from a point whose value is inf but whose `grad` is finite."""
     _certifies: ClassVar[bool] = False
+    _looks_back: ClassVar[bool] = False
+    """Whether the loop may start the method afresh, if it has stopped on a plateau."""
 
     @abc.abstractmethod
     def init(self, problem: Problem, start: Point) -> Any:

@@ -29,13 +29,13 @@ def units_at(point: Point, *, is_given: bool = False) -> Array:
     return jnp.where((least > 0) & (largest(x) > least / eps**COARSE), units, 1)
 
 
-def change_of_units(point: Point, units: Array) -> Array:
+def change_of_units(point: Point, units: Array, least: Array) -> Array:
     """The factors that suit a point which is in `units`. One that was taken for small and has
-    grown is enlarged first, whatever the slopes say."""
+    grown is enlarged first, whatever the slopes say. An x below `least` is on its way to 0."""
     growth = jnp.minimum(2 ** jnp.round(jnp.log2(jnp.abs(point.x))), 1 / units)
     growth = jnp.where(growth > epsilon(units) ** -COARSE, growth, 1)
     point = in_units(point, growth)
-    return growth * jnp.where(has_size(point), units_at(point), 1)
+    return growth * jnp.where(largest(point.x) > least, units_at(point), 1)
 
 
 def has_size(point: Point) -> Array:

@@ -14,6 +14,7 @@ from diffopt._cli import shared_options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared_options.add_function_arguments(parser)
+    shared_options.add_gradient_argument(parser)
     parser.add_argument(
         "--rtol", type=float, help="the relative difference allowed (default: 5e-7)"
     )

@@ -1,0 +1,78 @@
+"""Read the measurements for a fit."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from diffopt._files.table import Table, parse_table
+from diffopt._files.text import naming, read_text
+
+MAX_BYTES = 100_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    t: np.ndarray
+    """One row for each input, if there are several."""
+    y: np.ndarray
+    sigma: np.ndarray
+    roles: dict[str, str]
+    """The name of the column that each of these came from."""
+    lines: tuple[int, int]
+    """The first and the last that were read."""
+
+
+def read_measurements(
+    path: Path, t: list[str] | None, y: str | None, sigma: str | None
+) -> Measurements:
+    """Columns go by name or by number. Of two that are left, the first is t and the second y."""
+    with naming(path):
+        table = parse_table(read_text(path, max_bytes=MAX_BYTES))
+        asked = {"t": t or [], "y": [y] if y else [], "sigma": [sigma] if sigma else []}
+        chosen = {role: [_column(table, word) for word in words] for role, words in asked.items()}
+        left = [i for i in table.numeric if not any(i in columns for columns in chosen.values())]
+        missing = [role for role in ("t", "y") if not chosen[role]]
+        if missing and len(left) != len(missing):
+            flags = " and ".join(f"--{role}" for role in missing)
+            raise ValueError(f"the numbers are in {_names(table)}; choose among them with {flags}")
+        chosen |= {role: [column] for role, column in zip(missing, left, strict=False)}
+        values = {role: _finite(table, columns) for role, columns in chosen.items() if columns}
+        deviations = values.get("sigma", np.ones_like(values["y"]))[0]
+        if np.any(deviations <= 0):
+            raise ValueError(
+                f"line {table.lines[np.argmax(deviations <= 0)]}: sigma must be above 0"
+            )
+    roles = {role: ", ".join(_name(table, i) for i in chosen[role]) for role in values}
+    inputs = values["t"][0] if len(values["t"]) == 1 else values["t"]
+    return Measurements(
+        inputs, values["y"][0], deviations, roles, (table.lines[0], table.lines[-1])
+    )
+
+
+def _column(table: Table, word: str) -> int:
+    names = [name.strip().lower() for name in table.header or ()]
+    found = [i for i, name in enumerate(names) if name == word.lower()]
+    if not found and word.isdecimal() and int(word) - 1 in table.numeric:
+        return int(word) - 1
+    found = found or [i for i, words in enumerate(table.words) if words[:1] == [word.lower()]]
+    if len(found) != 1:
+        count = "more than one" if found else "no"
+        raise ValueError(f"there is {count} column {word!r}; the numbers are in {_names(table)}")
+    return found[0]
+
+
+def _finite(table: Table, columns: list[int]) -> np.ndarray:
+    values = table.columns(columns)
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        name = _name(table, columns[column])
+        raise ValueError(f"line {table.lines[row]}: {name} is missing or not finite")
+    return values.T
+
+
+def _name(table: Table, column: int) -> str:
+    return (table.header and table.header[column].strip()) or f"column {column + 1}"
+
+
+def _names(table: Table) -> str:
+    return ", ".join(_name(table, column) for column in table.numeric)

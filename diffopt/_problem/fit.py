@@ -1,0 +1,97 @@
+"""What a fit returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffopt._base.control import is_traced
+from diffopt._base.display import show_rows, table
+from diffopt._base.layout import Layout
+from diffopt._base.unknowns import unknowns_in
+from diffopt._problem.result import FIELDS, Result
+from diffopt._problem.status import Status
+
+_MAX_NAMED = 8
+_MAX_ROWS = 50
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Fit(Result):
+    """A `Result` with the uncertainty of `x`. `fun` is the sum of squares, or the loss."""
+
+    residual: Array
+    """At `x`, as one flat vector."""
+    stderr: Any
+    """Shaped like x: 0 if fixed, inf if the data do not determine it, NaN if the fit failed."""
+    covariance: Array
+    """Of the entries of x, in the order of `names`."""
+    dof: Array
+    """Degrees of freedom: the residuals, less the parameters that they determine."""
+
+    @property
+    def names(self) -> list[str]:
+        """The path of each entry of x, such as `x['rate']`."""
+        rows = np.ndim(self._code)
+        member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rows:], a.dtype), self.stderr)
+        layout = Layout.of(member)
+        return [layout.path_of(index, "x") for index in range(layout.size)]
+
+    @property
+    def correlation(self) -> Array:
+        """NaN for a parameter that is fixed or not determined."""
+        errors = self._errors()
+        return self.covariance / (errors[..., :, None] * errors[..., None, :])
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The names of the parameters that the data leave open; for a batch, in any member."""
+        is_open = np.isinf(self._errors()).reshape(-1, self.covariance.shape[-1]).any(axis=0)
+        return [name for name, flag in zip(self.names, is_open, strict=True) if flag]
+
+    def _errors(self) -> Array:
+        return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    def _advice(self, status: Status) -> str:
+        broken = np.flatnonzero(~np.isfinite(self.residual))
+        if status is Status.NON_FINITE and broken.size and np.isfinite(self._values()).all():
+            return (
+                f"residual {broken[0]} is {self.residual[broken[0]]} at x0 ({broken.size} of "
+                f"{self.residual.size} are not finite). If the data have NaN or inf there, leave "
+                "those points out; if not, start where the model is defined."
+            )
+        advice = super()._advice(status)
+        if status is Status.CONVERGED and self.dof == 0:
+            return f"{advice} There are no more data than parameters, so no error can be estimated."
+        if status in (Status.CONVERGED, Status.PLATEAU) and (names := self.undetermined):
+            more = f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
+            return f"{advice} The data do not determine {', '.join(names[:_MAX_NAMED])}{more}."
+        return advice
+
+    def _values(self) -> np.ndarray:
+        return np.concatenate([np.ravel(a) for a in jax.tree.leaves(unknowns_in(self.x, "x")[0])])
+
+    def __repr__(self) -> str:
+        is_one = isinstance(self._code, jax.Array | np.ndarray) and np.ndim(self._code) == 0
+        if is_traced(self) or not is_one or len(self.covariance) > _MAX_ROWS:
+            return super().__repr__()
+        errors = [f"{error:.3g}" if error != 0 else "0" for error in np.asarray(self._errors())]
+        values = [
+            f"{value:.{np.finfo(value.dtype).precision // 2 + 2}g}" for value in self._values()
+        ]
+        rows = zip(self.names, values, errors, strict=True)
+        counts = f"{self.residual.size}, with {self.dof} degrees of freedom"
+        summary = {"status": self.message, "fun": f"{self.fun:.7g}", "residuals": counts}
+        summary |= {"nit": str(self.nit), "nfev": str(self.nfev)}
+        return f"{show_rows(summary)}\n\n{table(['parameter', 'value', 'standard error'], rows)}"
+
+
+jax.tree_util.register_dataclass(
+    Fit,
+    [*FIELDS["data_fields"], "residual", "stderr", "covariance", "dof"],
+    FIELDS["meta_fields"],
+    FIELDS["drop_fields"],
+)

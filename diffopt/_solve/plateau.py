@@ -1,0 +1,81 @@
+"""Has an unknown run to where it no longer affects the value?
+
+Every stopping test passes on the tail of an exponential. So the unknowns that have lost their
+effect are led back the way they came, to the edge of the level stretch. Either the value falls
+there, or it rises. Then the slopes tell a flat floor, which is a minimum, from a tail. On a floor
+they are 0, and plain to see just past its edge. On a tail they are faint on both sides.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffopt._base.control import select
+from diffopt._base.linalg import dot, epsilon, irregular
+from diffopt._base.tolerances import COARSE, FINE, HALF
+from diffopt._problem.problem import Point, Problem, rounding_of
+
+_NUDGE = 1e-3
+_HALVINGS = 16
+_OCTAVES = 50.0
+"""The way back is searched down to this many halvings of its length."""
+_PAST_THE_EDGE = 1 / 128
+
+
+class Review(NamedTuple):
+    lowest: Point
+    is_lower: Array
+    is_on_a_tail: Array
+    evaluations: Array
+
+
+def origin_of(start: Point) -> Array:
+    """Where to lead each unknown back to: its start, or 0 if it had no effect even there."""
+    matters = jnp.abs(start.grad * start.x) > epsilon(start.x) ** FINE * jnp.abs(start.fun)
+    return jnp.where(matters, start.x, 0)
+
+
+def review(problem: Problem, best: Point, origin: Array) -> Review:
+    """The first trial finds the idle unknowns. The second takes them twice as far out, where a
+    minimum that is merely flat rises again. Those after it halve the way, and the last steps over
+    the edge."""
+    way, eps = best.x - origin, epsilon(origin)
+    noise = 10 * rounding_of(best) + float(jnp.finfo(origin.dtype).tiny) ** FINE
+    faint, last = noise / eps**COARSE, _HALVINGS + 2
+    lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
+
+    def try_next(carry: Any) -> Any:
+        is_idle, nudged, level, beyond, _, found = carry
+        turn = found.evaluations
+        octaves = jnp.where(turn == last, beyond - _PAST_THE_EDGE, (level + beyond) / 2)
+        left = jnp.where(is_idle, way * 2 ** jnp.where(turn == 1, 1, octaves), 0)
+        x = jnp.where(is_idle, origin + left, best.x)
+        x = jnp.where(turn == 0, best.x + _NUDGE * way * irregular(way), x)
+        trial = problem.evaluate(problem.project(x))
+        trial = Point(trial.x, trial.fun, trial.grad)
+        rise = -dot(trial.grad, left)
+        is_no_higher = trial.finite & (trial.fun <= found.lowest.fun + noise)
+        goes_back = is_no_higher & (rise <= noise)
+        is_vanishing = (turn > 0) & is_no_higher & (rise != 0) & (jnp.abs(rise) < eps**HALF * noise)
+        is_faint = (turn == last) & (noise < rise) & (rise <= faint)
+        nudged = jnp.where(turn == 0, jnp.abs(trial.grad * way), nudged)
+        is_idle &= nudged <= faint
+        is_lower = (turn > 1) & trial.finite & (trial.fun < found.lowest.fun - noise)
+        found = Review(
+            select(is_lower, trial, found.lowest),
+            found.is_lower | (is_lower & (trial.fun < best.fun - faint)),
+            found.is_on_a_tail | is_vanishing | is_faint,
+            turn + 1,
+        )
+        level = jnp.where((turn > 1) & goes_back, octaves, level)
+        beyond = jnp.where((turn > 1) & ~goes_back, octaves, beyond)
+        rises_again = (turn == 1) & ~(trial.fun <= best.fun + noise)
+        goes_on = jnp.any(is_idle & (~rises_again | (nudged == 0))) & (turn < last)
+        return is_idle, nudged, level, beyond, goes_on, found
+
+    no, zero = jnp.asarray(False), jnp.zeros_like(best.fun)
+    may_be_idle = (way != 0) & (lower < best.x) & (best.x < upper)
+    nothing = Review(best, no, no, jnp.asarray(0, int))
+    first = may_be_idle, jnp.zeros_like(way), zero, zero - _OCTAVES, ~no, nothing
+    return lax.while_loop(lambda carry: carry[-2], try_next, first)[-1]
