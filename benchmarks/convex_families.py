@@ -47,7 +47,10 @@ FAMILIES = {
     "moduli on planes": _MODULI,
     "moduli in balls": _MODULI,
 }
-SEEDS = {"read": {2: 48, 12: 48, 40: 32, 120: 8, 300: 3}, "opaque": {2: 48, 12: 32, 40: 4}}
+SEEDS = {
+    "read": {2: 48, 12: 48, 40: 32, 120: 8, 300: 3},
+    "opaque": {2: 48, 12: 32, 40: 4, 120: 2, 300: 1},
+}
 
 
 class Data(NamedTuple):
@@ -125,10 +128,8 @@ def main(families):
         for route, seeds in SEEDS.items():
             for size, seed in ((size, seed) for size, n in seeds.items() for seed in range(n)):
                 start, data, options = problem(family, size, seed)
-                # The default leaves small problems to the r-algorithm, as it does opaque ones.
-                solver = diffopt.solvers.InteriorPoint() if route == "read" and size <= 20 else None
                 fun = objective if route == "read" else opaque
-                result = diffopt.minimize(fun, start, solver, args=(data,), **options)
+                result = diffopt.minimize(fun, start, args=(data,), **options)
                 is_low, success = error_of(result, data) <= 1e-6, bool(result.success)
                 certified = bool(result.certified)
                 found = is_low and success, certified, not success, success and not is_low

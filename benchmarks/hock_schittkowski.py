@@ -1,4 +1,4 @@
-"""Three of our solvers and SciPy's SLSQP on the Hock-Schittkowski collection.
+"""Two of our solvers, SciPy's SLSQP and Ipopt on the Hock-Schittkowski collection.
 
 The problems come from the package sif2jax, and none is picked or left out by hand: all that it has
 under a plain number, with an optimal value, are run. Arguments restrict the run to some numbers.
@@ -20,6 +20,7 @@ import numpy as np
 import scipy.optimize
 
 import diffopt
+from benchmarks.ipopt import with_ipopt
 from benchmarks.timing import measure
 from diffopt._base.display import table
 from diffopt._tracing.steady import steady
@@ -108,36 +109,47 @@ def with_slsqp(case: Case, **options: Any) -> Callable[[], Any]:
 
 METHODS = {
     "default": lambda case: with_diffopt(case, None),
-    "InteriorPoint": lambda case: with_diffopt(case, diffopt.solvers.InteriorPoint()),
     "InteriorLagrangian": lambda case: with_diffopt(case, diffopt.solvers.InteriorLagrangian()),
     "SLSQP": with_slsqp,
     "SLSQP, ftol 1e-12": lambda case: with_slsqp(case, ftol=1e-12, maxiter=2000),
+    "Ipopt": with_ipopt,
 }
 
 
 def main(numbers: list[int]) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    runs: dict[str, list[tuple[str, bool, float, float]]] = {name: [] for name in METHODS}
+    runs: dict[str, list[tuple[str, bool, int, float, float]]] = {name: [] for name in METHODS}
     for case in cases():
         if numbers and case.number not in numbers:
             continue
         for name, method in METHODS.items():
             timing = measure(method(case), repeats=1)
-            verdict = case.verdict(np.asarray(timing.value.x))
-            runs[name].append((verdict, bool(timing.value.success), timing.warm, timing.compile))
+            result, *seconds = timing
+            verdict = case.verdict(np.asarray(result.x))
+            runs[name].append((verdict, bool(result.success), int(result.nfev), *seconds))
         print(
-            f"HS{case.number:<4}", *(f"{found[-1][0]:<11}" for found in runs.values()), flush=True
+            f"HS{case.number:<4}",
+            *("{0:<11}{2:<7}".format(*found[-1]) for found in runs.values()),
+            flush=True,
         )
         jax.clear_caches()
     rows = []
     for name, found in runs.items():
-        verdicts, claims, warm, compiling = zip(*found, strict=True)
+        verdicts, claims, evaluations, warm, compiling = zip(*found, strict=True)
         counts = [verdicts.count(kind) for kind in ("solved", "lower", "higher", "infeasible")]
         false = sum(claim and v == "infeasible" for v, claim in zip(verdicts, claims, strict=True))
         times = f"{1e3 * np.median(warm):.1f}", f"{np.median(compiling):.2f}"
-        rows.append([name, *map(str, [*counts, false]), *times])
-    header = ["method", "solved", "lower", "higher", "infeasible", "of those, claimed"]
+        rows.append([name, *map(str, [*counts, false, sum(evaluations)]), *times])
+    header = [
+        "method",
+        "solved",
+        "lower",
+        "higher",
+        "infeasible",
+        "of those, claimed",
+        "evaluations",
+    ]
     print(table([*header, "median ms", "compile s"], rows))
 
 

@@ -36,6 +36,19 @@ def origin_of(start: Point) -> Array:
     return jnp.where(matters, start.x, 0)
 
 
+class _Search(NamedTuple):
+    is_idle: Array
+    nudged: Array
+    """The slope of each unknown beside the best point, times its way."""
+    fades: Array
+    """Whether that slope is far less twice as far out, as it is on a tail."""
+    level: Array
+    beyond: Array
+    """The edge lies between these two, in octaves of the way."""
+    goes_on: Array
+    found: Review
+
+
 def review(problem: Problem, best: Point, origin: Array) -> Review:
     """The first trial finds the idle unknowns. The second takes them twice as far out, where a
     minimum that is merely flat rises again. Those after it halve the way, and the last steps over
@@ -45,22 +58,23 @@ def review(problem: Problem, best: Point, origin: Array) -> Review:
     faint, last = noise / eps**COARSE, _HALVINGS + 2
     lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
 
-    def try_next(carry: Any) -> Any:
-        is_idle, nudged, level, beyond, _, found = carry
+    def try_next(search: _Search) -> _Search:
+        is_idle, nudged, fades, level, beyond, _, found = search
         turn = found.evaluations
         octaves = jnp.where(turn == last, beyond - _PAST_THE_EDGE, (level + beyond) / 2)
         left = jnp.where(is_idle, way * 2 ** jnp.where(turn == 1, 1, octaves), 0)
         x = jnp.where(is_idle, origin + left, best.x)
         x = jnp.where(turn == 0, best.x + _NUDGE * way * irregular(way), x)
         trial = problem.evaluate(problem.project(x))
-        trial = Point(trial.x, trial.fun, trial.grad)
-        rise = -dot(trial.grad, left)
-        is_no_higher = trial.finite & (trial.fun <= found.lowest.fun + noise)
-        goes_back = is_no_higher & (rise <= noise)
-        is_vanishing = (turn > 0) & is_no_higher & (rise != 0) & (jnp.abs(rise) < eps**HALF * noise)
-        is_faint = (turn == last) & (noise < rise) & (rise <= faint)
-        nudged = jnp.where(turn == 0, jnp.abs(trial.grad * way), nudged)
+        trial, slopes = Point(trial.x, trial.fun, trial.grad), jnp.abs(trial.grad * way)
+        nudged = jnp.where(turn == 0, slopes, nudged)
+        fades = jnp.where(turn == 1, ~(slopes > nudged / 2), fades)
         is_idle &= nudged <= faint
+
+        rise, of_tails = -dot(trial.grad, left), jnp.abs(dot(trial.grad, jnp.where(fades, left, 0)))
+        is_no_higher = trial.finite & (trial.fun <= found.lowest.fun + noise)
+        is_vanishing = is_no_higher & (of_tails > 0) & (of_tails < eps**HALF * noise)
+        is_faint = (turn == last) & (noise < rise) & (rise <= faint)
         is_lower = (turn > 1) & trial.finite & (trial.fun < found.lowest.fun - noise)
         found = Review(
             select(is_lower, trial, found.lowest),
@@ -68,14 +82,17 @@ def review(problem: Problem, best: Point, origin: Array) -> Review:
             found.is_on_a_tail | is_vanishing | is_faint,
             turn + 1,
         )
+        goes_back = is_no_higher & (rise <= noise)
         level = jnp.where((turn > 1) & goes_back, octaves, level)
         beyond = jnp.where((turn > 1) & ~goes_back, octaves, beyond)
         rises_again = (turn == 1) & ~(trial.fun <= best.fun + noise)
         goes_on = jnp.any(is_idle & (~rises_again | (nudged == 0))) & (turn < last)
-        return is_idle, nudged, level, beyond, goes_on, found
+        return _Search(is_idle, nudged, fades, level, beyond, goes_on, found)
 
     no, zero = jnp.asarray(False), jnp.zeros_like(best.fun)
     may_be_idle = (way != 0) & (lower < best.x) & (best.x < upper)
-    nothing = Review(best, no, no, jnp.asarray(0, int))
-    first = may_be_idle, jnp.zeros_like(way), zero, zero - _OCTAVES, ~no, nothing
-    return lax.while_loop(lambda carry: carry[-2], try_next, first)[-1]
+    nothing, none = Review(best, no, no, jnp.asarray(0, int)), jnp.zeros_like(may_be_idle)
+    first = _Search(may_be_idle, jnp.zeros_like(way), none, zero, zero - _OCTAVES, ~no, nothing)
+    end = lax.while_loop(lambda search: search.goes_on, try_next, first)
+    # A way that is level all along shows no tail: the unknown has hardly moved.
+    return end.found._replace(is_on_a_tail=end.found.is_on_a_tail & (end.beyond > -_OCTAVES))

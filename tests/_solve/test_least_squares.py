@@ -229,3 +229,12 @@ def test_a_flat_floor_is_a_minimum(power):
         return jnp.maximum(1 - x[0], 0) ** power + jnp.exp(x[1]) - x[1]
 
     assert minimize(fun, [-5.0, 3.0], solvers.RAlgorithm(), args=(float(power),)).success
+
+
+@pytest.mark.parametrize("floor", [0.0, 1.0])
+def test_an_unknown_that_began_at_its_minimum_is_on_no_plateau(floor):
+    def fun(x, floor):
+        return floor * jnp.maximum(1 - x[0], 0) ** 2 + jnp.exp(x[1]) - x[1] + jnp.abs(x[2] - 2)
+
+    starts = np.array([-5.0, 1e-13, 3.0]) * NOISE[:64, :3] ** 2
+    assert np.all(jax.vmap(lambda start: minimize(fun, start, args=(floor,)).success)(starts))
