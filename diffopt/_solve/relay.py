@@ -61,7 +61,8 @@ def _newton_from(task: Task, x0: Any, plan: Plan) -> Driver | None:
         driver = Driver(task, dataclasses.replace(plan, solver=_NEWTON), x0)
     except Exception:  # the user did not ask for this method, and the other needs less
         return None
-    return None if driver.is_spread else driver
+    # A custom rule that closes over args has no second derivative, and shows it by a stale tracer.
+    return None if driver.is_spread or is_traced(driver.stages) else driver
 
 
 def _relay(driver: Driver, plan: Plan) -> Status:

@@ -147,7 +147,7 @@ class RoundSolver(Solver):
         )
         has_gained = (largest((best.x - before.x) / shortest) > 1) & _is_gain(before, best, least)
         # What a change of xtol is worth, as the noise is what one of eps is.
-        negligible = least + noise * self._xtol(noise) / epsilon(noise)
+        negligible = least * (1 + self._xtol(noise) / epsilon(noise))
         found = descent_search(rescaled(problem, state.units), best, shortest, negligible)
         has_gained |= _is_gain(best, found.lowest, negligible)
         # With a wrong gradient the steps come to rest somewhere above the best value.
