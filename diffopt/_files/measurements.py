@@ -26,7 +26,8 @@ class Measurements:
 def read_measurements(
     path: Path, t: list[str] | None, y: str | None, sigma: str | None
 ) -> Measurements:
-    """Columns go by name or by number. Of two that are left, the first is t and the second y."""
+    """Columns go by name or by number. Of two that are left the second is y, unless the header
+    says otherwise."""
     with naming(path):
         table = parse_table(read_text(path, max_bytes=MAX_BYTES))
         asked = {"t": t or [], "y": [y] if y else [], "sigma": [sigma] if sigma else []}
@@ -36,6 +37,8 @@ def read_measurements(
         if missing and len(left) != len(missing):
             flags = " and ".join(f"--{role}" for role in missing)
             raise ValueError(f"the numbers are in {_names(table)}; choose among them with {flags}")
+        if len(left) == 2 and _are_swapped(table, *left):
+            left.reverse()
         chosen |= {role: [column] for role, column in zip(missing, left, strict=False)}
         values = {role: _finite(table, columns) for role, columns in chosen.items() if columns}
         deviations = values.get("sigma", np.ones_like(values["y"]))[0]
@@ -48,6 +51,11 @@ def read_measurements(
     return Measurements(
         inputs, values["y"][0], deviations, roles, (table.lines[0], table.lines[-1])
     )
+
+
+def _are_swapped(table: Table, first: int, second: int) -> bool:
+    names = [table.words[i][:1] if table.header else [] for i in (first, second)]
+    return names[0] == ["y"] or (names[1] in (["t"], ["x"]) and names[0] not in (["t"], ["time"]))
 
 
 def _column(table: Table, word: str) -> int:

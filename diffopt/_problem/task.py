@@ -63,7 +63,7 @@ class Task:
         """Whether the objective could have a plateau that is no minimum."""
         code = self.programs.code("objective")
         saturates = code.noted("saturates", lambda: may_saturate(code.jaxpr))
-        return not self.constrained and (saturates or "jacobian" in self.programs)
+        return saturates or "jacobian" in self.programs
 
     def problem(self) -> Problem:
         def constraints(x: Array) -> tuple[Array, Array]:

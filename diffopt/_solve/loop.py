@@ -133,6 +133,7 @@ def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
     def until_a_stop(run: Run) -> Run:
         run = lax.while_loop(goes_on, take_step, run)
         has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
+        has_stopped &= run.best.feasible
         return when(has_stopped, lambda run: _reviewed(problem, setup.solver, run), run)
 
     looks_back = setup.solver._looks_back and task.may_level_off
@@ -141,17 +142,18 @@ def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
 
 def _reviewed(problem: Problem, solver: Solver, run: Run) -> Run:
     """If the solver has stopped on a plateau, a fresh start from a lower point, or no success."""
-    found = review(problem, Point(run.best_x, run.best.fun, run.best_grad), run.origin)
+    best = Point(run.best_x, run.best.fun, run.best_grad)
+    found = review(problem, best, run.origin, run.best.violation)
 
     def restart(run: Run) -> Run:
         point = found.lowest
-        if jax.eval_shape(problem.evaluate, point.x).aux is not None:
+        if problem.constraints or jax.eval_shape(problem.evaluate, point.x).aux is not None:
             point = problem.evaluate(point.x)
         return run._replace(
             state=solver.init(problem, point),
             best_x=point.x,
             best_grad=point.grad,
-            best=original_of(point),
+            best=original_of(point)._replace(feasible=run.best.feasible, penalty=run.best.penalty),
             status=first_status(),
         )
 

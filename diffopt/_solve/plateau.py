@@ -6,7 +6,7 @@ there, or it rises. Then the slopes tell a flat floor, which is a minimum, from 
 they are 0, and plain to see just past its edge. On a tail they are faint on both sides.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from diffopt._base.control import select
 from diffopt._base.linalg import dot, epsilon, irregular
 from diffopt._base.tolerances import COARSE, FINE, HALF
-from diffopt._problem.problem import Point, Problem, rounding_of
+from diffopt._problem.problem import Point, Problem, original_of, rounding_of
 
 _NUDGE = 1e-3
 _HALVINGS = 16
@@ -49,10 +49,10 @@ class _Search(NamedTuple):
     found: Review
 
 
-def review(problem: Problem, best: Point, origin: Array) -> Review:
+def review(problem: Problem, best: Point, origin: Array, violation: Array) -> Review:
     """The first trial finds the idle unknowns. The second takes them twice as far out, where a
     minimum that is merely flat rises again. Those after it halve the way, and the last steps over
-    the edge."""
+    the edge. A trial that breaks the constraints by more than `violation` counts as undefined."""
     way, eps = best.x - origin, epsilon(origin)
     noise = 10 * rounding_of(best) + float(jnp.finfo(origin.dtype).tiny) ** FINE
     faint, last = noise / eps**COARSE, _HALVINGS + 2
@@ -66,7 +66,8 @@ def review(problem: Problem, best: Point, origin: Array) -> Review:
         x = jnp.where(is_idle, origin + left, best.x)
         x = jnp.where(turn == 0, best.x + _NUDGE * way * irregular(way), x)
         trial = problem.evaluate(problem.project(x))
-        trial, slopes = Point(trial.x, trial.fun, trial.grad), jnp.abs(trial.grad * way)
+        value = jnp.where(original_of(trial).violation <= violation, trial.fun, jnp.inf)
+        trial, slopes = Point(trial.x, value, trial.grad), jnp.abs(trial.grad * way)
         nudged = jnp.where(turn == 0, slopes, nudged)
         fades = jnp.where(turn == 1, ~(slopes > nudged / 2), fades)
         is_idle &= nudged <= faint
@@ -74,7 +75,7 @@ def review(problem: Problem, best: Point, origin: Array) -> Review:
         rise, of_tails = -dot(trial.grad, left), jnp.abs(dot(trial.grad, jnp.where(fades, left, 0)))
         is_no_higher = trial.finite & (trial.fun <= found.lowest.fun + noise)
         is_vanishing = is_no_higher & (of_tails > 0) & (of_tails < eps**HALF * noise)
-        is_faint = (turn == last) & (noise < rise) & (rise <= faint)
+        is_faint = (turn == last) & trial.finite & (noise < rise) & (rise <= faint)
         is_lower = (turn > 1) & trial.finite & (trial.fun < found.lowest.fun - noise)
         found = Review(
             select(is_lower, trial, found.lowest),

@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 
 from diffopt._cli.main import main
+from diffopt._files.measurements import read_measurements
 
 T, Y = np.arange(1.0, 7), np.array([2.1, 3.9, 6.2, 7.8, 10.1, 12.2])
 
@@ -27,6 +28,14 @@ def test_two_columns_need_no_option(capsys):
     assert found["x"] == pytest.approx({"a": line.intercept, "b": line.slope})
     assert found["stderr"] == pytest.approx({"a": line.intercept_stderr, "b": line.stderr})
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("header", "y"), [("Y (mm),time", "Y (mm)"), ("counts,t", "counts"), ("t,x", "x"), ("a,b", "b")]
+)
+def test_the_header_can_turn_the_two_round(header, y):
+    Path("named.csv").write_text(f"{header}\n1,2\n3,5\n")
+    assert read_measurements(Path("named.csv"), None, None, None).roles["y"] == y
 
 
 def test_weights_and_a_fixed_parameter(capsys):

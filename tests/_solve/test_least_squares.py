@@ -223,6 +223,22 @@ def test_a_best_value_at_infinity_is_no_success():
     assert not jax.jit(lambda y: minimize(squares, [100, 0.75], args=(box_bod, y)))(level).success
 
 
+@pytest.mark.parametrize("solver", [None, solvers.RAlgorithm()], ids=["default", "penalty"])
+def test_a_plateau_under_constraints(solver):
+    def fun(b, y, limit):
+        return squares(b, box_bod, y)
+
+    def solve(start, y, limit):
+        return minimize(fun, start, solver, args=(y, limit), ineq=lambda b, _, limit: b[0] - limit)
+
+    assert solve([10.0, 90], DEMAND, 500.0).fun == pytest.approx(1168.0088766, rel=1e-8)
+    held = scipy.optimize.minimize_scalar(lambda rate: fun([160, rate], DEMAND, 0), (0.5, 2))
+    result = solve([10.0, 90], DEMAND, 160.0)
+    assert (result.status, result.fun) == (Status.CONVERGED, pytest.approx(held.fun, rel=1e-8))
+    level = np.array([201.0, 200, 199, 200, 199, 200])
+    assert solve([100.0, 0.75], level, 500.0).status is Status.PLATEAU
+
+
 @pytest.mark.parametrize("power", [1, 2, 3])
 def test_a_flat_floor_is_a_minimum(power):
     def fun(x, power):

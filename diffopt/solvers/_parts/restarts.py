@@ -146,8 +146,10 @@ class RoundSolver(Solver):
             dataclasses.replace(best, x=jnp.full_like(best.x, self._unit(state)))
         )
         has_gained = (largest((best.x - before.x) / shortest) > 1) & _is_gain(before, best, least)
-        # What a change of xtol is worth, as the noise is what one of eps is.
-        negligible = least * (1 + self._xtol(noise) / epsilon(noise))
+        # What a change of xtol is worth, at no less than the size that x is resolved to.
+        resolved = best.x * jnp.maximum(self._unit(state) / positive_or(largest(best.x), 1), 1)
+        worth = _noise(dataclasses.replace(best, x=resolved)) * self._xtol(noise) / epsilon(noise)
+        negligible = least + worth
         found = descent_search(rescaled(problem, state.units), best, shortest, negligible)
         has_gained |= _is_gain(best, found.lowest, negligible)
         # With a wrong gradient the steps come to rest somewhere above the best value.

@@ -89,6 +89,10 @@ class StagedSolver(Solver):
         if self.inner.handles_constraints:
             raise ValueError(f"inner must be a solver without constraints, not {self.inner!r}")
 
+    @property
+    def _looks_back(self) -> bool:  # type: ignore[override]
+        return self.inner._looks_back
+
     @abc.abstractmethod
     def _first_terms(self, problem: Problem, end: StageEnd, x: Array, stiffness: Array) -> Any:
         """The parameters of the term for a fresh start; `stiffness` is 1, or more on a retry."""
