@@ -37,3 +37,13 @@ def test_the_ring_of_pairs_equals_dense_bfgs_on_the_newest_ones():
         across = np.eye(6) - np.outer(shift, change) / (shift @ change)
         inverse = across @ inverse @ across.T + np.outer(shift, shift) / (shift @ change)
     assert_allclose(_lbfgs._inverse_hessian_times(method, ones), inverse.sum(axis=1))
+
+
+@pytest.mark.parametrize("size", [200, 300])
+def test_bfgs_stops_when_it_has_run_out_of_digits(size):
+    hilbert = 1 / (1 + np.add.outer(np.arange(size), np.arange(size)))
+    result = minimize(
+        lambda x: jnp.max(jnp.abs(hilbert @ x)), np.ones(size), BFGS(), max_steps=20_000
+    )
+    assert result.success
+    assert result.fun < 1e-9
