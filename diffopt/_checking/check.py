@@ -28,7 +28,8 @@ def check_gradient(
     """Compare forward mode, reverse mode and a formula with each other and with differences.
 
     Steps and tolerances follow from the dtype and from the scale of x and of the function. At a
-    kink, any slope between the two one-sided ones passes.
+    kink, any slope between the two one-sided ones passes. Where noise or a jump leaves a slope
+    unverified, the report's `verdict` is "could not tell", which is not `ok`.
 
     Args:
         fun: `fun(x, *args)`, a JAX function that returns a scalar, an array or a pytree.

@@ -30,6 +30,8 @@ class Differences(NamedTuple):
     """[level, 1, direction], shortest first."""
     rises: np.ndarray
     """f(x + step direction) - f(x), as [level, row, direction]."""
+    falls: np.ndarray
+    """f(x) - f(x - step direction)."""
 
 
 def differences(
@@ -54,6 +56,7 @@ def differences(
         behind=_best_level(falls / steps, steps, 1, 2 * rounding),
         steps=steps,
         rises=rises,
+        falls=falls,
     )
 
 

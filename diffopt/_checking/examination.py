@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from diffopt._base.tolerances import COARSE
 from diffopt._checking.differences import SAFETY, Differences, Range, allowed_range, differences
+from diffopt._checking.doubts import CAUSES, Doubt, doubts
 from diffopt._checking.report import Comparison, GradientReport, TaylorTest, excess_of
 from diffopt._checking.subject import Subject
 from diffopt._problem.result import NAN_GRADIENT_ADVICE
@@ -14,6 +16,7 @@ from diffopt._problem.result import NAN_GRADIENT_ADVICE
 _MAX_COORDINATES = 32
 _RANDOM_DIRECTIONS = 6
 _SUSPECTS = 6
+_MAX_NAMED = 5
 _ANALYTIC, _REVERSE, _FORWARD = "analytic", "reverse mode", "forward mode"
 
 
@@ -64,13 +67,33 @@ class Examination:
             for name, slope in slopes.items()
         ]
         if _FORWARD in slopes and _REVERSE in slopes:
-            slack = np.where(allowed.bend, np.inf, slack)
+            slack = np.where(allowed.bend, np.inf, self._mode_slack(found, directions))
             comparisons.append(along(_FORWARD, _REVERSE, slopes[_FORWARD], slopes[_REVERSE], slack))
         if _ANALYTIC in slopes and _REVERSE in slopes:
             comparisons.append(self._compare_entries(entries, allowed))
         tested = slopes.get(_ANALYTIC, next(iter(slopes.values())))
         taylor = None if kink else _taylor_test(found, tested, allowed, self._noise)
-        return GradientReport(tuple(comparisons), taylor, kink, self._notes(slopes, allowed))
+        unverified = self._unverified(entries, found, directions, slopes)
+        notes = self._notes(slopes, allowed) + _reasons(unverified)
+        return GradientReport(tuple(comparisons), taylor, kink, notes, tuple(unverified))
+
+    def _unverified(
+        self, entries: list[int], found: Differences, directions: np.ndarray, slopes: dict[str, Any]
+    ) -> dict[str, Doubt]:
+        """A small x is judged by its entries. A large one is by its mixed directions, and its
+        entries only say where the trouble is."""
+        claimed, count = np.max(np.abs(list(slopes.values())), axis=0), len(entries)
+        allowed = self._allowed(found, directions, len(directions))
+        causes = doubts(found, allowed, claimed, self._noise, self.subject.eps)
+        named = {}
+        for row, (single, mixed) in enumerate(zip(*np.hsplit(causes, [count]), strict=True)):
+            if count < self.sizes.size and not mixed.any():
+                continue
+            for column in np.flatnonzero(single):
+                named[self._entry_name(row, entries[column])] = Doubt(single[column])
+            if count < self.sizes.size and not single.any():
+                named[self._mixed_name(row)] = Doubt(mixed.max())
+        return named
 
     @functools.cached_property
     def _noise(self) -> np.ndarray:
@@ -92,6 +115,14 @@ class Examination:
             near, far = (self.sources[name](self.subject.x + k * nudge) for k in (1, 2))
             wobble += _finite(np.abs(far - near))
         return self.rtol * size + wobble + SAFETY * eps * size.max(axis=1, keepdims=True)
+
+    def _mode_slack(self, found: Differences, directions: np.ndarray) -> np.ndarray:
+        """How far the two modes may differ. A gradient that jumps about is no excuse."""
+        sizes = _along(_finite(np.abs(self.jacobians[_REVERSE])), np.abs(directions))
+        secants = _finite(np.abs(found.rises[-1]) / found.steps[-1])
+        scale = np.maximum(sizes, secants).max(axis=1) + np.abs(self.value)
+        most = self.rtol * sizes + self.subject.eps**COARSE * scale[:, None]
+        return np.minimum(_along(self._entry_slack, np.abs(directions)), most)
 
     def _coordinate(self, entry: int) -> np.ndarray:
         return np.where(np.arange(self.sizes.size) == entry, self.sizes, 0)
@@ -119,7 +150,7 @@ class Examination:
         return sorted(suspects)
 
     def _bisect(self, jacobian: np.ndarray, direction: np.ndarray) -> set[int]:
-        """An entry that makes the slope along `direction` wrong, if it is wrong."""
+        """An entry that makes the slope along `direction` wrong, or hides it by a jump or noise."""
         low, high = 0, direction.size
         index = np.arange(direction.size)
         while high - low > 1:
@@ -130,7 +161,11 @@ class Examination:
             parts = halves * direction
             found = differences(self.subject, parts, self.value, self._noise)
             allowed, slopes = self._allowed(found, parts, 0), _along(jacobian, parts)
-            left, right = excess_of(slopes, allowed.nearest(slopes), allowed.slack).max(axis=0)
+            excess = excess_of(slopes, allowed.nearest(slopes), allowed.slack)
+            causes = doubts(found, allowed, np.abs(slopes), self._noise, self.subject.eps)
+            left, right = np.where(np.isin(causes, (Doubt.JUMP, Doubt.NOISE)), 2, excess).max(
+                axis=0
+            )
             if max(left, right) <= 1:
                 return set()
             low, high = (low, middle) if left >= right else (middle, high)
@@ -160,7 +195,7 @@ class Examination:
             entry, unit = self._entry_name(row, entries[column]), self.sizes[entries[column]]
         else:
             row, column = np.unravel_index(excess.argmax(), excess.shape)
-            entry, unit = f"{self.subject.row_name(int(row))} along a mixed direction", 1
+            entry, unit = self._mixed_name(row), 1
         numbers = (float(array[row, column] / unit) for array in arrays)
         return Comparison(derivative, reference, bool(excess.max() <= 1), entry, *numbers)
 
@@ -181,6 +216,9 @@ class Examination:
             f"d{self.subject.row_name(int(row))}/d{self.subject.inputs.path_of(int(column), 'x')}"
         )
 
+    def _mixed_name(self, row: Any) -> str:
+        return f"{self.subject.row_name(int(row))} along a mixed direction"
+
     def _notes(self, slopes: dict[str, np.ndarray], allowed: Range) -> tuple[str, ...]:
         notes = [
             f"The function has no {mode}." for mode in (_FORWARD, _REVERSE) if mode not in slopes
@@ -192,6 +230,17 @@ class Examination:
         if (allowed.slack >= np.maximum(np.abs(allowed.low), np.abs(allowed.high))).all():
             notes.append("Differences cannot tell any slope from 0 here. Check another point too.")
         return tuple(notes)
+
+
+def _reasons(unverified: dict[str, Doubt]) -> tuple[str, ...]:
+    lines = []
+    for doubt, cause in CAUSES.items():
+        if names := [name for name, found in unverified.items() if found is doubt]:
+            more = f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
+            lines.append(
+                f"Differences cannot verify {', '.join(names[:_MAX_NAMED])}{more}: {cause}"
+            )
+    return tuple(lines)
 
 
 def _finite(array: np.ndarray) -> np.ndarray:

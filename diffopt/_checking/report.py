@@ -44,11 +44,21 @@ class GradientReport:
     """None at a kink, where the test does not apply."""
     kink: bool
     notes: tuple[str, ...]
+    unverified: tuple[str, ...] = ()
+    """The entries that differences are too blunt to verify; `notes` says why."""
+
+    @property
+    def verdict(self) -> str:
+        """One of "verified", "wrong" and "could not tell"."""
+        if not all(comparison.ok for comparison in self.comparisons):
+            return "wrong"
+        if self.unverified or not self.comparisons:
+            return "could not tell"
+        return "verified" if self.taylor is None or self.taylor.ok else "wrong"
 
     @property
     def ok(self) -> bool:
-        passed = [comparison.ok for comparison in self.comparisons]
-        return bool(passed) and all(passed) and (self.taylor is None or self.taylor.ok)
+        return self.verdict == "verified"
 
     @property
     def worst(self) -> Comparison | None:
@@ -59,7 +69,7 @@ class GradientReport:
         return self.ok
 
     def __repr__(self) -> str:
-        verdict = "passed" if self.ok else "FAILED"
+        verdict = {"verified": "passed", "wrong": "FAILED"}.get(self.verdict, "COULD NOT TELL")
         if self.kink:
             verdict += " at a kink"
         if not self.ok and self.worst is not None and not self.worst.ok:
@@ -72,13 +82,13 @@ class GradientReport:
                 f"{c.value:.9g}",
                 f"{c.expected:.9g}",
                 f"{c.tolerance:.1e}",
-                "ok" if c.ok else "WRONG",
+                "WRONG" if not c.ok else "?" if self.unverified else "ok",
             )
             for c in self.comparisons
         ]
         header = ("derivative", "against", "worst entry", "value", "expected", "tolerance", "")
         lines = [f"Gradient check {verdict}", *([table(header, rows)] if rows else [])]
-        if self.taylor is not None:
+        if self.taylor is not None and not self.unverified:
             order = self.taylor.order
             found = "within rounding" if order == np.inf else f"of order {order:.2f} (2 is right)"
             lines.append(f"Taylor remainder {found}: {'ok' if self.taylor.ok else 'WRONG'}")

@@ -4,7 +4,7 @@ examples:
   diffopt check model.py:loss --x0 0.5 2
   diffopt check model.py:loss --grad loss_gradient --plot taylor.png
 
-exit code: 0 the check passed, 1 it failed, 2 an error
+exit code: 0 the check passed, 1 it failed or could not tell, 2 an error
 """
 
 import argparse

@@ -21,6 +21,8 @@ def run(options: argparse.Namespace) -> Outcome:
         text += "\nNo picture was written, as the Taylor test does not apply here."
     data = {
         "ok": report.ok,
+        "verdict": report.verdict,
+        "unverified": report.unverified,
         "kink": report.kink,
         "comparisons": [dataclasses.asdict(comparison) for comparison in report.comparisons],
         "taylor": report.taylor and {"ok": report.taylor.ok, "order": report.taylor.order},
