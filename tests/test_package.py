@@ -106,9 +106,9 @@ PUBLIC = {
         approximate cubic_jacobian cubic_residuals fit_contour fit_cubic fit_quadratic
         frankl_nozzle laval_nozzle quadratic_jacobian quadratic_residuals
     """,
-    "diffopt.models.regular": "Fit detect fit imbalance objective",
+    "diffopt.models.regular": "Fit detect fit gradient imbalance objective",
     "diffopt.models.periodic": """
-        Box Defect Detection detect lattice polynomial_basis product stripes
+        Box Defect Detection detect gradient lattice objective polynomial_basis product stripes
     """,
     "diffopt.models.nozzle": """
         Adjoint Cannon Design Flow FlowHistory FlowStatus Maximum adjoint cone from_radii

@@ -45,7 +45,8 @@ def convergence(solution: Solution) -> Figure:
     top.plot(np.asarray(history.fun)[:rows], marker=".")
     top.set(ylabel="integral", title=_title(solution))
     # A step records the gradient of the point that it left.
-    norms = np.r_[np.asarray(history.diagnostics["gradient_norm"])[1:rows], solution.residual]
+    recorded = history.diagnostics.get("gradient_norm", np.full(rows, np.nan))
+    norms = np.r_[np.asarray(recorded)[1:rows], solution.residual]
     series = {"length of G": norms, "distance from an end condition": history.violation}
     for label, values in series.items():
         shown = np.asarray(values)[:rows]

@@ -31,6 +31,7 @@ def fit_cubic(
     max_length: ArrayLike | None = None,
     max_curvature: ArrayLike | None = None,
     guess: Curve | None = None,
+    max_steps: int | None = None,
 ) -> CurveFit:
     """Join two points, given their angles and curvatures, by a curve with cubic k(s).
 
@@ -40,11 +41,13 @@ def fit_cubic(
         start: (x, y, angle, curvature). Angles are directions, in radians from the x axis.
         end: the same for the other end.
         solver: None for Newton's method, which falls back on the r-algorithm. A solver minimises
-            the published sum of absolute residuals, which admits only curves without overhang.
+            the published sum of absolute residuals, or a smooth one their squares. That admits
+            only curves without overhang.
         max_length: a limit on the arc length.
         max_curvature: a limit on |k|.
         guess: a curve to start from. The default route keeps the solution that it leads to if
             their lengths agree within a quarter, and otherwise uses its own start.
+        max_steps: the step limit of `solver`.
 
     Returns:
         The fit. Failing to find a curve does not raise: look at `success` and `message`.
@@ -53,7 +56,7 @@ def fit_cubic(
     >>> print(fit.success, fit.curve.length.round(6), fit.curve.is_s_shaped)
     True 2.342408 True
     """
-    return fit(request_for(start, end, None, max_length, max_curvature), solver, guess)
+    return fit(request_for(start, end, None, max_length, max_curvature), solver, guess, max_steps)
 
 
 def fit_quadratic(
@@ -65,6 +68,7 @@ def fit_quadratic(
     max_length: ArrayLike | None = None,
     max_curvature: ArrayLike | None = None,
     guess: Curve | None = None,
+    max_steps: int | None = None,
 ) -> CurveFit:
     """Join two points, given their angles, by a curve with quadratic k(s).
 
@@ -82,7 +86,7 @@ def fit_quadratic(
     [  7.92785 -11.40603   3.07546] 1.05562
     """
     request = request_for(start, end, require_control(control), max_length, max_curvature)
-    return fit(request, solver, guess)
+    return fit(request, solver, guess, max_steps)
 
 
 def require_control(control: Any) -> Any:
@@ -116,7 +120,12 @@ def request_for(start: Any, end: Any, control: Any, max_length: Any, max_curvatu
     return request
 
 
-def fit(request: Request, solver: Solver | None = None, guess: Curve | None = None) -> CurveFit:
+def fit(
+    request: Request,
+    solver: Solver | None = None,
+    guess: Curve | None = None,
+    max_steps: int | None = None,
+) -> CurveFit:
     if not isinstance(guess, Curve | None):
         raise TypeError(f"guess must be a Curve(coefficients, length), not {type(guess).__name__}")
     fixed, guess = without_derivatives((request, guess))
@@ -124,7 +133,7 @@ def fit(request: Request, solver: Solver | None = None, guess: Curve | None = No
     if solver is None:
         return in_user_units(request, _default_route.solve(scaled(fixed), start))
     require_solver("solver", solver)
-    found = in_user_units(request, _published.solve(scaled(fixed), solver, start))
+    found = in_user_units(request, _published.solve(scaled(fixed), solver, start, max_steps))
     return dataclasses.replace(found, _published=True)
 
 

@@ -1,14 +1,16 @@
 """The published route: the least sum of absolute residuals, (3.16)-(3.19) and (4.7)-(4.9)."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._base.linalg import epsilon
+from diffopt._base.linalg import dot, epsilon
 from diffopt._problem.status import Status
 from diffopt._solve.minimize import minimize_as_a_part
+from diffopt.models.curves import _reduced
 from diffopt.models.curves._polynomial import evaluate, phase_of
 from diffopt.models.curves._problem import LONGEST, Attempt, Problem
 from diffopt.models.curves._quadrature import Rule
@@ -21,14 +23,22 @@ _RULE = Rule(28, adaptive=False)
 # A curve answers far more to its lengths than to its coefficients. The solver counts them in these
 # units, or its first steps would throw it against the limits and into a false minimum there.
 _UNITS = (1 / 4, 1 / 4, 1 / 4, 1 / 128, 1 / 128)
+_LEAST_SLOPE = 1e-3
+"""At a straight line the control's place may have no effect at all."""
 
 
-def solve(problem: Problem, solver: Solver, guess: Array | None) -> Attempt:
+def solve(problem: Problem, solver: Solver, guess: Array | None, max_steps: int | None) -> Attempt:
     """`guess` is (a, b, c, S)."""
+    start = _start(problem, guess)
+    if not solver.handles_kinks:
+        centre, chart = _chart(problem, None if guess is None else start)
+        args = problem, centre, chart
+        found = minimize_as_a_part(_squares, 0 * start, solver, args=args, max_steps=max_steps)
+        return _judged(problem, start, centre + dot(chart, found.x), found._code)
     if solver._follows_fields:
         solver = SwitchingField(solver)
-    start = _start(problem, guess)
-    result = minimize_as_a_part(_misfit, start, solver, args=(problem,), ineq=_limits)
+    options: dict[str, Any] = {"args": (problem,), "ineq": _limits, "max_steps": max_steps}
+    result = minimize_as_a_part(_misfit, start, solver, **options)
     return _judged(problem, start, result.x, result._code)
 
 
@@ -47,6 +57,25 @@ def _units(like: Array) -> Array:
 
 def _misfit(x: Array, problem: Problem) -> Array:
     return jnp.sum(jnp.abs(problem.residuals(x * _units(x), _RULE)))
+
+
+@jax.jit
+def _chart(problem: Problem, start: Array | None) -> tuple[Array, Array]:
+    """A start, by default the solution for small angles, and the changes of it that each move the
+    residuals about equally. A gradient method gets nowhere in the coefficients themselves."""
+    if start is None:
+        unknowns = _reduced.unknowns_of(problem, _reduced.first_shape(problem))
+        start = unknowns / _units(unknowns)
+    units = _units(start)
+    _, slopes, axes = jnp.linalg.svd(jax.jacfwd(problem.residuals)(start * units, _RULE))
+    return start, axes.T / jnp.maximum(slopes, _LEAST_SLOPE)[None] / units[:, None]
+
+
+def _squares(change: Array, problem: Problem, start: Array, chart: Array) -> Array:
+    """Of the residuals and of what the limits are exceeded by, which are all 0 at a solution."""
+    x = start + dot(chart, change)
+    excesses = [jnp.mean(jnp.maximum(limit, 0) ** 2) for limit in _limits(x, problem)]
+    return jnp.sum(problem.residuals(x * _units(x), _RULE) ** 2) + sum(excesses)
 
 
 def _limits(x: Array, problem: Problem) -> list[Array]:
@@ -77,5 +106,6 @@ def _judged(problem: Problem, start: Array, x: Array, solver_status: Array) -> A
     is_line = (_misfit(start, problem) <= 32 * epsilon(x)) & ~jnp.any(start[:3])
     x = jnp.where(is_line, start, x)
     attempt = problem.judge(x * _units(x), 1e-6 if x.dtype == jnp.float64 else 1e-3)
-    ran_out = ~attempt.solved & (solver_status == Status.STEP_LIMIT.value)
-    return attempt._replace(status=jnp.where(ran_out, solver_status, attempt.status))
+    gave_up = (solver_status == Status.STEP_LIMIT.value) | (solver_status == Status.STALLED.value)
+    is_missed = attempt.status == Status.INFEASIBLE.value
+    return attempt._replace(status=jnp.where(is_missed & gave_up, solver_status, attempt.status))

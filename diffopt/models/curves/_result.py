@@ -16,7 +16,8 @@ _ADVICE = {
         "Loosen max_length or max_curvature, change the control or the end curvatures, or add a "
         "point between the ends."
     ),
-    Status.STEP_LIMIT: "the solver ran out of steps. Leave out solver= for the default route.",
+    Status.STEP_LIMIT: "the solver ran out of steps. Raise max_steps, or leave out solver=.",
+    Status.STALLED: "the solver stalled, so a curve may still exist. Leave out solver= to find it.",
     Status.NON_FINITE: (
         "the ends coincide, the data hold NaN or inf, or the coefficients do not fit the "
         "floating-point range in these units."

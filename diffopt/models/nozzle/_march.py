@@ -50,30 +50,36 @@ def _read(store: Array, row: Array, like: Any) -> Any:
     return ravel_pytree(like)[1](lax.dynamic_index_in_dim(store, row, keepdims=False))
 
 
-def _launch(loop: Callable[..., Any], state: Any, rest: Any, *stores: Array) -> Any:
-    """`loop(state, rest, *stores)` as one CPU kernel if possible, and a batch member by member.
+def _launch(loop: Callable[..., Any], step: Step, state: Any, rest: Any, *stores: Array) -> Any:
+    """`loop(step, state, rest, *stores)` as one CPU kernel if possible, member by member.
 
     One kernel is three times faster. Batched, a `while` loop would copy every member's whole tape
-    at each step.
+    at each step. Second derivatives go forward through the plain loop.
     """
     flat, unravel = ravel_pytree((state, rest))
 
-    def run(flat: Array, *stores: Array) -> Any:
-        return loop(*unravel(flat), *stores)
+    def run(step: Step, flat: Array, *stores: Array) -> Any:
+        return loop(step, *unravel(flat), *stores)
 
+    def without_reverse_rules(*arguments: Any) -> Any:
+        return jax.vjp(steady(step), *arguments)[0]
+
+    kernel: Any = partial(run, step)
     size = max(leaf.size for leaf in jax.tree.leaves(state))
     if size <= _ONE_KERNEL_SIZE and jax.default_backend() == "cpu":
-        run = as_one_kernel(run)
+        kernel = as_one_kernel(kernel)
     # One opaque vector is neither unused nor constant, as the kernel needs.
-    hidden = jax.custom_batching.sequential_vmap(lambda *a: run(*lax.optimization_barrier(a)))
-    return hidden(flat, *stores)
+    hidden = jax.custom_batching.sequential_vmap(lambda *a: kernel(*lax.optimization_barrier(a)))
+    launch = jax.custom_jvp(lambda *arguments: hidden(*arguments))
+    launch.defjvp(partial(jax.jvp, partial(run, without_reverse_rules)))
+    return launch(flat, *stores)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def march(step: Step, running: Running, constants: Any, state: Any) -> Any:
     """Apply `step(constants, state)` while `running(constants, state)`, up to a limit of steps."""
 
-    def loop(state: Any, constants: Any) -> Any:
+    def loop(step: Step, state: Any, constants: Any) -> Any:
         limit = _CHECKPOINTS * _stretch(state)
         return lax.while_loop(
             lambda carry: running(constants, carry[1]) & (carry[0] < limit),
@@ -81,7 +87,7 @@ def march(step: Step, running: Running, constants: Any, state: Any) -> Any:
             (0, state),
         )[1]
 
-    return _launch(loop, state, constants)
+    return _launch(loop, step, state, constants)
 
 
 def _run_stretch(step: Step, running: Running, constants: Any, state: Any, tape: Array) -> Any:
@@ -102,7 +108,7 @@ def _forward(step: Step, running: Running, constants: Any, state: Any) -> Any:
     marks = jax.tree.map(lambda leaf: jnp.zeros(int(leaf.perturbed), leaf.value.dtype), constants)
     constants, state = jax.tree.map(lambda leaf: leaf.value, (constants, state))
 
-    def loop(state: Any, constants: Any) -> Any:
+    def loop(step: Step, state: Any, constants: Any) -> Any:
         def advance(carry: Any) -> Any:
             saved, checkpoints, _, state, tape = carry
             checkpoints = _write(checkpoints, saved, state)
@@ -114,13 +120,13 @@ def _forward(step: Step, running: Running, constants: Any, state: Any) -> Any:
             (0, _blank(state, _CHECKPOINTS), 0, state, _blank(state, _stretch(state))),
         )
 
-    saved, checkpoints, taken, state, tape = _launch(loop, state, constants)
+    saved, checkpoints, taken, state, tape = _launch(loop, step, state, constants)
     counts = jnp.stack([saved, taken]).astype(tape.dtype)
     return state, ((constants, marks, counts), checkpoints, tape)
 
 
 def _backward(step: Step, running: Running, residuals: Any, cotangent: Any) -> Any:
-    def loop(cotangent: Any, rest: Any, checkpoints: Array, tape: Array) -> Any:
+    def loop(step: Step, cotangent: Any, rest: Any, checkpoints: Array, tape: Array) -> Any:
         constants, marks, counts = rest
         varied = jax.tree.map(lambda leaf, mark: leaf if mark.size else None, constants, marks)
         saved, taken = counts.astype(int)
@@ -147,7 +153,7 @@ def _backward(step: Step, running: Running, residuals: Any, cotangent: Any) -> A
         gradients = jax.tree.map(jnp.zeros_like, varied), cotangent
         return lax.fori_loop(0, saved, undo_stretch, (gradients, taken, tape))[0]
 
-    return _launch(loop, jax.tree.map(_instantiate, cotangent), *residuals)
+    return _launch(loop, step, jax.tree.map(_instantiate, cotangent), *residuals)
 
 
 def _instantiate(leaf: Any) -> Array:

@@ -40,9 +40,7 @@ def tabulate(u: Array) -> Array:
     return jnp.stack([rate, value, jnp.stack([-to_exit, from_entry])], axis=-1)
 
 
-@jax.custom_vjp
-def _rows(table: Array, index: Array) -> Array:
-    """`table[index]`. Its usual derivative is a scatter, which no single CPU kernel can hold."""
+def _gather(table: Array, index: Array) -> Array:
     # XLA vectorises a gather of single numbers, but not one of rows.
     columns = [column.at[index].get(mode="clip", wrap_negative_indices=False) for column in table.T]
     return jnp.stack(columns, axis=-1)
@@ -60,7 +58,9 @@ def _add_to_rows(residuals: tuple[Array, Array], cotangent: Array) -> tuple[Arra
     return jax.lax.fori_loop(0, index.size, add, jnp.zeros_like(table)), None
 
 
-_rows.defvjp(lambda table, index: (_rows(table, index), (table, index)), _add_to_rows)
+# The usual derivative of `table[index]` is a scatter, which no single CPU kernel can hold.
+_rows = jax.custom_vjp(_gather)
+_rows.defvjp(lambda table, index: (_gather(table, index), (table, index)), _add_to_rows)
 
 
 def _look_up(table: Array, x: Array) -> tuple[Array, Array]:

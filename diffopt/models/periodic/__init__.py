@@ -2,19 +2,23 @@
 
 `detect` is the whole pipeline. `stripes`, `product` and `lattice` are the ideal images that it
 fits, as pure JAX functions of their parameters and a basis such as `polynomial_basis`.
+`objective` is the loss of such a fit, and `gradient` is derived by hand.
 """
 
 from diffopt.models._images.detection import Box, Defect, Detection
+from diffopt.models.periodic._analytic import gradient
 from diffopt.models.periodic._basis import polynomial_basis
 from diffopt.models.periodic._detect import detect
-from diffopt.models.periodic._model import lattice, product, stripes
+from diffopt.models.periodic._model import lattice, objective, product, stripes
 
 __all__ = [
     "Box",
     "Defect",
     "Detection",
     "detect",
+    "gradient",
     "lattice",
+    "objective",
     "polynomial_basis",
     "product",
     "stripes",

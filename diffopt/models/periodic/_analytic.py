@@ -1,33 +1,64 @@
-"""Gradients of the fits (6.7) and (6.8) derived by hand, to check autodiff against.
+"""Gradients of the fits (6.7) and (6.8) derived by hand. Nothing here calls the models."""
 
-Each takes `slope`, the derivative of the loss by each pixel's residual M - L, and returns the
-gradients of the loss by the model's parameters. Nothing here calls the models.
-"""
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from diffopt import losses
+
+_Pull = Callable[[np.ndarray], np.ndarray]
+"""From the ideal image to the derivative of the loss by each of its pixels."""
+_LOSSES = losses.l2, losses.l1, losses.mixture, losses.capped, losses.trimmed
 
 
-def stripes_gradient(
-    coefficients: np.ndarray, profile: np.ndarray, basis: np.ndarray, slope: np.ndarray
+def gradient(
+    parameters: Sequence[ArrayLike],
+    image: ArrayLike,
+    basis: ArrayLike,
+    loss: Callable[..., Any] = losses.l2,
+) -> Sequence[np.ndarray]:
+    """That of `objective`, in NumPy. `loss` is one of `diffopt.losses`, or a `partial` of one."""
+    function, options = (
+        (loss.func, loss.keywords) if isinstance(loss, functools.partial) else (loss, {})
+    )
+    if function not in _LOSSES:
+        raise ValueError(
+            f"There are formulas only for the functions of diffopt.losses, not {loss!r}"
+        )
+    arrays, terms = [np.asarray(a, float) for a in parameters], np.asarray(basis, float)
+    model: Any = _product if len(arrays) == 3 else _stripes if arrays[1].ndim == 2 else _lattice
+
+    def pull(ideal: np.ndarray) -> np.ndarray:
+        return -_loss_slope(function.__name__, np.ravel(image) - ideal, **options)
+
+    slopes = model(*arrays, terms.reshape(len(terms), -1), pull)
+    return list(slopes) if isinstance(parameters, list) else slopes
+
+
+def _stripes(
+    coefficients: np.ndarray, profile: np.ndarray, basis: np.ndarray, pull_of: _Pull
 ) -> tuple[np.ndarray, ...]:
-    basis, pull = basis.reshape(len(basis), -1), -slope.ravel()
-    _, phase, amplitude = coefficients @ basis
+    background, phase, amplitude = coefficients @ basis
     value, derivative, waves = _sum_of_waves(profile, np.arange(profile.shape[1]), phase)
+    pull = pull_of(background + value * amplitude)
     by_field = np.array([np.ones_like(value), derivative * amplitude, value])
     return (by_field * pull) @ basis.T, waves @ (pull * amplitude)
 
 
-def product_gradient(
+def _product(
     coefficients: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
     basis: np.ndarray,
-    slope: np.ndarray,
+    pull_of: _Pull,
 ) -> tuple[np.ndarray, ...]:
-    basis, pull = basis.reshape(len(basis), -1), -slope.ravel()
-    _, phase_1, phase_2, amplitude = coefficients @ basis
+    background, phase_1, phase_2, amplitude = coefficients @ basis
     f, df, f_waves = _sum_of_waves(first, np.arange(first.shape[1]), phase_1)
     g, dg, g_waves = _sum_of_waves(second, np.arange(second.shape[1]), phase_2)
+    pull = pull_of(background + f * g * amplitude)
     by_field = np.array([np.ones_like(f), df * g * amplitude, f * dg * amplitude, f * g])
     return (
         (by_field * pull) @ basis.T,
@@ -36,35 +67,34 @@ def product_gradient(
     )
 
 
-def lattice_gradient(
-    coefficients: np.ndarray, series: np.ndarray, basis: np.ndarray, slope: np.ndarray
+def _lattice(
+    coefficients: np.ndarray, series: np.ndarray, basis: np.ndarray, pull_of: _Pull
 ) -> tuple[np.ndarray, ...]:
-    basis, pull = basis.reshape(len(basis), -1), -slope.ravel()
-    _, phase_1, phase_2, amplitude = coefficients @ basis
-    by_field = np.zeros((4, len(pull)))
-    by_field[0] = 1
-    by_series = np.zeros(series.shape)
-    for row, n in np.ndindex(series.shape[1:]):
-        m = row - series.shape[1] // 2
-        angle = m * phase_1 + n * phase_2
-        value, derivative, waves = _sum_of_waves(series[:, row, n, None], np.ones(1), angle)
-        by_field[1:] += [m * derivative * amplitude, n * derivative * amplitude, value]
-        by_series[:, row, n] = waves[:, 0] @ (pull * amplitude)
-    return (by_field * pull) @ basis.T, by_series
+    background, phase_1, phase_2, amplitude = coefficients @ basis
+    orders = np.indices(series.shape[1:]).reshape(2, -1) - [[series.shape[1] // 2], [0]]
+    angles = orders.T @ [phase_1, phase_2]
+    waves, (even, odd) = np.array([np.cos(angles), np.sin(angles)]), series.reshape(2, -1)
+    value = even @ waves[0] + odd @ waves[1]
+    by_phases = (orders * odd) @ waves[0] - (orders * even) @ waves[1]
+    pull = pull_of(background + value * amplitude)
+    by_field = np.array([np.ones_like(value), *(by_phases * amplitude), value])
+    return (by_field * pull) @ basis.T, (waves @ (pull * amplitude)).reshape(series.shape)
 
 
-def loss_slope(name: str, residual: np.ndarray, sigma: float = 1, p: float = 0.1) -> np.ndarray:
+def _loss_slope(
+    name: str, residual: np.ndarray, sigma: float = 1, outliers: float = 0.1
+) -> np.ndarray:
     """The derivative of one of `diffopt.losses` by each residual."""
     if name == "l1":
         return np.sign(residual)
     if name == "mixture":
-        normal = (1 - p) * np.exp(-(residual**2) / (2 * sigma**2))
-        return residual / sigma**2 * normal / (p + normal)
-    largest_kept = {
-        "l2": np.inf,
-        "capped": sigma * np.sqrt(-2 * np.log(p)),
-        "trimmed": np.sort(np.abs(residual), axis=None)[-1 - int(p * residual.size)],
-    }[name]
+        normal = (1 - outliers) * np.exp(-(residual**2) / (2 * sigma**2))
+        return residual / sigma**2 * normal / (outliers + normal)
+    largest_kept = np.inf
+    if name == "capped":
+        largest_kept = sigma * np.sqrt(-2 * np.log(outliers))
+    if name == "trimmed":
+        largest_kept = np.sort(np.abs(residual))[-1 - int(outliers * residual.size + 1e-9)]
     return np.where(np.abs(residual) <= largest_kept, 2 * residual, 0)
 
 

@@ -35,6 +35,7 @@ def detect(
     threshold: float = 0.99,
     loss: Loss = losses.mixture,
     solver: Solver | None = None,
+    max_steps: int | None = None,
     extra_basis: ArrayLike | None = None,
 ) -> Detection:
     """Find the defects in one image of a periodic structure, with no training.
@@ -47,6 +48,7 @@ def detect(
         loss: one of `diffopt.losses`, or any sum over the residual. It is given the residual
             in units of twice the noise's standard deviation.
         solver: one of `diffopt.solvers`, in place of reweighted Gauss-Newton.
+        max_steps: the steps of `solver` for each basis that is tried; by default 60.
         extra_basis: images, `(count, height, width)`, that join the polynomials in every field.
     """
     check_threshold(threshold)
@@ -54,7 +56,7 @@ def detect(
         raise TypeError(f"loss must be a function, such as diffopt.losses.l1; got {loss!r}")
     if solver is not None:
         require_solver("solver", solver)
-    refine: Refine = gauss_newton if solver is None else partial(solve, solver)
+    refine: Refine = gauss_newton if solver is None else partial(solve, solver, max_steps)
     standard = standardise(image, ignore)
     basis = Basis(standard.valid.shape, scaled_images(extra_basis, standard.valid.shape))
     # The products are small, and idle BLAS threads spin on the cores that XLA needs.

@@ -4,10 +4,14 @@ Every smooth field is a combination of basis images, `Q_i = sum_j coefficients[i
 (6.5). A basis is any array whose first axis counts its images, so `jnp.concatenate` extends it.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from diffopt import losses
 from diffopt._base.inputs import as_floats
 
 
@@ -36,6 +40,23 @@ def lattice(coefficients: ArrayLike, series: ArrayLike, basis: ArrayLike) -> jax
     `F(s, t) = sum series[0, M + m, n] cos(m s + n t) + series[1, M + m, n] sin(m s + n t)`.
     """
     return lattice_of_fields(_fields(coefficients, basis, count=4), series)
+
+
+def objective(
+    parameters: Sequence[ArrayLike],
+    image: ArrayLike,
+    basis: ArrayLike,
+    loss: Callable[[jax.Array], jax.Array] = losses.l2,
+) -> jax.Array:
+    """The loss of the image less its ideal, (6.7) and (6.8).
+
+    `parameters` are the arguments of `stripes`, `product` or `lattice`, without the basis.
+    """
+    model: Any = (
+        product if len(parameters) == 3 else stripes if jnp.ndim(parameters[1]) == 2 else lattice
+    )
+    ideal = model(*parameters, basis)
+    return loss(jnp.asarray(image, ideal.dtype) - ideal)
 
 
 def lattice_of_fields(fields: jax.Array, series: ArrayLike) -> jax.Array:

@@ -33,7 +33,7 @@ class _Problem(NamedTuple):
     harmonics: np.ndarray
 
 
-def solve(solver: Solver, fit: Fit, sample: Sample, loss: Loss) -> Fit:
+def solve(solver: Solver, max_steps: int | None, fit: Fit, sample: Sample, loss: Loss) -> Fit:
     model = fit.model
     down, across = np.abs(ORDERS[:, model.harmonics]).max(axis=1, initial=0)
     in_use = np.s_[MAX_HARMONIC - down : MAX_HARMONIC + down + 1, : across + 1]
@@ -53,7 +53,8 @@ def solve(solver: Solver, fit: Fit, sample: Sample, loss: Loss) -> Fit:
         np.zeros(np.count_nonzero(model.terms), np.float32),
         np.zeros((2, np.count_nonzero(model.harmonics)), np.float32),
     )
-    found = minimize_as_a_part(_objective, start, solver, args=(problem, loss), max_steps=_STEPS)
+    steps = _STEPS if max_steps is None else max_steps
+    found = minimize_as_a_part(_objective, start, solver, args=(problem, loss), max_steps=steps)
     fields, series = map(np.asarray, found.x)
     change = np.zeros_like(model.series)
     change[model.harmonics] = as_complex(series) * problem.to_series

@@ -1,13 +1,14 @@
 """The paper's subgradients, to check autodiff against. Nothing here calls the model."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Pair = tuple[np.ndarray, np.ndarray]
 
 
-def norm_subgradient(parameters: Pair, matrix: np.ndarray, p: float) -> Pair:
-    """Of the Lp norm (5.10), which for p = 1 is (5.27)."""
-    residual = matrix - np.add.outer(*parameters)
+def gradient(parameters: Pair, matrix: ArrayLike, p: float = 1) -> Pair:
+    """The subgradient of `objective` in NumPy: (5.10), which for p = 1 is (5.27)."""
+    residual = np.nan_to_num(np.asarray(matrix, float) - np.add.outer(*parameters))
     norm = np.sum(np.abs(residual) ** p) ** (1 / p)
     terms = np.sign(residual) * np.abs(residual) ** (p - 1) * (norm or 1) ** (1 - p)
     return -terms.sum(axis=1), -terms.sum(axis=0)

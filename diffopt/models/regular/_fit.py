@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
-from diffopt._solve.minimize import minimize
+from diffopt.models.regular._general import by_solver
 from diffopt.models.regular._least_moduli import least_moduli, residual_of
-from diffopt.models.regular._model import objective
 from diffopt.models.regular._newton import least_powers, least_squares, lp_norm
-from diffopt.solvers._parts.solver import Solver
+from diffopt.solvers._parts.solver import Solver, require_solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +41,18 @@ class Fit:
         return np.abs(self.residual)
 
 
-def fit(matrix: ArrayLike, p: float = 1, *, solver: Solver | None = None) -> Fit:
+def fit(
+    matrix: ArrayLike, p: float = 1, *, solver: Solver | None = None, max_steps: int | None = None
+) -> Fit:
     """The `rows` and `columns` whose sums are nearest to `matrix` in the Lp norm.
 
     Args:
         matrix: real numbers in two dimensions. NaN and masked entries are left out.
         p: from 1, which ignores defects, to 2, which spreads them along rows and columns.
-        solver: one of `diffopt.solvers`, to minimise `objective` from 0. The default is a
-            method made for this problem, which is much faster and proves its answer optimal.
+        solver: one of `diffopt.solvers`, to minimise `objective` from 0. A smooth one gets its
+            kinks rounded off, less and less, until the norm is within 0.05% of the least. The
+            default is made for this problem, is much faster and proves its answer optimal.
+        max_steps: the step limit of `solver`.
 
     >>> found = fit([[2, 1, 2, 1, 2], [1, 0, 2, 0, 1], [3, 2, 3, 2, 3]])
     >>> found.rows, found.columns, found.fun
@@ -65,7 +68,11 @@ def fit(matrix: ArrayLike, p: float = 1, *, solver: Solver | None = None) -> Fit
     seen = np.concatenate([rows_seen, columns_seen])
     core = matrix if seen.all() else matrix[np.ix_(rows_seen, columns_seen)]
 
-    found, success, message = _solve(core, p) if solver is None else _minimise(core, p, solver)
+    if solver is not None:
+        require_solver("solver", solver)
+    found, success, message = (
+        _solve(core, p) if solver is None else by_solver(core, p, solver, max_steps)
+    )
     height = len(core)
     shift = (found[height:].sum() - found[:height].sum()) / len(found)
     effects = np.full(len(seen), np.nan)
@@ -84,13 +91,6 @@ def _solve(matrix: np.ndarray, p: float) -> tuple[np.ndarray, bool, str]:
     if proved:
         return effects, True, "Proved optimal by duality."
     return effects, False, "Not proved optimal; the entries may span too many orders of magnitude."
-
-
-def _minimise(matrix: np.ndarray, p: float, solver: Solver) -> tuple[np.ndarray, bool, str]:
-    with jax.enable_x64(True):
-        start = tuple(np.zeros(length) for length in matrix.shape)
-        found = minimize(objective, start, solver, args=(matrix, p))
-        return np.concatenate(found.x), bool(found.success), str(found.message)
 
 
 def _as_matrix(values: ArrayLike) -> np.ndarray:

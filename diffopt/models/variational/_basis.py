@@ -47,6 +47,14 @@ def at_nodes(order: int, degree: int) -> np.ndarray:
     return legendre.legvander(2 * nodes - 1, order + degree) @ series(order, degree)
 
 
+@functools.cache
+def lopsided_rule(order: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes, weights and the table of `at_nodes`, for the rule on each side of the golden cut."""
+    (nodes, weights), cut = quadrature(order, degree), (3 - 5**0.5) / 2
+    nodes, weights = np.r_[cut * nodes, cut + (1 - cut) * nodes], np.kron([cut, 1 - cut], weights)
+    return nodes, weights, legendre.legvander(2 * nodes - 1, order + degree) @ series(order, degree)
+
+
 def to_nodes(degree: int) -> np.ndarray:
     """The rotation of an expansion into its values at Gauss nodes, times the roots of weights."""
     nodes, weights = legendre.leggauss(degree + 1)

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from diffopt._base.inputs import as_scalar, explain_tracing_errors
@@ -120,6 +121,14 @@ class Functional:
         """The gradients of `misses`: the paper's g_k, each of unit length."""
         rows = self.end_matrix()[:, self.unknown_entries]
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    def free_changes(self) -> np.ndarray:
+        """Orthonormal columns that span the changes which keep the right end, by rising degree."""
+        normals = self.normals()
+        mixed = np.flatnonzero(normals.any(axis=0)).max(initial=-1) + 1
+        others = np.eye(normals.shape[1] - mixed)
+        first = scipy.linalg.null_space(normals[:, :mixed]) if mixed else np.zeros((0, 0))
+        return scipy.linalg.block_diag(first, others)
 
 
 class Sizes(NamedTuple):

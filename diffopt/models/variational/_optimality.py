@@ -13,6 +13,7 @@ from diffopt._base.tolerances import FINE, HALF, NEARBY
 from diffopt._tracing.steady import steady
 from diffopt.models.variational import _basis
 from diffopt.models.variational._functional import Functional, integral
+from diffopt.models.variational._neighbours import Neighbours, neighbours
 
 
 class Optimality(NamedTuple):
@@ -26,6 +27,7 @@ class Optimality(NamedTuple):
     """The same for the solver's own polynomials and nodes."""
     quadrature_error: Array
     is_saddle: Array
+    beside: Neighbours
 
 
 def examine(functional: Functional, unknowns: Array, first: Array) -> Optimality:
@@ -44,12 +46,14 @@ def examine(functional: Functional, unknowns: Array, first: Array) -> Optimality
     gradients, curvatures = jax.vmap(local, (0, 1))(functional.times, jet)
     scales = _scales(functional, jet, largest(first), gradients, curvatures)
     energy = magnitude + epsilon(jet) ** HALF * largest(jet) * jnp.max(scales)
+    beside = neighbours(functional, unknowns, largest(first))
     return Optimality(
         residual,
         _worst_component(residual, scales),
         _worst_component(as_solved, scales[: len(as_solved)]),
-        _ratio(jnp.abs(fine_value - value), energy),
+        _ratio(largest(jnp.stack([fine_value, beside.value]) - value), energy),
         _curves_down(functional, curvatures),
+        beside,
     )
 
 

@@ -29,6 +29,7 @@ _ADVICE = {
         "the integrand or its gradient is NaN or inf on the starting path. Give a guess along "
         f"which it is defined. {NAN_GRADIENT_ADVICE}"
     ),
+    Status.PLATEAU: "the path is where it no longer affects the integral. Give another guess.",
     Status.UNBOUNDED: (
         "the integral keeps falling without limit. Check its sign and the end conditions; for a "
         "local minimum, give a guess near it."
@@ -37,6 +38,10 @@ _ADVICE = {
 _UNDER_RESOLVED = (
     "polynomials of degree {} do not resolve the solution. Raise degree; if the residual hardly "
     "falls, the solution or the integrand is not smooth, or there is no minimum."
+)
+_LOWER_NEIGHBOUR = (
+    "the path meets the Euler-Poisson equation but is no minimum, because a path beside it is "
+    "lower. Give another guess."
 )
 _SADDLE = (
     "the path meets the Euler-Poisson equation but is no minimum, because its second variation "
@@ -67,6 +72,7 @@ class Solution(Verdict):
     """Legendre series, indexed [derivative, term, *component]."""
     _residual_series: Array
     _is_saddle: Array
+    _has_lower_neighbour: Array
     _code: Array
     order: int = dataclasses.field(metadata={"static": True})
     degree: int = dataclasses.field(metadata={"static": True})
@@ -84,6 +90,8 @@ class Solution(Verdict):
     def _advice(self, status: Status) -> str:
         if self.under_resolved:
             return _UNDER_RESOLVED.format(self.degree)
+        if self._has_lower_neighbour:
+            return _LOWER_NEIGHBOUR
         return _SADDLE if self._is_saddle else _ADVICE[status]
 
     def _shown(self) -> dict[str, Any]:

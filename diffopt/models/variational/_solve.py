@@ -22,9 +22,12 @@ from diffopt.models.variational._functional import Functional, integral, misses,
 from diffopt.models.variational._optimality import examine
 from diffopt.models.variational._solution import Solution
 from diffopt.models.variational._statement import functional_of
+from diffopt.solvers._parts.solver import Solver, require_solver
 
 _DEGREES = (32, 96, 256)
 """Few and far apart, because each costs a compilation."""
+_ESCAPES = 3
+"""Descents from a path that is lower than an extremal beside it."""
 
 
 def solve(
@@ -36,6 +39,7 @@ def solve(
     args: Any = (),
     guess: Callable[[Array], Any] | None = None,
     method: str = "conjugate",
+    solver: Solver | None = None,
     degree: int | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -59,6 +63,7 @@ def solve(
             meets both with the least highest derivative.
         method: "steepest" or "hypodifferential" descent on the exact penalty, or "conjugate",
             which is the latter with conjugate directions once the end conditions are met.
+        solver: one of `diffopt.solvers`, in place of `method`.
         degree: of the polynomial for the highest derivative. The default is 32, and outside `jit`
             and `vmap` it rises to 96 and 256 if the solution is under-resolved.
         tol: the largest `relative_residual` that counts as success. The default is eps^0.45: 9e-8
@@ -80,31 +85,58 @@ def solve(
     if guess is not None:
         require_function("guess", guess, "t")
     require_range("tol", tol, at_most=1, optional=True)
+    if solver is not None:
+        require_solver("solver", solver)
+    options = {"max_steps": max_steps, "history": history, "progress": progress}
     for trial_degree in _DEGREES if degree is None else (degree,):
         functional = functional_of(integrand, start, end, interval, args, trial_degree)
         first = starting_unknowns(functional, guess)
-        result = minimize(
-            integral,
-            first,
-            PenaltyDescent(method),
-            args=(functional,),
-            has_aux=True,
-            eq=misses,
-            max_steps=max_steps,
-            history=history,
-            progress=progress,
-        )
-        # The history stays out of compiled code, where each length would need a compilation.
-        bare = dataclasses.replace(result, history=None, solver="")
-        solution = _conclude(functional, bare, first, tol or epsilon(first) ** LOCATED)
+        for _ in range(1 + _ESCAPES):
+            result = _descend(functional, first, solver, method, options)
+            # The history stays out of compiled code, where each length would need a compilation.
+            bare = dataclasses.replace(
+                result, history=None, solver="", checkpoint=None, _proof=None
+            )
+            solution, first = _conclude(functional, bare, first, tol or epsilon(first) ** LOCATED)
+            if is_traced(solution) or not solution._has_lower_neighbour:
+                break
         if is_traced(solution) or not solution.under_resolved:
             break
     steps = result.history and dataclasses.replace(result.history, x=None)
     return dataclasses.replace(solution, history=steps)
 
 
+def _descend(
+    functional: Functional,
+    first: Array,
+    solver: Solver | None,
+    method: str,
+    options: dict[str, Any],
+) -> Result:
+    """A general solver moves only among the paths that meet the end conditions."""
+    if solver is None:
+        descent = PenaltyDescent(method)
+        return minimize(
+            integral, first, descent, args=(functional,), has_aux=True, eq=misses, **options
+        )
+    free = functional.constant(functional.free_changes())
+    inverse = functional.constant(np.linalg.pinv(functional.normals()))
+    nearest = -dot(inverse, misses(0 * first, functional))
+    found = minimize(
+        _reduced, dot(first, free), solver, args=(functional, nearest, free), **options
+    )
+    return dataclasses.replace(found, x=nearest + dot(free, found.x))
+
+
+def _reduced(change: Array, functional: Functional, nearest: Array, free: Array) -> Array:
+    return integral(nearest + dot(free, change), functional)[0]
+
+
 @compiled
-def _conclude(functional: Functional, result: Result, first: Array, tol: float) -> Solution:
+def _conclude(
+    functional: Functional, result: Result, first: Array, tol: float
+) -> tuple[Solution, Array]:
+    """The solution, and the unknowns of its lowest neighbour."""
     order, degree, shape = functional.order, functional.degree, functional.shape
     numbers, rest = split((functional, result.x, first))
     found = examine(*rest.around(lax.stop_gradient(numbers)))
@@ -117,7 +149,8 @@ def _conclude(functional: Functional, result: Result, first: Array, tol: float) 
     end_errors = (series[:-1].sum(axis=1) - functional.end).ravel()
     expansion = found.residual[order:] * functional.units[-1:]
     residual_series = expansion * functional.constant(_basis.norms(len(expansion)))[:, None]
-    return Solution(
+    is_no_minimum = found.is_saddle | found.beside.is_lower
+    solution = Solution(
         fun=result.fun,
         interval=functional.interval,
         residual=jnp.linalg.norm(found.residual),
@@ -130,9 +163,11 @@ def _conclude(functional: Functional, result: Result, first: Array, tol: float) 
         _series=series.reshape(order + 1, -1, *shape),
         _residual_series=residual_series.reshape(-1, *shape),
         _is_saddle=is_stationary & found.is_saddle,
+        _has_lower_neighbour=is_stationary & ~found.is_saddle & found.beside.is_lower,
         _code=first_status(
-            (stopped & (~is_stationary | found.is_saddle), Status.STALLED), otherwise=result._code
+            (stopped & (~is_stationary | is_no_minimum), Status.STALLED), otherwise=result._code
         ),
         order=order,
         degree=degree,
     )
+    return solution, found.beside.lowest

@@ -59,5 +59,8 @@ def first_iterate(
     placed = lifted.place(x, slack)
     shares = jnp.where(is_lifted, shares, placed.wins[: lifted.kink_rows].astype(x.dtype))
     multipliers = jnp.concatenate([weights * shares, of_rest])
-    floors = Floors(jnp.minimum(units, 1), jnp.abs(x), eps**2 * barrier)
+    # What another solver leaves of a 0 is no size. Taken for one, it would hold that unknown fast.
+    effects = jnp.abs(start.grad * x)
+    is_dust = (jnp.abs(x) <= eps**HALF * units) & (effects <= eps**HALF * largest(effects))
+    floors = Floors(jnp.minimum(units, 1), jnp.where(is_dust, 0, jnp.abs(x)), eps**2 * barrier)
     return placed, multipliers, roles, floors

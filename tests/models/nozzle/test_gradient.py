@@ -107,6 +107,13 @@ def test_the_published_gradient_points_downhill_at_a_good_cone(cone_gradients):
     assert fine.published_gradient @ true < 0
 
 
+def test_second_derivatives_match_differences_of_the_gradient():
+    slopes = jax.grad(lambda u: nozzle.simulate(u, cells=16).force)
+    u, step = np.array([-3.0, -8.0, -5.0]), 1e-7
+    differences = [(slopes(u + step * e) - slopes(u - step * e)) / (2 * step) for e in np.eye(3)]
+    assert distance(jax.jacfwd(slopes)(u), np.array(differences)) < 1e-4
+
+
 def test_the_adjoint_refuses_a_flow_outside_the_model():
     with pytest.raises(ValueError, match="supersonic"):
         nozzle.adjoint(nozzle.cone(0.003), cells=20)

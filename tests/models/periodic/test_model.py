@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,6 @@ import pytest
 import diffopt
 from diffopt import losses
 from diffopt.models import periodic
-from diffopt.models.periodic import _analytic
 
 SHAPE = (9, 11)
 RANDOM = np.random.default_rng(0)
@@ -24,19 +25,17 @@ PARAMETERS = {
 @pytest.mark.parametrize("loss", losses.__all__)
 @pytest.mark.parametrize("name", PARAMETERS)
 def test_autodiff_equals_the_hand_derived_gradient(name, loss):
-    model, parameters = getattr(periodic, name), PARAMETERS[name]
-    automatic = jax.grad(lambda x: getattr(losses, loss)(IMAGE - model(*x, BASIS)))(parameters)
-    slope = _analytic.loss_slope(loss, IMAGE - np.asarray(model(*parameters, BASIS)))
-    by_hand = getattr(_analytic, f"{name}_gradient")(*parameters, BASIS, slope)
+    arguments = PARAMETERS[name], IMAGE, BASIS, getattr(losses, loss)
+    automatic, by_hand = jax.grad(periodic.objective)(*arguments), periodic.gradient(*arguments)
     for ours, theirs in zip(automatic, by_hand, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
 def test_the_checker_accepts_the_lattice():
-    def objective(x):
-        return losses.mixture(IMAGE - periodic.lattice(*x, BASIS))
-
-    assert diffopt.check_gradient(objective, PARAMETERS["lattice"]).ok
+    args = IMAGE, BASIS, functools.partial(losses.mixture, sigma=0.5, outliers=0.3)
+    diffopt.assert_gradient(periodic.objective, PARAMETERS["lattice"], periodic.gradient, args=args)
+    with pytest.raises(ValueError, match="formulas only"):
+        periodic.gradient(PARAMETERS["lattice"], IMAGE, BASIS, np.sum)
 
 
 def test_values_follow_the_formulas():

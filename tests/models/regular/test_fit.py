@@ -148,7 +148,7 @@ def test_bad_input_is_named(matrix, p, error, cause):
 def test_autodiff_gives_the_subgradient_5_10(p, shift):
     point = (ROWS + shift * np.arange(1, 4), COLUMNS)
     automatic = jax.grad(regular.objective)(point, THREE_DEFECTS, p)
-    by_hand = _analytic.norm_subgradient(point, THREE_DEFECTS, p)
+    by_hand = regular.gradient(point, THREE_DEFECTS, p)
     np.testing.assert_allclose(np.concatenate(automatic), np.concatenate(by_hand), atol=1e-12)
 
 
@@ -160,9 +160,7 @@ def test_autodiff_gives_the_subgradients_5_25_to_5_28(q):
         return regular.objective(x, matrix, q) ** q + abs(regular.imbalance(x)) ** q
 
     fit = (
-        _analytic.norm_subgradient(point, matrix, 1)
-        if q == 1
-        else _analytic.squares_gradient(point, matrix)
+        regular.gradient(point, matrix, 1) if q == 1 else _analytic.squares_gradient(point, matrix)
     )
     by_hand = np.concatenate(fit) + np.concatenate(_analytic.penalty_subgradient(point, q))
     np.testing.assert_allclose(np.concatenate(jax.grad(penalised)(point)), by_hand)

@@ -1,0 +1,69 @@
+"""Each model by a solver for kinks and by two smooth ones, against its own default."""
+
+from math import radians
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.scenes import scene
+from diffopt import Status
+from diffopt.models import curves, nozzle, periodic, regular, variational
+from diffopt.solvers import AdaptiveStep, RAlgorithm, SlidingMode
+
+SMOOTH = [AdaptiveStep(), SlidingMode()]
+CUBIC = (0, 1, radians(10), 0), (3, 2, radians(5), 0)
+RANDOM = np.random.default_rng(0)
+MATRIX = np.add.outer(RANDOM.normal(size=8), RANDOM.normal(size=11)) + RANDOM.standard_t(1, (8, 11))
+MATRIX[2, 3:6] = np.nan
+
+
+@pytest.mark.parametrize("solver", SMOOTH, ids=repr)
+def test_curves(solver):
+    assert curves.fit_cubic(*CUBIC, solver).curve.length == pytest.approx(3.1885544, rel=1e-6)
+    for angles in np.random.default_rng(1).uniform(-0.8, 0.8, (8, 4)):
+        ends = (0, 0, angles[0], angles[1] / 50), (50, 0, angles[2], angles[3] / 50)
+        fit, default = curves.fit_cubic(*ends, solver), curves.fit_cubic(*ends)
+        assert fit.success
+        assert fit.curve.length == pytest.approx(default.curve.length, rel=1e-5)
+    fit = curves.fit_quadratic((0, 2.46, 0), (1, 2.75, 0), (0.7, radians(12)), solver)
+    assert (fit.success, fit.curve.length) == (True, pytest.approx(1.05562, rel=1e-5))
+
+
+def test_a_solver_that_is_cut_short_does_not_blame_the_data():
+    assert curves.fit_cubic(*CUBIC, AdaptiveStep(), max_steps=0).status is Status.STEP_LIMIT
+    fit = regular.fit(MATRIX, solver=AdaptiveStep(), max_steps=5)
+    assert not fit.success
+    assert "max_steps" in fit.message
+
+
+@pytest.mark.parametrize("solver", [RAlgorithm(), *SMOOTH], ids=repr)
+def test_a_regular_matrix(solver):
+    for p, unit in (1, 1), (1, 1e-6), (1.4, 1e5), (2, 1):
+        fit = regular.fit(unit * MATRIX, p, solver=solver)
+        assert fit.success
+        assert fit.fun == pytest.approx(regular.fit(unit * MATRIX, p).fun, rel=5e-4)
+
+
+@pytest.mark.parametrize("solver", SMOOTH, ids=repr)
+def test_a_periodic_image(solver):
+    image, ideal, _ = scene("fringes", shape=(48, 48), period=8, area=0.03)
+    found, default = periodic.detect(image, solver=solver, max_steps=80), periodic.detect(image)
+    assert np.std(found.ideal - ideal) == pytest.approx(np.std(default.ideal - ideal), rel=0.15)
+
+
+def surface(t, x, v):
+    return x * jnp.sqrt(1 + v**2)
+
+
+@pytest.mark.parametrize("solver", [RAlgorithm(), *SMOOTH], ids=repr)
+def test_a_variational_problem(solver):
+    path = variational.solve(surface, (1,), (np.cosh(1),), solver=solver)
+    assert (path.success, path(0.5)) == (True, pytest.approx(np.cosh(0.5), rel=1e-7))
+
+
+def test_the_nozzle_by_second_derivatives():
+    """The best cone gives 60 kN."""
+    design = nozzle.optimize(segments=8, cells=16, starts=1, solver=SlidingMode())
+    assert design.success
+    assert design.force > 65_000
