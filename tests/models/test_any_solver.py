@@ -25,7 +25,7 @@ def test_curves(solver):
         ends = (0, 0, angles[0], angles[1] / 50), (50, 0, angles[2], angles[3] / 50)
         fit, default = curves.fit_cubic(*ends, solver), curves.fit_cubic(*ends)
         assert fit.success
-        assert fit.curve.length == pytest.approx(default.curve.length, rel=1e-5)
+        assert fit.curve.length == pytest.approx(float(default.curve.length), rel=1e-5)
     fit = curves.fit_quadratic((0, 2.46, 0), (1, 2.75, 0), (0.7, radians(12)), solver)
     assert (fit.success, fit.curve.length) == (True, pytest.approx(1.05562, rel=1e-5))
 
