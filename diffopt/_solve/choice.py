@@ -9,6 +9,7 @@ from diffopt._optimality.lifted import Lifted
 from diffopt._optimality.structure import structure_of
 from diffopt._problem.checkpoint import Checkpoint
 from diffopt._problem.task import Task
+from diffopt._tracing.jaxprs import equations
 from diffopt._tracing.lifting import is_readable
 from diffopt.solvers._bfgs import BFGS
 from diffopt.solvers._exact_penalty import ExactPenalty
@@ -25,6 +26,8 @@ _BFGS_UP_TO = 3000
 # In multiplications: about a second for a step, or more if no other method would be faster.
 _MAX_COST, _MAX_COST_PER_UNKNOWN = 2e10, 1e6
 _SMALL_COST = 1e8
+_MAX_EQUATIONS = 2000
+"""The second derivatives of a longer program, such as an unrolled loop, compile for minutes."""
 _FEW_PRODUCTS = 100
 """A smooth problem whose Hessian takes more is solved sooner by a quasi-Newton method."""
 
@@ -71,6 +74,8 @@ def _newton_step(task: Task) -> NewtonStep:
     problem, x = task.problem(), jax.ShapeDtypeStruct((task.layout.size,), task.layout.dtype)
     assert problem._source is not None
     if not all(is_readable(code.jaxpr) for code in problem._source.codes):
+        return NewtonStep.OUT_OF_REACH
+    if sum(1 for code in problem._source.codes for _ in equations(code.jaxpr)) > _MAX_EQUATIONS:
         return NewtonStep.OUT_OF_REACH
     try:
         lifted = Lifted(problem, x)

@@ -158,6 +158,13 @@ def test_a_start_that_is_far_higher_does_not_loosen_the_certificate(start):
     assert_allclose(result.x, 0, atol=1e-14)
 
 
+def test_a_long_unrolled_program_is_left_to_the_gradient_methods():
+    def unrolled(x):
+        return sum(jnp.abs(x - k) for k in range(801))
+
+    assert minimize(unrolled, 0.0, max_steps=0).solver == "RAlgorithm()"
+
+
 def test_the_factors_go_with_the_function():
     def forms():
         gc.collect()
