@@ -1,7 +1,7 @@
 """Two of our solvers, SciPy's SLSQP and Ipopt on the Hock-Schittkowski collection.
 
-The problems come from the package sif2jax, and none is picked or left out by hand: all that it has
-under a plain number, with an optimal value, are run. Arguments restrict the run to some numbers.
+The problems come from the package sif2jax, all that it has under a plain number, with an optimal
+value, but for HS105, which compiles for minutes. Arguments choose the numbers to run.
 """
 
 import importlib
@@ -121,7 +121,7 @@ def main(numbers: list[int]) -> None:
     warnings.simplefilter("ignore")
     runs: dict[str, list[tuple[str, bool, int, float, float]]] = {name: [] for name in METHODS}
     for case in cases():
-        if numbers and case.number not in numbers:
+        if case.number not in numbers if numbers else case.number == 105:
             continue
         for name, method in METHODS.items():
             timing = measure(method(case), repeats=1)
