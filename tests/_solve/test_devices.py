@@ -17,6 +17,8 @@ def single():
 
 def run_together(commands, devices):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    # Processes hang in their collectives if only one of them finds its code in the cache.
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = str(len(commands) == 1)
     environment = {k: v for k, v in environment.items() if not k.lower().endswith("_proxy")}
     processes = [
         subprocess.Popen(
