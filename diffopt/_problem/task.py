@@ -143,9 +143,8 @@ def _trace_statement(statement: Statement, x0: Any) -> dict[str, Program]:
 
 def _trace_fit(layout: Layout, statement: Statement, x: Any) -> dict[str, Program]:
     def residuals(statement: Any, x: Array) -> tuple[Array, None]:
-        return _call(statement.fun.residuals, "residual", layout, statement, x).astype(
-            x.dtype
-        ), None
+        values = _call(statement.fun.residuals, "residual", layout, statement, x)
+        return values.astype(x.dtype), None
 
     def linearised(statement: Any, x: Array) -> tuple[Point, Array]:
         (values, _), matrix = jacobian(statement, x)
