@@ -1,11 +1,13 @@
 """What a search for the best nozzle returns."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
 
-from diffopt.models.nozzle._flow import Flow
+from diffopt.models.nozzle._flow import Flow, FlowStatus
 
 VERIFY_RATIO = 4
 """Cells of the verifying grid for each cell of the search's."""
@@ -52,6 +54,14 @@ class Design:
     That is 0 until it has found a wall within them.
     """
     _limits_tension: bool = False
+    _search_without_cavitation: Callable[[], "Design"] | None = None
+
+    @functools.cached_property
+    def without_cavitation(self) -> "Design":
+        """The best wall that does not cavitate: this one, or what a search on first use finds."""
+        cavitates = self.flow.status == FlowStatus.CAVITATION.value
+        search = self._search_without_cavitation
+        return search() if cavitates and search else self
 
     @property
     def u(self) -> Array:

@@ -17,6 +17,8 @@ _STEEPEST_FALL = 4.0
 """The most that ln(area) may fall in one segment at the barrel's radius, with no limit on slope."""
 _MAX_MACH = 0.95
 """The model ends at 1. A search can follow a limit short of that edge, but not the edge."""
+_MAX_TENSION = 0.25
+"""As a share of Tait's B, the other edge of the model. Only a bore that widens gets near it."""
 
 NO_ALLOWANCE = np.zeros(5)
 """One entry for each of `Limits.excesses`."""
@@ -30,16 +32,18 @@ class Limits(NamedTuple):
     max_exit_radius: float
     min_pressure: float
     max_pressure: float
+    may_widen: bool
 
     @classmethod
-    def checked(cls, cannon: Cannon, **given: float | None) -> "Limits":
+    def checked(cls, cannon: Cannon, may_widen: bool = False, **given: float | None) -> "Limits":
         chosen = {name: value for name, value in given.items() if value is not None}
         for name, value in chosen.items():
             (_checks.negative if name == "min_pressure" else _checks.positive)(name, value)
-        limits = cls(math.inf, 0.0, math.inf, -math.inf, math.inf)._replace(
-            **{name: float(value) for name, value in chosen.items()}
-        )
-        widest = min(limits.max_exit_radius, float(cannon.barrel_radius))
+        bulk = float(cannon.density * cannon.sound_speed**2 / cannon.tait_exponent)
+        lowest = -_MAX_TENSION * bulk if may_widen else -math.inf
+        values: dict[str, Any] = {name: float(value) for name, value in chosen.items()}
+        limits = cls(math.inf, 0.0, math.inf, lowest, math.inf, may_widen)._replace(**values)
+        widest = min(limits.max_exit_radius, math.inf if may_widen else float(cannon.barrel_radius))
         if limits.min_exit_radius * 1.001 > widest:
             raise ValueError(
                 f"min_exit_radius must be at least 0.1% below the barrel's radius and "
@@ -68,7 +72,8 @@ class Limits(NamedTuple):
     def bounds(self, cannon: Cannon, segments: int) -> tuple[float, float]:
         width = cannon.nozzle_length / segments
         fall = min(2 * self.max_slope * width / cannon.barrel_radius, _STEEPEST_FALL)
-        return -fall * math.sqrt(segments), 0.0
+        steepest = fall * math.sqrt(segments)
+        return -steepest, steepest if self.may_widen else 0.0
 
 
 def _water_hammer(cannon: Cannon) -> Any:

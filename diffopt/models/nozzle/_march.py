@@ -1,4 +1,4 @@
-"""A `while` loop that reverse mode can differentiate, in bounded memory.
+"""A `while` loop that both modes can differentiate, in bounded memory.
 
 The forward pass saves a checkpoint at the start of every stretch of steps, and a tape of each
 state in the current stretch. The backward pass undoes one stretch from the tape, then refills the
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from diffopt._tracing.linear_map import linear_map
 from diffopt._tracing.one_kernel import as_one_kernel
 from diffopt._tracing.steady import steady
 
@@ -54,15 +55,12 @@ def _launch(loop: Callable[..., Any], step: Step, state: Any, rest: Any, *stores
     """`loop(step, state, rest, *stores)` as one CPU kernel if possible, member by member.
 
     One kernel is three times faster. Batched, a `while` loop would copy every member's whole tape
-    at each step. Second derivatives go forward through the plain loop.
+    at each step. Tangents go through the plain loop.
     """
     flat, unravel = ravel_pytree((state, rest))
 
     def run(step: Step, flat: Array, *stores: Array) -> Any:
         return loop(step, *unravel(flat), *stores)
-
-    def without_reverse_rules(*arguments: Any) -> Any:
-        return jax.vjp(steady(step), *arguments)[0]
 
     kernel: Any = partial(run, step)
     size = max(leaf.size for leaf in jax.tree.leaves(state))
@@ -71,12 +69,11 @@ def _launch(loop: Callable[..., Any], step: Step, state: Any, rest: Any, *stores
     # One opaque vector is neither unused nor constant, as the kernel needs.
     hidden = jax.custom_batching.sequential_vmap(lambda *a: kernel(*lax.optimization_barrier(a)))
     launch = jax.custom_jvp(lambda *arguments: hidden(*arguments))
-    launch.defjvp(partial(jax.jvp, partial(run, without_reverse_rules)))
+    launch.defjvp(partial(jax.jvp, partial(run, steady(step))))
     return launch(flat, *stores)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def march(step: Step, running: Running, constants: Any, state: Any) -> Any:
+def _march(step: Step, running: Running, constants: Any, state: Any) -> Any:
     """Apply `step(constants, state)` while `running(constants, state)`, up to a limit of steps."""
 
     def loop(step: Step, state: Any, constants: Any) -> Any:
@@ -103,11 +100,6 @@ def _run_stretch(step: Step, running: Running, constants: Any, state: Any, tape:
 
 
 def _forward(step: Step, running: Running, constants: Any, state: Any) -> Any:
-    # A constant that nothing differentiates would cost a sum over the cells at every stage.
-    # The marks are shapes, because JAX keeps one tree of residuals for all choices of constants.
-    marks = jax.tree.map(lambda leaf: jnp.zeros(int(leaf.perturbed), leaf.value.dtype), constants)
-    constants, state = jax.tree.map(lambda leaf: leaf.value, (constants, state))
-
     def loop(step: Step, state: Any, constants: Any) -> Any:
         def advance(carry: Any) -> Any:
             saved, checkpoints, _, state, tape = carry
@@ -122,17 +114,17 @@ def _forward(step: Step, running: Running, constants: Any, state: Any) -> Any:
 
     saved, checkpoints, taken, state, tape = _launch(loop, step, state, constants)
     counts = jnp.stack([saved, taken]).astype(tape.dtype)
-    return state, ((constants, marks, counts), checkpoints, tape)
+    return state, ((constants, counts), checkpoints, tape)
 
 
-def _backward(step: Step, running: Running, residuals: Any, cotangent: Any) -> Any:
+def _backward(step: Step, varies: Any, residuals: Any, cotangent: Any) -> Any:
     def loop(step: Step, cotangent: Any, rest: Any, checkpoints: Array, tape: Array) -> Any:
-        constants, marks, counts = rest
-        varied = jax.tree.map(lambda leaf, mark: leaf if mark.size else None, constants, marks)
+        constants, counts = rest
+        varied = _chosen(constants, varies)
         saved, taken = counts.astype(int)
 
         def varied_step(varied: Any, state: Any) -> Any:
-            return step(jax.tree.map(lambda a, b: a if b is None else b, constants, varied), state)
+            return step(_updated(constants, varied), state)
 
         def undo_stretch(done: Array, carry: Any) -> Any:
             gradients, taken, tape = carry
@@ -153,12 +145,43 @@ def _backward(step: Step, running: Running, residuals: Any, cotangent: Any) -> A
         gradients = jax.tree.map(jnp.zeros_like, varied), cotangent
         return lax.fori_loop(0, saved, undo_stretch, (gradients, taken, tape))[0]
 
-    return _launch(loop, step, jax.tree.map(_instantiate, cotangent), *residuals)
+    return _launch(loop, step, cotangent, *residuals)
 
 
-def _instantiate(leaf: Any) -> Array:
-    is_zero = isinstance(leaf, jax.custom_derivatives.SymbolicZero)
-    return jnp.zeros(leaf.shape, leaf.dtype) if is_zero else leaf
+def _march_jvp(step: Step, running: Running, primals: Any, tangents: Any) -> Any:
+    # A constant that nothing differentiates would cost a sum over the cells at every stage.
+    varies = jax.tree.map(lambda leaf: not _is_zero(leaf), tangents[0])
+    by_state = jax.tree.map(
+        lambda a: jnp.zeros(a.shape, a.dtype) if _is_zero(a) else a, tangents[1]
+    )
+
+    def push(fixed: Any, tangents: Any) -> Any:
+        (constants, state), _ = fixed
+
+        def run(varied: Any, state: Any) -> Any:
+            return _march(step, running, _updated(constants, varied), state)
+
+        return jax.jvp(run, (_chosen(constants, varies), state), tangents)[1]
+
+    def pull(fixed: Any, cotangent: Any) -> Any:
+        return _backward(step, varies, fixed[1], cotangent)
+
+    end, residuals = _forward(step, running, *primals)
+    changes = _chosen(tangents[0], varies), by_state
+    return end, linear_map(push, pull, (primals, residuals), changes)
 
 
-march.defvjp(_forward, _backward, symbolic_zeros=True)
+def _is_zero(leaf: Any) -> bool:
+    return isinstance(leaf, jax.custom_derivatives.SymbolicZero)
+
+
+def _chosen(constants: Any, varies: Any) -> Any:
+    return jax.tree.map(lambda leaf, is_chosen: leaf if is_chosen else None, constants, varies)
+
+
+def _updated(constants: Any, chosen: Any) -> Any:
+    return jax.tree.map(lambda old, new: old if new is None else new, constants, chosen)
+
+
+march = jax.custom_jvp(_march, nondiff_argnums=(0, 1))
+march.defjvp(_march_jvp, symbolic_zeros=True)

@@ -1,6 +1,7 @@
 """`optimize`: climb from several starts, then verify on a finer grid and refine."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -41,6 +42,7 @@ def optimize(
     max_exit_radius: float | None = None,
     min_pressure: float | None = None,
     max_pressure: float | None = None,
+    may_widen: bool = False,
     solver: Solver | None = None,
     max_steps: int = 1000,
     cells: int = 64,
@@ -48,7 +50,7 @@ def optimize(
     tolerance: float = 0.002,
     progress: bool = False,
 ) -> Design:
-    """Find the shape with u <= 0 whose jet has the largest mean force.
+    """Find the shape whose jet has the largest mean force.
 
     Each start is climbed on `cells` cells, and each distinct maximum is simulated on four times as
     many. The best is climbed again, on grids twice as fine each time, until the two forces agree
@@ -65,6 +67,7 @@ def optimize(
         max_exit_radius: m.
         min_pressure: Anywhere at any time, Pa. `cannon.cavitation_pressure` forbids cavitation.
         max_pressure: Pa.
+        may_widen: Whether to drop the limit u <= 0, as the paper does in one run.
         solver: One of `diffopt.solvers`. The default is SciPy's L-BFGS-B, which gets near a
             maximum in the fewest flow solves.
         max_steps: For each local search.
@@ -76,6 +79,7 @@ def optimize(
     Raises:
         ValueError: If the model holds at no start.
     """
+    given = dict(locals())
     from tqdm.auto import tqdm
 
     if is_traced(cannon):
@@ -91,13 +95,14 @@ def optimize(
         require_solver("solver", solver)
     limits = Limits.checked(
         cannon,
+        bool(may_widen),
         max_slope=max_slope,
         min_exit_radius=min_exit_radius,
         max_exit_radius=max_exit_radius,
         min_pressure=min_pressure,
         max_pressure=max_pressure,
     )
-    shapes = _start_shapes(starts, cannon)
+    shapes = _start_shapes(starts, cannon, limits)
 
     with tqdm(desc="nozzle", unit=" flow solves", disable=None if progress else True) as bar:
         search = _Search(Climber(cannon, limits, solver, max_steps, bar.update), tolerance)
@@ -115,7 +120,9 @@ def optimize(
         while not (found := sorted(found, key=_rank))[0].refined:
             found = _merged(found[1:], search.refine(found[0], max_cells), cannon)
     maxima = tuple(candidate.maximum for candidate in found)
-    return Design(maxima, tuple(search.forces), _limits_tension=min_pressure is not None)
+    changed = {"starts": min(len(shapes), 3), "min_pressure": cannon.cavitation_pressure}
+    again = functools.partial(optimize, **given | changed)
+    return Design(maxima, tuple(search.forces), min_pressure is not None, again)
 
 
 class _Candidate(NamedTuple):
@@ -246,7 +253,7 @@ def _merged(found: list[_Candidate], new: _Candidate, cannon: Cannon) -> list[_C
     return [*found, new]
 
 
-def _start_shapes(starts: Any, cannon: Cannon) -> list[list[np.ndarray]]:
+def _start_shapes(starts: Any, cannon: Cannon, limits: Limits) -> list[list[np.ndarray]]:
     """For each start, shapes to try in turn until the model holds."""
     if isinstance(starts, numbers.Number):
         count = require_count("starts", starts, 1, 1000)
@@ -258,8 +265,8 @@ def _start_shapes(starts: Any, cannon: Cannon) -> list[list[np.ndarray]]:
     if not hasattr(starts, "__len__") or len(starts) == 0 or np.ndim(starts[0]) != 1:
         raise TypeError("starts must be a count, or a list of shapes u such as [nozzle.cone(0.02)]")
     given = [np.asarray(_checks.shape(u, cannon), float) for u in starts]
-    if any(np.any(u > 0) for u in given):
-        raise ValueError("a start widens somewhere; each must have u <= 0")
+    if not limits.may_widen and any(np.any(u > 0) for u in given):
+        raise ValueError("a start widens somewhere; each must have u <= 0, unless may_widen is set")
     return [[u] for u in given]
 
 

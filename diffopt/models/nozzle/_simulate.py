@@ -32,8 +32,8 @@ def simulate(
 ) -> Flow:
     """Fire the cannon through a nozzle of shape `u`.
 
-    Works under `jax.jit` and `jax.vmap`, and in reverse mode (`jax.grad`, `jax.jacrev`) with
-    respect to `u` and to every constant of `cannon`.
+    Works under `jax.jit` and `jax.vmap`, and in forward and reverse mode with respect to `u` and
+    to every constant of `cannon`.
 
     Args:
         u: d ln(area) / dx in 1/m on equal segments from the entry to the exit. A number stands

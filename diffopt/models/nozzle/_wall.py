@@ -3,6 +3,7 @@
 Lengths are in nozzle lengths and areas in barrel areas. The barrel is x < 0.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diffopt._tracing.linear_map import linear_map
 from diffopt.models.nozzle._elementary import exprel
 
 
@@ -46,21 +48,27 @@ def _gather(table: Array, index: Array) -> Array:
     return jnp.stack(columns, axis=-1)
 
 
-def _add_to_rows(residuals: tuple[Array, Array], cotangent: Array) -> tuple[Array, None]:
-    table, index = residuals
+def _add_to_rows(shape: tuple[int, ...], index: Array, cotangent: Array) -> Array:
+    zeros = jnp.zeros(shape, cotangent.dtype)
     if jax.default_backend() != "cpu":
-        return jnp.zeros_like(table).at[index].add(cotangent), None
+        return zeros.at[index].add(cotangent)
 
     def add(point: Array, total: Array) -> Array:
         row = index[point]
         return jax.lax.dynamic_update_index_in_dim(total, total[row] + cotangent[point], row, 0)
 
-    return jax.lax.fori_loop(0, index.size, add, jnp.zeros_like(table)), None
+    return jax.lax.fori_loop(0, index.size, add, zeros)
 
 
-# The usual derivative of `table[index]` is a scatter, which no single CPU kernel can hold.
-_rows = jax.custom_vjp(_gather)
-_rows.defvjp(lambda table, index: (_gather(table, index), (table, index)), _add_to_rows)
+_rows = jax.custom_jvp(_gather)
+
+
+@_rows.defjvp
+def _rows_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The usual transpose of `table[index]` is a scatter, which no single CPU kernel can hold."""
+    table, index = primals
+    add = partial(_add_to_rows, table.shape)
+    return _rows(table, index), linear_map(lambda i, t: _gather(t, i), add, index, tangents[0])
 
 
 def _look_up(table: Array, x: Array) -> tuple[Array, Array]:

@@ -114,6 +114,23 @@ def test_second_derivatives_match_differences_of_the_gradient():
     assert distance(jax.jacfwd(slopes)(u), np.array(differences)) < 1e-4
 
 
+def test_forward_mode_matches_differences_and_reverse_mode():
+    def force(u, speed):
+        return nozzle.simulate(u, Cannon(initial_speed=speed), cells=16).force
+
+    u, step = np.array([-3.0, -8.0, -5.0]), 1e-6
+    by_u, by_speed = jax.jacfwd(force, (0, 1))(u, 76.0)
+    difference = (force(u, 76 + step) - force(u, 76 - step)) / (2 * step)
+    assert float(by_speed) == pytest.approx(float(difference), rel=1e-5)
+    assert distance(by_u, jax.grad(force)(u, 76.0)) < 1e-11
+
+
+def test_the_public_gradient_runs_under_jit_and_is_nan_outside_the_model():
+    u = nozzle.cone(0.02, segments=4)
+    assert distance(jax.jit(nozzle.gradient)(u), jax.grad(nozzle.objective)(u)) < 0.01
+    assert np.isnan(nozzle.gradient(nozzle.cone(0.003, segments=4))).all()
+
+
 def test_the_adjoint_refuses_a_flow_outside_the_model():
     with pytest.raises(ValueError, match="supersonic"):
         nozzle.adjoint(nozzle.cone(0.003), cells=20)

@@ -151,3 +151,19 @@ def test_a_diffopt_solver_can_do_the_search(monkeypatch):
 def test_bad_options_are_named(options, error, words):
     with pytest.raises(error, match=words):
         optimize(**options)
+
+
+def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
+    design = nozzle.optimize(segments=8, cells=16, starts=1)
+    gentle = design.without_cavitation
+    assert (bool(design.flow.success), bool(gentle.flow.success)) == (False, True)
+    assert 60_000 < gentle.force < design.force  # the best cone gives 60 kN
+    assert gentle.without_cavitation is gentle
+
+
+def test_without_the_limit_on_u_the_bore_widens_and_gains():
+    options = {"segments": 8, "cells": 16, "starts": 1}
+    free = nozzle.optimize(may_widen=True, **options)
+    assert free.success
+    assert np.max(free.u) > 0
+    assert free.force > nozzle.optimize(**options).force

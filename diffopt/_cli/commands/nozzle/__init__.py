@@ -35,7 +35,7 @@ LIMITS = {
     "min_pressure": ("PA", "-1e5 forbids cavitation"),
     "max_pressure": ("PA", None),
 }
-SOLVERS = ("l-bfgs-b", "adaptive-step", "r-algorithm")
+SOLVERS = ("l-bfgs-b", "adaptive-step", "r-algorithm", "sliding-mode")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -66,6 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     limits = optimize.add_argument_group("limits")
     for name, (unit, meaning) in LIMITS.items():
         limits.add_argument(_flag(name), type=float, metavar=unit, help=meaning)
+    limits.add_argument("--may-widen", action="store_true", help="let the bore widen again")
 
 
 def _action(

@@ -18,12 +18,13 @@ from diffopt._files.output import OutputFolder, write_csv, write_figure
 from diffopt._files.walls import read_shape, write_shape
 from diffopt.models import nozzle
 from diffopt.plots import nozzle as plots
-from diffopt.solvers import AdaptiveStep, RAlgorithm
+from diffopt.solvers import AdaptiveStep, RAlgorithm, SlidingMode
 
 _SOLVERS = {
     "l-bfgs-b": None,
     "adaptive-step": AdaptiveStep(xtol=1e-3),
     "r-algorithm": RAlgorithm(xtol=1e-4),
+    "sliding-mode": SlidingMode(),
 }
 _MAX_CONES = 10_000
 _WIDEST = 30
@@ -90,7 +91,7 @@ def sweep(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
 
 def optimize(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     folder = _folder(options)  # before the long search, so that a bad path costs nothing
-    settings = _given(options, ["cells", "segments", "starts", "max_steps", *LIMITS])
+    settings = _given(options, ["cells", "segments", "starts", "max_steps", "may_widen", *LIMITS])
     design = nozzle.optimize(cannon, solver=_SOLVERS[options.solver], progress=True, **settings)
     (csv,) = folder.claim("shape", [".csv"])
     write_shape(csv, design.u, cannon)
@@ -112,6 +113,13 @@ def optimize(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     data = maxima[0] | {"message": design.message, "nfev": design.nfev, "maxima": maxima}
     text = f"{_maxima_text(maxima)}\n\n{_flow_text(design.flow, cannon)}\n\n{design.message}"
     files = [csv, *_save(folder, figures)]
+    if (gentle := design.without_cavitation) is not design and gentle.flow.success:
+        files += folder.claim("shape-without-cavitation", [".csv"])
+        write_shape(files[-1], gentle.u, cannon)
+        doubt = "" if gentle.success else f" {gentle.message}"
+        text += f"\nThe best wall found that does not cavitate gives {gentle.force:.0f} N.{doubt}"
+    summary = {"force": gentle.force, "success": gentle.success, "u": gentle.u}
+    data["without_cavitation"] = summary if gentle.flow.success else None
     return Outcome(text, data | {"files": files}, Exit.of(design.success))
 
 

@@ -1,0 +1,34 @@
+"""The design problem as a function to minimise, and its hand-derived gradient."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from diffopt.models.nozzle import _checks
+from diffopt.models.nozzle._adjoint import adjoint
+from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
+from diffopt.models.nozzle._simulate import simulate
+
+
+def objective(u: Any, cannon: Cannon = DEFAULT_CANNON) -> Array:
+    """Minus the jet's mean force in N, on 128 cells. It is NaN where the model does not hold."""
+    return -simulate(u, cannon).force
+
+
+def gradient(u: Any, cannon: Cannon = DEFAULT_CANNON) -> Array:
+    """The gradient of `objective` from `adjoint`, on its 160 cells. It also runs under `jit`.
+
+    The two grids differ, so on a smooth wall it agrees with autodiff to about 1%.
+    """
+    u = _checks.shape(u, _checks.cannon(cannon))
+    like = jax.ShapeDtypeStruct(u.shape, u.dtype)
+    return jax.pure_callback(_on_the_host, like, u, cannon, vmap_method="sequential")
+
+
+def _on_the_host(u: Array, cannon: Cannon) -> np.ndarray:
+    try:
+        return -adjoint(np.asarray(u), jax.tree.map(float, cannon)).gradient.astype(u.dtype)
+    except ValueError:  # the flow left the model
+        return np.full(u.shape, np.nan, u.dtype)
