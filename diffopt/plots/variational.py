@@ -12,13 +12,14 @@ _MAX_LEGEND = 10
 
 
 def path(solution: Solution) -> Figure:
-    """x, each of its derivatives and the Euler-Poisson residual, over t."""
+    """x, each of its derivatives and the Euler-Poisson residual or each piece's error, over t."""
     _require_one(solution)
-    first, last = np.asarray(solution.interval, float)
+    knots = np.asarray(solution.knots, float)
     # Polynomials vary fastest at the ends, so the samples crowd there.
-    t = first + (last - first) * np.sin(np.linspace(0, np.pi / 2, 16 * solution.degree + 200)) ** 2
+    shares = np.sin(np.linspace(0, np.pi / 2, 16 * solution.degree + 200 // (len(knots) - 1))) ** 2
+    t = (knots[:-1, None] + np.diff(knots)[:, None] * shares).ravel()
     curves = {"x" + "'" * k: solution(t, k) for k in range(solution.order + 1)}
-    curves["residual"] = solution.residual_at(t)
+    curves["residual" if len(knots) == 2 else "estimated error"] = solution.residual_at(t)
     figure = Figure(figsize=(7.5, 1 + 1.4 * len(curves)), layout="constrained")
     panels = figure.subplots(len(curves), sharex=True)
     for axes, (name, values) in zip(panels, curves.items(), strict=True):

@@ -14,8 +14,8 @@ from diffopt._base.options import require_count, require_function
 from diffopt._checking import check
 from diffopt._checking.report import GradientReport
 from diffopt.models.variational import _basis
-from diffopt.models.variational._formula import gradient_expansion
-from diffopt.models.variational._functional import Functional, coefficients_of, integral
+from diffopt.models.variational._functional import Functional, coefficients_of
+from diffopt.models.variational._objective import gradient, objective
 from diffopt.models.variational._statement import functional_of
 
 _MAX_ORDER = 16
@@ -54,32 +54,14 @@ def check_gradient(
     zeros = [np.zeros(shape, int)] * order
     blank = functional_of(integrand, zeros, None, interval, args, degree)
     initial, expansion = jax.jit(lambda: _expanded(path, blank))()
-    functional = functional_of(integrand, initial.reshape(-1, *shape), None, interval, args, degree)
-
-    @jax.jit
-    @jax.vmap
-    def slopes(t: Array, derivatives: Array) -> Array:
-        with explain_tracing_errors("partials"):
-            given = partials(t, *derivatives.reshape(-1, *shape), *functional.args)
-        if not isinstance(given, tuple | list) or len(given) != order + 1:
-            raise ValueError(f"partials must return a tuple of {order + 1}: by x, by x', and so on")
-        return jnp.stack([jnp.broadcast_to(jnp.asarray(p, t.dtype), shape).ravel() for p in given])
-
     # The late terms of an expansion are mere rounding, so values at nodes are compared instead.
-    rotation = _basis.to_nodes(degree)
-
-    def model(values: Array) -> Array:
-        return integral(dot(functional.constant(rotation.T), values).ravel(), functional)[0]
-
-    def formula(values: Array) -> np.ndarray:
-        return rotation @ gradient_expansion(
-            lambda times, derivatives: np.asarray(slopes(times, derivatives)),
-            np.asarray(initial, float),
-            rotation.T @ np.asarray(values),
-            np.asarray(functional.interval, float),
-        )
-
-    return check.check_gradient(model, dot(functional.constant(rotation), expansion), formula)
+    values = dot(blank.constant(_basis.to_nodes(degree)), expansion)
+    problem = integrand, initial.reshape(-1, *shape), interval, *blank.args
+    return check.check_gradient(
+        lambda values: objective(values, *problem),
+        values,
+        lambda values: gradient(values, partials, *problem[1:]),
+    )
 
 
 def _expanded(path: Callable[[Array], Any], functional: Functional) -> tuple[Array, Array]:

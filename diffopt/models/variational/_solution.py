@@ -35,6 +35,23 @@ _ADVICE = {
         "local minimum, give a guess near it."
     ),
 }
+_PIECEWISE_ADVICE = _ADVICE | {
+    Status.CONVERGED: "the path meets its constraints, and each piece is within the tolerance.",
+    Status.STALLED: "the solver makes no more progress. Rescale x, or give another guess.",
+    Status.STEP_LIMIT: "this is the best path so far. Raise max_steps, or give another guess.",
+    Status.INFEASIBLE: (
+        "no path was found that meets the end conditions and the constraints. They may contradict "
+        "each other; if not, give a guess that meets them."
+    ),
+}
+_JUMP = (
+    "the integrand jumps as x or a derivative changes along the path, and no gradient sees a "
+    "jump. Smooth it."
+)
+_TOO_FEW_PIECES = (
+    "{} pieces do not resolve the solution, least of all near t = {:.6g}. There may be no "
+    "minimum, as when the path tends to a jump or to ever faster waves; or raise tol."
+)
 _UNDER_RESOLVED = (
     "polynomials of degree {} do not resolve the solution. Raise degree; if the residual hardly "
     "falls, the solution or the integrand is not smooth, or there is no minimum."
@@ -87,6 +104,11 @@ class Solution(Verdict):
         """The Euler-Poisson equation in integral form, which an extremal makes 0 at every t."""
         return _evaluate(self._residual_series, self.interval, self._as_times(t))
 
+    @property
+    def knots(self) -> Array:
+        """The times at which the polynomial pieces of the path begin and end."""
+        return self.interval
+
     def _advice(self, status: Status) -> str:
         if self.under_resolved:
             return _UNDER_RESOLVED.format(self.degree)
@@ -109,6 +131,41 @@ class Solution(Verdict):
         return times
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class PiecewiseSolution(Solution):
+    """Its `_series` are indexed [derivative, term, piece, *component]."""
+
+    _shares: Array
+    """The knots, as shares of the interval."""
+    _has_jump: Array
+
+    def __call__(self, t: ArrayLike, derivative: int = 0) -> Array:
+        require_count("derivative", derivative, 0, self.order)
+        times = self._as_times(t)
+        return _evaluate_pieces(self._series[derivative], self._shares, self.interval, times)
+
+    def residual_at(self, t: ArrayLike) -> Array:
+        """The estimated relative error of the piece that holds t."""
+        errors, times = self._residual_series[None], self._as_times(t)
+        return _evaluate_pieces(errors, self._shares, self.interval, times)
+
+    @property
+    def knots(self) -> Array:
+        return self.interval[0] + (self.interval[1] - self.interval[0]) * self._shares
+
+    def _advice(self, status: Status) -> str:
+        if self._has_jump:
+            return _JUMP
+        if self.under_resolved:
+            worst = self.knots[jnp.argmax(self._residual_series)]
+            return _TOO_FEW_PIECES.format(len(self._shares) - 1, worst)
+        return _LOWER_NEIGHBOUR if self._has_lower_neighbour else _PIECEWISE_ADVICE[status]
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"pieces": len(self._shares) - 1, "interval": self.interval}
+
+
 def _is_outside(t: np.ndarray | Array, interval: np.ndarray | Array) -> np.ndarray | Array:
     slack = 16 * np.finfo(t.dtype).eps * (abs(interval[0]) + abs(interval[1]))
     return (t < interval[0] - slack) | (t > interval[1] + slack)
@@ -118,3 +175,16 @@ def _is_outside(t: np.ndarray | Array, interval: np.ndarray | Array) -> np.ndarr
 def _evaluate(terms: Array, interval: Array, t: Array) -> Array:
     share = (t - interval[0]) / (interval[1] - interval[0])
     return _basis.evaluate(terms, jnp.where(_is_outside(t, interval), jnp.nan, share))
+
+
+@jax.jit
+def _evaluate_pieces(terms: Array, knots: Array, interval: Array, t: Array) -> Array:
+    def at(t: Array) -> Array:
+        share = (t - interval[0]) / (interval[1] - interval[0])
+        # From the left, so that pieces which rounding has closed up at the end are passed over.
+        piece = jnp.clip(jnp.searchsorted(knots, share) - 1, 0, len(knots) - 2)
+        local = (share - knots[piece]) / (knots[piece + 1] - knots[piece])
+        local = jnp.where(_is_outside(t, interval), jnp.nan, local)
+        return _basis.evaluate(terms[:, piece], local)
+
+    return jax.vmap(at)(t.ravel()).reshape(t.shape + terms.shape[2:])

@@ -1,14 +1,15 @@
 """`variational.solve`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._base.control import is_traced
+from diffopt._base.control import is_staging, is_traced
 from diffopt._base.linalg import dot, epsilon, largest
 from diffopt._base.options import require_function, require_range
 from diffopt._base.tolerances import LOCATED
@@ -20,12 +21,16 @@ from diffopt.models.variational import _basis
 from diffopt.models.variational._descent import METHODS, PenaltyDescent
 from diffopt.models.variational._functional import Functional, integral, misses, starting_unknowns
 from diffopt.models.variational._optimality import examine
-from diffopt.models.variational._solution import Solution
-from diffopt.models.variational._statement import functional_of
+from diffopt.models.variational._pieces import Pieces, padded, projected
+from diffopt.models.variational._refinement import COUNTS, Refinement
+from diffopt.models.variational._solution import PiecewiseSolution, Solution
+from diffopt.models.variational._statement import functional_of, problem_of
+from diffopt.solvers import InteriorPoint
 from diffopt.solvers._parts.solver import Solver, require_solver
 
 _DEGREES = (32, 96, 256)
 """Few and far apart, because each costs a compilation."""
+_PIECE_DEGREE = 5
 _ESCAPES = 3
 """Descents from a path that is lower than an extremal beside it."""
 
@@ -37,6 +42,9 @@ def solve(
     *,
     interval: Any = (0, 1),
     args: Any = (),
+    integrals: Sequence[tuple[Callable[..., Any], float]] = (),
+    ineq: Callable[..., Any] | None = None,
+    free_time: bool = False,
     guess: Callable[[Array], Any] | None = None,
     method: str = "conjugate",
     solver: Solver | None = None,
@@ -48,16 +56,22 @@ def solve(
 ) -> Solution:
     """Find a path x(t) that locally minimises the integral of `integrand(t, x, x', ..., *args)`.
 
-    It compiles once for each integrand, and runs inside `jax.jit` and `jax.vmap`.
+    The path is one polynomial, which compiles once for each integrand and runs inside `jax.jit`
+    and `jax.vmap`. Outside them it is made of pieces if there are constraints or a free end time,
+    or if one polynomial does not resolve it, as at a corner or a steep end.
 
     Args:
-        integrand: a smooth JAX function of one time, of x and its derivatives there, and of
+        integrand: a JAX function of one time, of x and its derivatives there, and of
             `args`. It returns a scalar.
         start: `(x, x', ...)` at the left end. With n entries the integrand gets derivatives up to
             order n. An entry is a number or an array; None, also inside a list, leaves it free.
         end: the same at the right end, which by default is wholly free.
         interval: the first and the last time.
         args: further arguments of the integrand.
+        integrals: pairs `(g, value)`: the integral of g, which has the integrand's arguments,
+            must equal the value.
+        ineq: a function with the integrand's arguments, whose entries must be at most 0 at all t.
+        free_time: whether the last time is free. `interval` then gives a guess of it.
         guess: a JAX function of t, or an earlier solution, to start from. It need not meet `end`,
             and a polynomial is added to make it meet `start`. The default is the polynomial that
             meets both with the least highest derivative.
@@ -65,7 +79,7 @@ def solve(
             which is the latter with conjugate directions once the end conditions are met.
         solver: one of `diffopt.solvers`, in place of `method`.
         degree: of the polynomial for the highest derivative. The default is 32, and outside `jit`
-            and `vmap` it rises to 96 and 256 if the solution is under-resolved.
+            and `vmap` it rises to 96 and 256 if the solution is under-resolved. On pieces it is 5.
         tol: the largest `relative_residual` that counts as success. The default is eps^0.45: 9e-8
             in float64 and 8e-4 in float32.
         max_steps: the step limit, by default 20,000.
@@ -88,8 +102,70 @@ def solve(
     if solver is not None:
         require_solver("solver", solver)
     options = {"max_steps": max_steps, "history": history, "progress": progress}
-    for trial_degree in _DEGREES if degree is None else (degree,):
-        functional = functional_of(integrand, start, end, interval, args, trial_degree)
+
+    def stated(degree: int) -> Functional:
+        return functional_of(integrand, start, end, interval, args, degree)
+
+    def in_pieces() -> PiecewiseSolution:
+        functional = stated(_PIECE_DEGREE if degree is None else degree)
+        if is_traced((functional, integrals, guess)) or is_staging():
+            raise TypeError(
+                "With integrals, ineq or free_time, variational.solve chooses pieces as it goes; "
+                "call it outside jit, vmap and grad"
+            )
+        dtype, whole = functional.start.dtype, stated(_DEGREES[0])
+        first = _as_pieces(whole, starting_unknowns(whole, guess), functional.degree)
+        with jax.enable_x64(True):  # the narrowest pieces need it
+            problem = problem_of(_in_float64(functional), integrals, ineq, free_time)
+            chosen = tol or float(np.finfo(dtype).eps) ** LOCATED
+            search = Refinement(problem, solver or InteriorPoint(), chosen, options)
+            return search.solve(first, dtype)
+
+    if not (isinstance(integrals, tuple | list) and not integrals) or ineq is not None or free_time:
+        return in_pieces()
+    degrees = _DEGREES if degree is None else (degree,)
+    solution = _as_polynomial(map(stated, degrees), guess, solver, method, tol, options)
+    if degree is None and solver is None and _may_need_pieces(solution):
+        pieces = in_pieces()
+        if pieces.success or pieces.status is Status.INTERRUPTED or pieces._has_jump:
+            return pieces
+    return solution
+
+
+def _may_need_pieces(solution: Solution) -> bool:
+    """Not if it is an extremal that is no minimum, or misses only a tolerance near rounding."""
+    if is_traced(solution) or solution.status is not Status.STALLED:
+        return False
+    is_extremal = solution.relative_residual <= epsilon(solution.fun) ** LOCATED
+    return bool(solution.under_resolved or not is_extremal)
+
+
+def _as_pieces(functional: Functional, unknowns: Array, degree: int) -> Pieces:
+    units = np.asarray(functional.units, float)
+    terms = np.minimum(np.arange(functional.order + functional.degree + 1), functional.order)
+    coefficients = np.asarray(functional.coefficients(unknowns), float) * units[terms]
+    ends = np.array([0.0, 1.0])
+    whole = Pieces(ends, coefficients[None], float(functional.length), functional.order)
+    return projected(whole.at, padded(ends, COUNTS[0]), whole.length, degree)
+
+
+def _in_float64(functional: Functional) -> Functional:
+    def widened(leaf: Any) -> Any:
+        is_real = isinstance(leaf, np.ndarray | Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return np.asarray(leaf, float) if is_real else leaf
+
+    return jax.tree.map(widened, functional)
+
+
+def _as_polynomial(
+    functionals: Iterable[Functional],
+    guess: Callable[[Array], Any] | None,
+    solver: Solver | None,
+    method: str,
+    tol: float | None,
+    options: dict[str, Any],
+) -> Solution:
+    for functional in functionals:
         first = starting_unknowns(functional, guess)
         for _ in range(1 + _ESCAPES):
             result = _descend(functional, first, solver, method, options)

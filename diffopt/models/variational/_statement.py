@@ -12,6 +12,7 @@ from diffopt._base.control import is_traced
 from diffopt._base.inputs import as_args, warn_if_precision_is_lost, working_dtype
 from diffopt._base.options import require_count, require_function
 from diffopt.models.variational._functional import Functional
+from diffopt.models.variational._transcription import Problem
 
 _MAX_DEGREE = 1024
 
@@ -57,6 +58,25 @@ def functional_of(
     )
 
 
+def problem_of(functional: Functional, integrals: Any, ineq: Any, free_time: bool) -> Problem:
+    is_list = isinstance(integrals, tuple | list)
+    if not is_list or not all(isinstance(p, tuple | list) and len(p) == 2 for p in integrals):
+        raise TypeError(f"integrals must be a list of pairs (integrand, value), not {integrals!r}")
+    counts = functional.order, len(functional.args)
+    for integrand, _ in integrals:
+        _require_signature(integrand, *counts, "integrand of an integral constraint")
+    if ineq is not None:
+        _require_signature(ineq, *counts, "function ineq")
+    values = np.asarray([value for _, value in integrals])
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise ValueError(
+            f"Each value in integrals must be one finite number, but they are {values}"
+        )
+    integrands = tuple(integrand for integrand, _ in integrals)
+    wanted = jnp.asarray(values, float)
+    return Problem(functional, integrands, wanted, 0 * wanted, ineq, bool(free_time))
+
+
 def _as_entries(values: Any, name: str) -> list[Any]:
     if not isinstance(values, tuple | list) and np.ndim(values) == 0:
         return [values]
@@ -93,15 +113,17 @@ def _as_reals(tree: Any, name: str, dtype: np.dtype) -> Any:
 
 
 def _as_interval(interval: Any, dtype: np.dtype) -> Any:
+    if isinstance(interval, tuple | list) and any(end is None for end in interval):
+        raise TypeError("interval must hold two numbers; with free_time=True the last is a guess")
     ends = _as_reals(interval, "interval", dtype)
     if ends.shape != (2,) or not (is_traced(ends) or ends[0] < ends[1]):
         raise ValueError(f"interval must be a pair (a, b) with a < b, not {interval!r}")
     return ends
 
 
-def _require_signature(integrand: Any, order: int, extra: int) -> None:
+def _require_signature(integrand: Any, order: int, extra: int, name: str = "integrand") -> None:
     names = ", ".join(["t", *("x" + "'" * k for k in range(order + 1)), *["*args"][:extra]])
-    require_function("integrand", integrand, f"({names})")
+    require_function(name, integrand, f"({names})")
     try:
         signature = inspect.signature(integrand)
     except ValueError:  # some built-in functions have none
@@ -110,7 +132,7 @@ def _require_signature(integrand: Any, order: int, extra: int) -> None:
         signature.bind(*range(order + 2 + extra))
     except TypeError as error:
         raise TypeError(
-            f"The problem has order {order}, so the integrand must take ({names}), "
+            f"The problem has order {order}, so the {name} must take ({names}), "
             f"{order + 2 + extra} arguments, but it takes {signature}. The order is the number of "
             "entries in start: for a vector x of order 1 write start=([x1, x2],)."
         ) from error
