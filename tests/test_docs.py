@@ -52,7 +52,11 @@ def test_page(page, as_a_user):
                 run_command(line)
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=os.path.basename)
+# tests/models/test_any_solver.py runs that one, row by row.
+EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "any_solver.py"})
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=os.path.basename)
 def test_example(script, as_a_user, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out

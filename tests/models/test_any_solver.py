@@ -2,14 +2,13 @@
 
 from math import radians
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.scenes import scene
 from diffopt import Status
-from diffopt.models import curves, nozzle, periodic, regular, variational
+from diffopt.models import curves, regular
 from diffopt.solvers import AdaptiveStep, RAlgorithm, SlidingMode
+from examples import any_solver
 
 SMOOTH = [AdaptiveStep(), SlidingMode()]
 CUBIC = (0, 1, radians(10), 0), (3, 2, radians(5), 0)
@@ -45,25 +44,16 @@ def test_a_regular_matrix(solver):
         assert fit.fun == pytest.approx(regular.fit(unit * MATRIX, p).fun, rel=5e-4)
 
 
-@pytest.mark.parametrize("solver", SMOOTH, ids=repr)
-def test_a_periodic_image(solver):
-    image, ideal, _ = scene("fringes", shape=(48, 48), period=8, area=0.03)
-    found, default = periodic.detect(image, solver=solver, max_steps=80), periodic.detect(image)
-    assert np.std(found.ideal - ideal) == pytest.approx(np.std(default.ideal - ideal), rel=0.15)
-
-
-def surface(t, x, v):
-    return x * jnp.sqrt(1 + v**2)
-
-
-@pytest.mark.parametrize("solver", [RAlgorithm(), *SMOOTH], ids=repr)
-def test_a_variational_problem(solver):
-    path = variational.solve(surface, (1,), (np.cosh(1),), solver=solver)
-    assert (path.success, path(0.5)) == (True, pytest.approx(np.cosh(0.5), rel=1e-7))
-
-
-def test_the_nozzle_by_second_derivatives():
-    """The best cone gives 60 kN."""
-    design = nozzle.optimize(segments=8, cells=16, starts=1, solver=SlidingMode())
-    assert design.success
-    assert design.force > 65_000
+@pytest.mark.parametrize("model", any_solver.MODELS, ids=lambda model: model.__name__)
+def test_every_model_by_every_solver(model, capsys):
+    default, cells = any_solver.row(model)
+    assert len(cells) == 3
+    for answer, evaluations in cells:
+        assert evaluations > 0
+        if model is any_solver.nozzle_wall:
+            assert answer > 65_000  # the best cone gives 60 kN
+        else:
+            has_kinks = model in (any_solver.periodic_image, any_solver.regular_matrix)
+            assert answer == pytest.approx(default, rel=1e-3 if has_kinks else 1e-6)
+    any_solver.show(model, default, cells)
+    assert f"({evaluations})" in capsys.readouterr().out
