@@ -8,6 +8,7 @@ _TYPOGRAPHY = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u20
 _QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
 _CONTENT = re.compile(r'[^\s,;|"=_+:-]')  # so not a row that is empty, or a rule under a header
 _AT_MOST_A_DECIMAL_COMMA = re.compile(r"[^,]*(\d,\d[^,]*)?")
+_SPACED_NUMBERS = re.compile(r" *[-+.\d][-+.,\deE]*( +[-+.\d][-+.,\deE]*)+ *")
 _SPACED_CELL = re.compile(r'"[^"]*"(?!\S)|\S+')
 _NAME_AND_UNIT = re.compile(r'"[^"]*"(?!\S)|\S+(?: +(?:\[[^]]*\]|\([^)]*\)))?')
 
@@ -47,7 +48,10 @@ def delimiter_of(lines: list[Line]) -> str | None:
     if not any(re.search(r"\d", line) for line in rows):  # every row has a label or a note
         rows = [line for line in bare if re.search(r"\d", line)]
     for mark in ";\t|,":
-        if 2 * sum(mark in line for line in rows) > len(rows):
+        if 2 * sum(mark in line.rstrip("\t ") for line in rows) > len(rows) or (
+            mark == "\t"
+            and 2 * sum(bool(re.fullmatch(r"\S+\t+", line)) for line in rows) > len(rows)
+        ):
             # "1,5 2,5" is two numbers, but "1, 5" and "1,5,2" are not.
             spaced = [line.split() for line in rows if "," in line]
             decimal_commas = mark == "," and all(
@@ -59,6 +63,8 @@ def delimiter_of(lines: list[Line]) -> str | None:
 
 
 def split(line: Line, delimiter: str | None) -> list[str]:
+    if delimiter == "\t" and _SPACED_NUMBERS.fullmatch(line.text):
+        return line.text.split()  # typed by hand among rows with tabs
     if delimiter is None:
         text = re.split(r"\s#\s", line.text, maxsplit=1)[0]
         cells = _SPACED_CELL.findall(text) if '"' in text else text.split()

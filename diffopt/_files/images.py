@@ -17,7 +17,7 @@ from diffopt._files.output import write_bytes
 from diffopt._files.text import naming
 from diffopt.models._images.grey import MAX_PIXELS, check_pixel_count, pixels_of
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
     *(".npy", ".csv", ".tsv"),

@@ -31,12 +31,12 @@ def read_measurements(
     with naming(path):
         table = parse_table(read_text(path, max_bytes=MAX_BYTES))
         asked = {"t": t or [], "y": [y] if y else [], "sigma": [sigma] if sigma else []}
-        chosen = {role: [_column(table, word) for word in words] for role, words in asked.items()}
+        chosen = {role: [table.column(word) for word in words] for role, words in asked.items()}
         left = [i for i in table.numeric if not any(i in columns for columns in chosen.values())]
         missing = [role for role in ("t", "y") if not chosen[role]]
         if missing and len(left) != len(missing):
             flags = " and ".join(f"--{role}" for role in missing)
-            raise ValueError(f"the numbers are in {_names(table)}; choose among them with {flags}")
+            raise ValueError(f"the numbers are in {table.names}; choose among them with {flags}")
         if len(left) == 2 and _are_swapped(table, *left):
             left.reverse()
         chosen |= {role: [column] for role, column in zip(missing, left, strict=False)}
@@ -46,7 +46,7 @@ def read_measurements(
             raise ValueError(
                 f"line {table.lines[np.argmax(deviations <= 0)]}: sigma must be above 0"
             )
-    roles = {role: ", ".join(_name(table, i) for i in chosen[role]) for role in values}
+    roles = {role: ", ".join(table.name(i) for i in chosen[role]) for role in values}
     inputs = values["t"][0] if len(values["t"]) == 1 else values["t"]
     return Measurements(
         inputs, values["y"][0], deviations, roles, (table.lines[0], table.lines[-1])
@@ -58,29 +58,9 @@ def _are_swapped(table: Table, first: int, second: int) -> bool:
     return names[0] == ["y"] or (names[1] in (["t"], ["x"]) and names[0] not in (["t"], ["time"]))
 
 
-def _column(table: Table, word: str) -> int:
-    names = [name.strip().lower() for name in table.header or ()]
-    found = [i for i, name in enumerate(names) if name == word.lower()]
-    if not found and word.isdecimal() and int(word) - 1 in table.numeric:
-        return int(word) - 1
-    found = found or [i for i, words in enumerate(table.words) if words[:1] == [word.lower()]]
-    if len(found) != 1:
-        count = "more than one" if found else "no"
-        raise ValueError(f"there is {count} column {word!r}; the numbers are in {_names(table)}")
-    return found[0]
-
-
 def _finite(table: Table, columns: list[int]) -> np.ndarray:
     values = table.columns(columns)
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
-        name = _name(table, columns[column])
+        name = table.name(columns[column])
         raise ValueError(f"line {table.lines[row]}: {name} is missing or not finite")
     return values.T
-
-
-def _name(table: Table, column: int) -> str:
-    return (table.header and table.header[column].strip()) or f"column {column + 1}"
-
-
-def _names(table: Table) -> str:
-    return ", ".join(_name(table, column) for column in table.numeric)

@@ -5,19 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from diffopt._files.table import ANGLE_UNITS, Table, length_unit, parse_table
+from diffopt._files.roles import ROLES, chosen_columns, curvature_factor, find_columns
+from diffopt._files.table import ANGLE_UNITS, METRES, Table, length_unit, parse_table
 from diffopt._files.text import naming, read_text
 
 MAX_BYTES = 20_000_000
 MAX_POINTS = 100_000
-
-_ROLES = {
-    "x": "x",
-    "y": "y",
-    "z": "z",
-    **dict.fromkeys(["angle", "heading", "phi", "theta", "\u03c6", "\u03b8"], "angle"),
-    **dict.fromkeys(["curvature", "k", "kappa", "\u03ba"], "curvature"),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,17 +21,20 @@ class Points:
     curvatures: list[float | None] | None
     angle_unit: str | None
     """Either "degrees" or "radians", if the header says which."""
+    account: str
+    """What was read, and what was not."""
 
 
-def read_points(path: Path) -> Points:
-    """Two columns are x and y. More need a header that names x and y; the rest may be anything."""
+def read_points(path: Path, columns: str | None = None) -> Points:
+    """Two columns are x and y. More need a header that names x and y, or `columns`."""
     with naming(path):
-        return parse_points(read_text(path, max_bytes=MAX_BYTES))
+        return parse_points(read_text(path, max_bytes=MAX_BYTES), columns)
 
 
-def parse_points(text: str) -> Points:
-    table = parse_table(text, _ROLES, max_rows=MAX_POINTS)
-    columns, words = _columns(table), table.words
+def parse_points(text: str, chosen: str | None = None) -> Points:
+    table = parse_table(text, ROLES, max_rows=MAX_POINTS)
+    columns = find_columns(table) if chosen is None else chosen_columns(table, chosen)
+    words = table.words
     series = dict(zip(columns, table.columns(list(columns.values())).T, strict=True))
     for role, values in series.items():
         bad = ~np.isfinite(values) if role in ("x", "y") else np.isinf(values)
@@ -48,6 +44,10 @@ def parse_points(text: str) -> Points:
         raise ValueError("z varies, but curves are plane; remove the column to project on x, y")
     if words and len({length_unit(words[columns[role]][1:]) for role in "xy"} - {None}) > 1:
         raise ValueError("the header gives x and y different units; convert them to one")
+    if "curvature" in series and words:
+        series["curvature"] *= curvature_factor(words[columns["curvature"]], words[columns["x"]])
+    xy = np.column_stack([series["x"], series["y"]])
+    order = _contour_order(xy) if len(table.numeric) == 2 else None
 
     def optional(role: str) -> list[float | None] | None:
         # An empty column at a side of the table is no column.
@@ -55,28 +55,62 @@ def parse_points(text: str) -> Points:
             return None
         return [None if np.isnan(value) else value for value in series[role].tolist()]
 
-    named = words[columns["angle"]] if "angle" in columns else []
+    named = words[columns["angle"]] if words and "angle" in columns else []
     return Points(
-        np.column_stack([series["x"], series["y"]]),
+        xy if order is None else xy[order],
         optional("angle"),
         optional("curvature"),
         next((ANGLE_UNITS[word] for word in named if word in ANGLE_UNITS), None),
+        _account(table, columns, order is not None),
     )
 
 
-def _columns(table: Table) -> dict[str, int]:
-    roles = [next((_ROLES[word] for word in name if word in _ROLES), None) for name in table.words]
-    if "x" in roles and "y" in roles:
-        for role in filter(None, roles):
-            if roles.count(role) > 1:
-                raise ValueError(f"the header names more than one column for {role}")
-        return {role: column for column, role in enumerate(roles) if role}
-    count = len(table.numeric)
-    if count != 2 or "angle" in roles or "curvature" in roles:
+def _contour_order(xy: np.ndarray) -> np.ndarray | None:
+    """For an airfoil in Lednicer's form, its rows from tail to tail.
+
+    The first row counts the points of the upper and the lower side, which each start at the nose.
+    """
+    upper, lower = xy[0]
+    if len(xy) < 5 or min(upper, lower) < 2 or upper % 1 or lower % 1:
+        return None
+    is_outside = min(upper, lower) > 1.5 * np.abs(xy[1:]).max(initial=0)
+    returns = np.flatnonzero(np.diff(xy[1:, 0]) < -np.ptp(xy[1:, 0]) / 2) + 1
+    if len(returns) != 1 or not (is_outside or upper + lower == len(xy) - 1):
+        return None
+    if (returns[0], len(xy) - 1 - returns[0]) != (upper, lower):
+        if not is_outside:
+            return None
         raise ValueError(
-            f"line {table.lines[0]} has {count} number{'s' * (count != 1)}, and no header says "
-            "which are x and y; give two columns, or a header such as x,y,angle_deg,curvature"
+            f"the first row counts {upper:g} and {lower:g} points, as in Lednicer's form, but the "
+            f"two sides have {returns[0]} and {len(xy) - 1 - returns[0]}"
         )
-    first, second = table.numeric
-    swapped = bool(roles) and (roles[second] == "x" or (roles[first], roles[second]) == ("y", None))
-    return {"x": second, "y": first} if swapped else {"x": first, "y": second}
+    shares_nose = np.array_equal(xy[1], xy[1 + returns[0]])
+    return np.r_[returns[0] : 0 : -1, 1 + returns[0] + shares_nose : len(xy)]
+
+
+def _account(table: Table, columns: dict[str, int], is_lednicer: bool) -> str:
+    def described(role: str, column: int) -> str:
+        units = (
+            [w for w in table.words[column][1:] if w in METRES | ANGLE_UNITS]
+            if table.header
+            else []
+        )
+        unit = f" in {'1/' * (role == 'curvature')}{units[-1]}" if units else ""
+        return f"{role}{unit} from {table.name(column)}"
+
+    notes = [
+        f"Read {len(table.lines)} rows, lines {table.lines[0]} to {table.lines[-1]}: "
+        + ", ".join(described(*pair) for pair in columns.items())
+    ]
+    if unused := [table.name(i) for i in table.numeric if i not in columns.values()]:
+        notes.append(f"Passed over {', '.join(unused)}")
+    if table.skipped:
+        notes.append(f"Skipped line{'s' * (len(table.skipped) > 1)} {_ranges(table.skipped)}")
+    if is_lednicer:
+        notes.append("The first row counts an airfoil's two sides, which were joined at the nose")
+    return ". ".join(notes) + "."
+
+
+def _ranges(numbers: tuple[int, ...]) -> str:
+    runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)

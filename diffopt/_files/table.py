@@ -31,6 +31,8 @@ class Table:
     """The line of the file that each row came from."""
     numeric: tuple[int, ...]
     """The columns that hold numbers, unlike those that are empty or hold labels and notes."""
+    skipped: tuple[int, ...]
+    """The lines of titles and notes above and below the rows; not the header or comments."""
     _values: np.ndarray
     _faults: dict[int, tuple[int, str]]
     """For each column, the line of its first cell that is no number, and what is wrong there."""
@@ -41,6 +43,26 @@ class Table:
             raise ValueError("line {}: {}".format(*min(faults)))
         return self._values[:, chosen]
 
+    def name(self, column: int) -> str:
+        return (self.header and self.header[column].strip()) or f"column {column + 1}"
+
+    def column(self, word: str) -> int:
+        """The one with this name, this number counted from 1, or this first word."""
+        names = [name.strip().lower() for name in self.header or ()]
+        found = [i for i, name in enumerate(names) if name == word.lower()]
+        if not found and word.isdecimal() and int(word) - 1 in self.numeric:
+            return int(word) - 1
+        found = found or [i for i, words in enumerate(self.words) if words[:1] == [word.lower()]]
+        if len(found) != 1:
+            count = "more than one" if found else "no"
+            raise ValueError(f"there is {count} column {word!r}; the numbers are in {self.names}")
+        return found[0]
+
+    @property
+    def names(self) -> str:
+        """Of the columns that hold numbers."""
+        return ", ".join(map(self.name, self.numeric))
+
     @property
     def words(self) -> list[list[str]]:
         """The words of each name in the header, in lower case."""
@@ -50,15 +72,26 @@ class Table:
 def parse_table(text: str, names: Collection[str] = (), max_rows: float = math.inf) -> Table:
     """Read cells divided by semicolons, tabs, bars, commas or spaces.
 
-    Titles above the numbers, empty rows and `#` comments are passed over. A line in which two
-    cells have a word from `names` is a header even if it is a comment, as NumPy writes one.
-    Whatever could be read in two ways raises a ValueError that names the line.
+    Titles above the numbers, notes below them, empty rows and `#` comments are passed over. A line
+    in which two cells have a word from `names` is a header even if it is a comment, as NumPy writes
+    one. Whatever could be read in two ways raises a ValueError that names the line.
     """
     lines, comments = lines_of(text)
-    delimiter = delimiter_of(lines[-_SAMPLE:])
-    numeric = _numeric_columns([split(line, delimiter) for line in lines[-_SAMPLE:]])
+    sample = _sample(lines[-_SAMPLE:])
+    delimiter = delimiter_of(sample)
+    numeric = _numeric_columns([split(line, delimiter) for line in sample])
     start = _first_row(lines, delimiter, numeric, names)
-    body = lines[start:]
+    end = len(lines)
+    while end > start + 1 and _is_note(lines[end - 1], delimiter, numeric, lines[start]):
+        end -= 1
+    body = lines[start:end]
+    for line in lines[:start]:
+        words = _tokens(line)
+        if len(words) > 1 and all(map(is_number, words)):
+            raise ValueError(
+                f"line {line.number} holds only numbers, but is not laid out as the rows below "
+                "it; mend it, or put # before it"
+            )
     if len(body) > max_rows:
         raise ValueError(f"the file has {len(body)} rows; the limit is {max_rows}")
     least, width = numeric[-1] + 1, len(split(body[0], delimiter))
@@ -72,13 +105,16 @@ def parse_table(text: str, names: Collection[str] = (), max_rows: float = math.i
                 return cells
         return None
 
-    header = header_in(lines[:start], must_be_known=False)
+    header = beside = header_in(lines[:start], must_be_known=False)
     if not (header and _is_known(header, names)):
         above = [line for line in comments if line.number < body[0].number]
         header = header_in(above, must_be_known=True) or header
+    titles = lines[: start - bool(header and header is beside)]
+    skipped = tuple(line.number for line in (*titles, *lines[end:]))
     if header:
         header += [""] * (width - len(header))
-    return _read(body, delimiter, numeric, max(least, len(header) if header else width), header)
+    width = max(least, len(header) if header else width)
+    return _read(body, delimiter, numeric, width, header, skipped)
 
 
 def length_unit(words: list[str]) -> float | None:
@@ -106,8 +142,40 @@ def _numeric_columns(rows: list[list[str]]) -> list[int]:
     return numeric
 
 
+def _sample(lines: list[Line]) -> list[Line]:
+    """Titles and notes may outnumber the rows, so a block of plain rows speaks for the table."""
+    plain = [i for i, line in enumerate(lines) if all(map(_is_entry, _tokens(line)))]
+    is_block = len(plain) > 1 and plain[-1] - plain[0] == len(plain) - 1
+    return [lines[i] for i in plain] if is_block and len(_tokens(lines[plain[-1]])) > 1 else lines
+
+
 def _is_entry(cell: str) -> bool:
     return is_number(cell) or cell.lower() == "nan"
+
+
+def _tokens(line: Line) -> list[str]:
+    return [
+        word for word in re.split(r'[\s;|"]+|,(?!\d)|(?<!\d),', line.text) for word in _parts(word)
+    ]
+
+
+def _parts(word: str) -> list[str]:
+    return [word] if is_number(word) else list(filter(None, word.split(",")))
+
+
+def _is_note(line: Line, delimiter: str | None, numeric: list[int], row: Line) -> bool:
+    """Whether a line below the table is prose. A row with a slip is not, so that it is reported."""
+    cells, words = split(line, delimiter), _tokens(line)
+    if delimiter is not None and len(cells) == len(split(row, delimiter)):
+        own = [cells[column] for column in numeric if column < len(cells)]
+        if not all(" " in cell or not cell for cell in own if not cell.isalpha()):
+            return False
+    prose = [word for word in words if len(re.findall(r"[^\W\d]", word)) > 1 and is_word(word)]
+    starts_as_a_row = numeric[0] < len(cells) and _is_entry(cells[numeric[0]])
+    if not prose or (starts_as_a_row and sum(map(_is_entry, cells)) > 1):
+        return False
+    starts_with_a_word = numeric[0] == 0 and not starts_as_a_row
+    return len(prose) + starts_with_a_word > sum(map(is_number, words))
 
 
 def _first_row(
@@ -123,10 +191,13 @@ def _first_row(
     def is_doubtful(index: int) -> bool:
         numbers, words = tally(lines[index])
         has_header = index > 0 and _is_known(split(lines[index - 1], delimiter), names)
-        cells, below = (split(line, delimiter) for line in (lines[index], lines[-1]))
+        cells, below = (
+            split(line, delimiter) for line in (lines[index], lines[min(index + 1, len(lines) - 1)])
+        )
         is_title = any(map(is_word, cells)) and len(cells) != len(below)
         # Between columns of spaces, a title such as "NACA 2412" looks like a row.
-        is_title |= bool(re.fullmatch(r"\s*[^\W\d]+:? +\d+\s*", lines[index].text))
+        name = re.fullmatch(r"\s*([^\W\d][^\d\s]*) +\d+\s*", lines[index].text)
+        is_title |= bool(name and is_word(name[1]))
         return numbers >= max(words, 1) and (has_header or not is_title)
 
     enough = min(2, len(numeric))
@@ -167,6 +238,7 @@ def _read(
     numeric: list[int],
     width: int,
     header: list[str] | None,
+    skipped: tuple[int, ...],
 ) -> Table:
     decimal, span = _decimal_mark(body, delimiter, numeric), slice(numeric[0], numeric[-1] + 1)
     values = np.full((len(body), width), np.nan)
@@ -192,6 +264,7 @@ def _read(
         tuple(header) if header else None,
         tuple(line.number for line in body),
         tuple(np.flatnonzero(has_numbers & (surplus >= 0)).tolist()),
+        skipped,
         values,
         faults,
     )

@@ -5,6 +5,8 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from diffopt._files.workbooks import workbook_text
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,7 +27,10 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def read_text(path: Path, *, max_bytes: int) -> str:
-    """The file's text, with "\\n" at the ends of lines. A larger file is refused unread."""
+    """The file's text, with "\\n" at the ends of lines. A larger file is refused unread.
+
+    An Excel workbook gives its sheet as CSV.
+    """
     too_large = ValueError(f"the file is too large: the limit is {max_bytes / 1e6:g} MB of text")
     if path.stat().st_size > max_bytes:
         raise too_large
@@ -33,7 +38,8 @@ def read_text(path: Path, *, max_bytes: int) -> str:
         data = file.read(max_bytes + 1)  # a pipe has no size
     if len(data) > max_bytes:
         raise too_large
-    return decode(data)
+    is_workbook = data.startswith(b"PK\3\4") and path.suffix.lower() != ".toml"
+    return workbook_text(data, max_bytes) if is_workbook else decode(data)
 
 
 def decode(data: bytes) -> str:
@@ -50,7 +56,7 @@ def decode(data: bytes) -> str:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
-        raise ValueError("the file is not text; a spreadsheet must be saved as CSV")
+        raise ValueError("the file is not text; a spreadsheet must be saved as CSV or XLSX")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 

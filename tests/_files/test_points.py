@@ -1,6 +1,7 @@
 import contextlib
 
 import numpy as np
+import openpyxl
 import pytest
 
 from diffopt._files.points import MAX_BYTES, parse_points, read_points
@@ -101,3 +102,99 @@ def test_damaged_text_gives_finite_points_or_a_value_error():
 
 def test_a_column_of_missing_angles_still_asks_for_a_contour():
     assert parse_points("x,y,angle\n0,1,NaN\n2,3,NaN\n").angles == [None, None]
+
+
+FOIL = [[1, 0], [0.5, 0.06], [0, 0], [0.5, -0.04], [1, 0]]
+ROWS = "".join(f"{x} {y}\n" for x, y in FOIL)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ROWS + "Digitised from the report of 1931\n",
+        ROWS + "\nThickness 12 %\nhttp://example.org/foils\n",
+        "AB 10-K-20\n" + ROWS,
+        "A.B. 1138\n" + ROWS,
+        ROWS.replace("\n", "\t \n"),
+        "Foil\n3. 3.\n\n0 0\n0.5 0.06\n1 0\n\n0 0\n0.5 -0.04\n1 0\n",
+        "x\ty\n1 0\n" + ROWS[4:].replace(" ", "\t"),
+    ],
+)
+def test_airfoil_files(text):
+    assert parse_points(text).xy.tolist() == FOIL
+
+
+def test_wrong_counts_in_lednicers_form_are_named():
+    with pytest.raises(ValueError, match="counts 4 and 3 points"):
+        parse_points("Foil\n4. 3.\n0 0\n0.5 0.06\n1 0\n0 0\n0.5 -0.04\n1 0\n")
+
+
+@pytest.mark.parametrize("more", ["T [K]", "steering_angle_deg", "vel_x", "k_factor", "lat"])
+def test_a_stray_word_gives_a_column_no_role(more):
+    points = parse_points(f"x [m],y [m],{more}\n0.5,-1.25,7\n2,3.5,8\n")
+    assert (points.xy.tolist(), points.angles, points.curvatures) == (XY, None, None)
+    assert f"Passed over {more}" in points.account
+
+
+def test_the_unit_of_curvature_is_converted():
+    assert parse_points("x_m,y_m,curvature [1/km]\n0,0,2\n1,1,4\n").curvatures == [0.002, 0.004]
+    assert parse_points("x_mm,y_mm,k [1/m]\n0,0,2\n1,1,4\n").curvatures == [0.002, 0.004]
+
+
+def test_coordinates_on_a_map():
+    assert parse_points("Northing,Easting\n-1.25,0.5\n3.5,2\n").xy.tolist() == XY
+    with pytest.raises(ValueError, match="project them"):
+        parse_points("lat,lon\n45.6,9.2\n45.7,9.3\n")
+
+
+def test_columns_can_be_chosen_and_are_reported():
+    points = parse_points("Run 7, second try\n9 0.5 8 -1.25 7\n9 2 8 3.5 7\nend of run\n", "2,4")
+    assert points.xy.tolist() == XY
+    assert points.account == (
+        "Read 2 rows, lines 2 to 3: x from column 2, y from column 4. "
+        "Passed over column 1, column 3, column 5. Skipped lines 1, 4."
+    )
+    assert parse_points("a,b,c\n-1.25,0,0.5\n3.5,0,2\n", "c,a").xy.tolist() == XY
+
+
+def test_a_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "points.xlsx"
+    book.active.append(["About this file"])
+    sheet = book.create_sheet("wall")
+    for row in ["Wall, as built"], [], ["x [mm]", "y [mm]", "note"], XY[0], [*XY[1], "lip"]:
+        sheet.append(row)
+    book.save(path)
+    assert read_points(path).xy.tolist() == XY
+    book.active.append([1, 2])
+    book.save(path)
+    with pytest.raises(ValueError, match="all hold numbers"):
+        read_points(path)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(ValueError, match="damaged"):
+        read_points(path)
+
+
+def test_each_row_of_numbers_is_read_or_named_in_an_error():
+    rng, read = np.random.default_rng(0), 0
+    prose = ["NACA 2412", "A.B. 1138", "AB 10-K-20", "Wall, as built", "Run 3 of 5", "Re = 3e6"]
+    marks = [",", ";", "\t", " ", "   ", ", ", "|"]
+    for _ in range(1500):
+        xy = rng.normal(size=(rng.integers(3, 9), 2)).round(rng.choice([1, 2, 5]))
+        usual = rng.choice(marks)
+        own = [rng.choice(marks) if rng.random() < 0.08 else usual for _ in xy]
+        rows = [
+            f"{x}{mark}{y}{rng.choice(['', ' '])}" for (x, y), mark in zip(xy, own, strict=True)
+        ]
+        above = [*rng.choice(prose, rng.integers(3)), *[f"x{usual}y"][: rng.integers(2)]]
+        text = "\n".join([*above, *rows, *rng.choice(prose, rng.integers(3))])
+        try:
+            found = parse_points(text).xy.tolist()
+        except ValueError as error:
+            found = str(error)
+        if isinstance(found, str):
+            assert "line " in found, text
+            assert set(own) != {usual}, text
+        else:
+            assert found == xy.tolist(), text
+            read += 1
+    assert read > 900
