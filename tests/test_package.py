@@ -102,9 +102,9 @@ PUBLIC = {
     "diffopt.problems": "StandardProblem set_a set_b",
     "diffopt.models": "curves nozzle periodic regular variational",
     "diffopt.models.curves": """
-        Approximation Contour ContourFit Curve CurveFit Nearest all_cubics all_quadratics
-        approximate cubic_jacobian cubic_residuals fit_contour fit_cubic fit_quadratic
-        frankl_nozzle laval_nozzle quadratic_jacobian quadratic_residuals
+        Approximation Contour ContourFit Curve CurveFit Nearest ToleranceFit all_cubics
+        all_quadratics approximate cubic_jacobian cubic_residuals fit_contour fit_cubic
+        fit_quadratic fit_within frankl_nozzle laval_nozzle quadratic_jacobian quadratic_residuals
     """,
     "diffopt.models.regular": "Fit detect fit gradient imbalance objective",
     "diffopt.models.periodic": """
@@ -112,11 +112,11 @@ PUBLIC = {
     """,
     "diffopt.models.nozzle": """
         Adjoint Cannon Design Flow FlowHistory FlowStatus Maximum adjoint cone from_radii
-        optimize radii simulate
+        gradient objective optimize radii simulate
     """,
-    "diffopt.models.variational": "Solution check_gradient solve",
+    "diffopt.models.variational": "Solution check_gradient gradient objective solve",
     "diffopt.plots": "convergence curves fit images nozzle phase_plane taylor variational",
-    "diffopt.plots.curves": "objective_map profile",
+    "diffopt.plots.curves": "deviations objective_map profile",
     "diffopt.plots.images": "detection overlay regular_fit",
     "diffopt.plots.nozzle": "cones convergence jet_speed pressure shape",
     "diffopt.plots.variational": "convergence path",

@@ -28,6 +28,7 @@ def save_curve(
     tolerance: float | None = None,
     units: Literal["mm", "cm", "m", "in"] | None = None,
     degrees: bool = False,
+    one_spline: bool = False,
 ) -> None:
     """Write a curve for CAD. If writing fails, an older file at `path` stays whole.
 
@@ -37,6 +38,7 @@ def save_curve(
         tolerance: how far the file may stray from the curve; by default a millionth of its length.
         units: the curve's unit of length, to record in a DXF or SVG file.
         degrees: whether the angles in a CSV file are in degrees, not radians.
+        one_spline: whether a DXF file holds a contour as one spline, not as one for each piece.
     """
     path = Path(path)
     if not isinstance(curve, Curve | Contour):
@@ -52,8 +54,11 @@ def save_curve(
     tolerance = tolerance or default_tolerance(curve)
     if path.suffix.lower() == ".csv":
         _write_polyline(path, curve, tolerance, degrees)
+    elif path.suffix.lower() == ".svg":
+        _write_svg(path, curve, tolerance, units)
     else:
-        (_write_dxf if path.suffix.lower() == ".dxf" else _write_svg)(path, curve, tolerance, units)
+        splines = _splines(curve, tolerance)
+        _write_dxf(path, [_joined(splines)] if one_spline else splines, units)
 
 
 def default_tolerance(curve: Curve | Contour) -> float:
@@ -62,8 +67,9 @@ def default_tolerance(curve: Curve | Contour) -> float:
 
 def _finest_tolerance(curve: Curve | Contour) -> float:
     """What rounding leaves of the curve's points."""
-    size = float(curve.length) + float(np.abs(curve.point(0)).max())
-    return 100 * float(np.finfo(curve.length.dtype).eps) * size
+    stack = curve._stack if isinstance(curve, Contour) else curve
+    size = 100 * float(curve.length) + 2 * float(np.abs(np.asarray(stack.start)[..., :2]).max())
+    return float(np.finfo(curve.length.dtype).eps) * size
 
 
 def _write_polyline(path: Path, curve: Curve | Contour, tolerance: float, degrees: bool) -> None:
@@ -80,12 +86,11 @@ def _write_polyline(path: Path, curve: Curve | Contour, tolerance: float, degree
     write_csv(path, names, (dict(zip(names, row, strict=True)) for row in rows))
 
 
-def _write_dxf(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
-    """One cubic SPLINE for each piece."""
+def _write_dxf(path: Path, splines: list[BSpline], units: str | None) -> None:
     from ezdxf.filemanagement import new
 
     drawing = new("R2010", units=_DXF_UNITS[units])
-    for spline in _splines(curve, tolerance):
+    for spline in splines:
         drawing.modelspace().add_open_spline(spline.c.tolist(), 3, spline.t.tolist())
     text = io.StringIO()
     drawing.write(text)
@@ -126,14 +131,32 @@ def _splines(curve: Curve | Contour, tolerance: float) -> list[BSpline]:
     divisions = _divisions(curve, tolerance, step)
     everywhere, cuts = np.concatenate(divisions), np.cumsum([len(s) for s in divisions])[:-1]
     points = np.split(np.asarray(curve.point(everywhere), float), cuts)
-    angles = np.split(np.asarray(curve.angle(everywhere), float), cuts)
     splines = []
-    for s, xy, angle in zip(divisions, points, angles, strict=True):
+    for s, xy, piece in zip(divisions, points, _pieces(curve), strict=True):
         length = s[-1] - s[0]
-        tangents = [[(1, length * np.array([np.cos(a), np.sin(a)]))] for a in angle[[0, -1]]]
+        turns = np.polyval(np.polyint(np.asarray(piece.coefficients, float)), [0, length])
+        angles = float(np.asarray(piece.start)[2]) + turns  # its own, as a joint may be a corner
+        tangents = [[(1, length * np.array([np.cos(a), np.sin(a)]))] for a in angles]
         spline = make_interp_spline(np.linspace(0, 1, len(s)), xy - xy[0], bc_type=tangents)
         splines.append(BSpline(spline.t, spline.c + xy[0], 3))
     return splines
+
+
+def _joined(splines: list[BSpline]) -> BSpline:
+    """The same curve, with a triple knot at each joint and a parameter near to the arc length."""
+    spans = [np.hypot(*np.diff(spline(spline.t[3:-3]), axis=0).T).sum() for spline in splines]
+    starts = np.cumsum([0, *spans])
+    knots = [
+        a + (b - a) * spline.t[4:-4]
+        for a, b, spline in zip(starts, starts[1:], splines, strict=False)
+    ]
+    knots = [np.r_[inner, [end] * 3] for inner, end in zip(knots, starts[1:], strict=True)]
+    controls = np.concatenate([splines[0].c[:1], *(spline.c[1:] for spline in splines)])
+    return BSpline(np.r_[[0] * 4, *knots, starts[-1]], controls, 3)
+
+
+def _pieces(curve: Curve | Contour) -> tuple[Curve, ...]:
+    return curve.pieces if isinstance(curve, Contour) else (curve,)
 
 
 def _beziers(spline: BSpline) -> np.ndarray:
@@ -147,7 +170,7 @@ def _divisions(
     curve: Curve | Contour, tolerance: float, step: Callable[..., float]
 ) -> list[np.ndarray]:
     """Evenly spaced arc lengths on each piece, at most `step(k, k', k'')` apart."""
-    pieces = curve.pieces if isinstance(curve, Contour) else (curve,)
+    pieces = _pieces(curve)
     finest = _finest_tolerance(curve)
     if not finest <= tolerance < math.inf:
         raise ValueError(f"the tolerance must be finite and at least {finest:.2g}, not {tolerance}")

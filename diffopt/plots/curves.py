@@ -2,12 +2,13 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from diffopt.models.curves import Approximation, Contour, Curve
+from diffopt.models.curves import Approximation, Contour, Curve, ToleranceFit
 
-__all__ = ["objective_map", "profile"]
+__all__ = ["deviations", "objective_map", "profile"]
 
 _SAMPLES = 600
 _MAP_SIZE = 41
@@ -60,6 +61,46 @@ def _draw(axes: dict[str, Axes], curve: Curve | Contour, color: str) -> None:
         if name != "dk":
             axes[name].plot(*dots, "o", color=color, markersize=4)
             axes[name].plot(*rings, "o", color=color, markerfacecolor="white")
+
+
+def deviations(fit: ToleranceFit) -> Figure:
+    """A contour with its curvature comb, above its curvature and each point's deviation."""
+    if not isinstance(fit, ToleranceFit):
+        raise TypeError(f"deviations takes the result of fit_within, not {type(fit).__name__}")
+    joints = np.cumsum([0, *np.asarray(fit.contour._stack.length, float)])
+    shares = np.linspace(0, 1 - 1e-6, max(2 * _SAMPLES // len(joints), 8))
+    s = (joints[:-1, None] + np.diff(joints)[:, None] * shares).ravel()
+    contour = fit.contour
+    xy, angle, k = (np.asarray(f(s)) for f in (contour.point, contour.angle, contour.curvature))
+    # The root keeps gentle stretches visible beside a sharp nose.
+    heights = (
+        np.sign(k) * np.sqrt(np.abs(k) / (np.abs(k).max() or 1)) * np.ptp(xy, axis=0).max() / 10
+    )
+    tips = xy + heights[:, None] * np.column_stack([np.sin(angle), -np.cos(angle)])
+    starts = np.s_[:: len(shares)]
+
+    figure = Figure(figsize=(11, 9), layout="constrained")
+    shape, bends, misses = figure.subplots(3, height_ratios=[3, 1, 1])
+    teeth = list(np.stack([xy, tips], axis=1))
+    shape.add_collection(LineCollection(teeth, colors="C1", linewidths=0.4, alpha=0.6))
+    shape.plot(*tips.T, color="C1", linewidth=0.8, label="comb: the root of the curvature")
+    shape.plot(*xy.T, color="C0", label="contour")
+    shape.plot(*xy[starts].T, "o", color="C0", markersize=4, label="start of a piece")
+    shape.set(xlabel="x", ylabel="y", title=fit.message.partition(";")[0])
+    shape.set_aspect("equal", adjustable="datalim")
+    figure.legend(loc="outside upper center", ncols=3)
+    bends.plot(s, k)
+    bends.plot(s[starts], k[starts], "o", color="C0", markersize=3)
+    bends.set(ylabel="curvature")
+    misses.sharex(bends)
+    signed = np.asarray(fit._sides) * np.asarray(fit.distances)
+    misses.plot(fit._s, signed, ".", color="black", markersize=3 if signed.size < 2000 else 1)
+    for side in -1, 1:
+        misses.axhline(side * float(fit.tolerance), color="C3", linewidth=0.8)
+    misses.set(xlabel="arc length s", ylabel="deviation to the left")
+    for panel in shape, bends, misses:
+        panel.grid(alpha=0.3)
+    return figure
 
 
 def objective_map(

@@ -106,3 +106,21 @@ def test_the_demo_designs_the_published_nozzle(tmp_path):
     np.testing.assert_allclose(found, [QUADRATICS[3][-1], QUADRATICS[5][-1]], atol=1e-6)
     assert "supersonic" in outcome.text
     assert Path(outcome.data["picture"]).read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_track_within_a_tolerance(curve):
+    turn = np.linspace(0, 2 * np.pi, 200)
+    np.savetxt("track.txt", np.c_[turn, 300 * np.cos(turn), 100 * np.sin(turn), turn, turn])
+    options = "--columns 2,3 --closed --within 0.1 --corners none"
+    code, data = curve(f"track.txt {options} -o t.dxf --one-spline -o t.png")
+    assert (code, data["corners"], data["files"]) == (0, [], ["t.dxf", "t.png"])
+    assert max(data["distances"]) <= 0.1
+    length = sum(piece["length"] for piece in data["curves"])
+    assert length == pytest.approx(1336.489, rel=1e-3)  # the ellipse's
+    assert data["read"].startswith("Read 200 rows, lines 1 to 200: x from column 2")
+    assert curve("track.txt --columns 2,3 --within 0.1 --corners 201")[0] == 2
+
+
+def test_tolerance_points_to_within(curve, capsys):
+    assert main(["curve", "body.csv", "--angles", "0", "0", "--tolerance", "0.1"]) == 0
+    assert "use --within" in capsys.readouterr().out

@@ -11,6 +11,7 @@ from diffopt.models.curves._nearest import Nearest
 from diffopt.models.curves._nozzles import frankl_nozzle, laval_nozzle
 from diffopt.models.curves._result import CurveFit
 from diffopt.models.curves._solutions import all_cubics, all_quadratics
+from diffopt.models.curves._within import ToleranceFit, fit_within
 
 __all__ = [
     "Approximation",
@@ -19,6 +20,7 @@ __all__ = [
     "Curve",
     "CurveFit",
     "Nearest",
+    "ToleranceFit",
     "all_cubics",
     "all_quadratics",
     "approximate",
@@ -27,6 +29,7 @@ __all__ = [
     "fit_contour",
     "fit_cubic",
     "fit_quadratic",
+    "fit_within",
     "frankl_nozzle",
     "laval_nozzle",
     "quadratic_jacobian",

@@ -5,9 +5,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from diffopt._base.control import is_traced
 from diffopt.models.curves._curve import Curve, compiled_for_each, without_filling
 from diffopt.models.curves._nearest import Nearest
 
@@ -26,7 +28,11 @@ class Contour:
     @property
     def pieces(self) -> tuple[Curve, ...]:
         lengths, axis = self._stack.length, self.length.ndim
-        columns = [jnp.unstack(leaf, axis=axis) for leaf in jax.tree.leaves(self._stack)]
+        leaves = jax.tree.leaves(self._stack)
+        if is_traced(leaves):
+            columns = [list(jnp.unstack(leaf, axis=axis)) for leaf in leaves]
+        else:  # JAX would compile a function with an output for each piece
+            columns = jax.device_put([list(np.moveaxis(np.asarray(a), axis, 0)) for a in leaves])
         structure = jax.tree.structure(self._stack)
         return tuple(
             jax.tree.unflatten(structure, [column[i] for column in columns])

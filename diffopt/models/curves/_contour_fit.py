@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,10 @@ from diffopt.models.curves._fit import fit, without_derivatives
 from diffopt.models.curves._numbers import as_limit, as_numbers, as_points, difference, known
 from diffopt.models.curves._problem import Request
 from diffopt.models.curves._result import CurveFit
+
+_REVERSAL = math.radians(160)
+_SWEEPS = 50
+"""Each about halves the jumps of curvature between clothoids."""
 
 
 @jax.tree_util.register_dataclass
@@ -68,8 +73,8 @@ def fit_contour(
 
     Args:
         points: rows of (x, y).
-        angles: one for each point, in radians. Where one is None, or all are, it is that of the
-            circle through the point and its neighbours.
+        angles: one for each point, in radians. Those that are None, or all, are chosen together so
+            that the curvature runs nearly straight from point to point, with no ripple between.
         curvatures: the same for curvatures, which are then chosen to suit the angles beside them.
         closed: whether a last piece leads back to the first point. A last point that repeats the
             first is dropped, unless the points are traced.
@@ -95,6 +100,9 @@ def fit_contour(
         row = int(repeats[0])
         raise ValueError(f"Points {row + 1} and {(row + 1) % count + 1} coincide; remove one")
     chords = difference(points[(first + 1) % count], points[first], dtype)
+    if (values := known(points)) is not None:
+        _refuse_a_step_back(values, closed, given[0][1])
+        _warn_if_unresolved(values, dtype)
     starts, ends = _ends_of_pieces(chords, *given)
     limit = as_limit(max_curvature, "max_curvature", dtype)
 
@@ -115,6 +123,30 @@ def _coincide(points: Any, dtype: Any) -> np.ndarray:
         return np.zeros(len(points), bool)
     gaps = np.abs(np.roll(values, -1, axis=0) - values).max(axis=1)
     return gaps <= 8 * np.finfo(dtype).eps * np.ptp(values, axis=0).max()
+
+
+def _refuse_a_step_back(points: np.ndarray, closed: bool, has_angle: np.ndarray) -> None:
+    """A point that lies just behind the one before is out of order, and only a loop reaches it."""
+    line = points[:, 0] + 1j * points[:, 1]
+    chords = np.diff(np.r_[line, line[: 3 * closed]])
+    reverses = np.abs(np.angle(chords[1:] * np.conj(chords[:-1]))) > _REVERSAL
+    is_short = np.abs(chords[1:-1]) < np.minimum(np.abs(chords[:-2]), np.abs(chords[2:])) / 2
+    for row in (np.flatnonzero(reverses[:-1] & reverses[1:] & is_short) + 2) % len(line):
+        if not has_angle[row]:
+            raise ValueError(
+                f"Point {row + 1} lies behind the one before it, so the contour would need a loop. "
+                "Put it in order or remove it; for points that scatter, use fit_within."
+            )
+
+
+def _warn_if_unresolved(points: np.ndarray, dtype: Any) -> None:
+    resolution = float(np.spacing(np.asarray(np.abs(points).max(), dtype)))
+    if resolution > 1e-4 * np.ptp(points, axis=0).max():
+        warnings.warn(
+            f"In {np.dtype(dtype)} these coordinates resolve only {resolution:.2g}, so the pieces "
+            "may have gaps that wide. Use float64 with jax_enable_x64, or subtract an origin.",
+            stacklevel=3,
+        )
 
 
 def _partly_given(given: Any, name: str, count: int, dtype: Any) -> tuple[Any, np.ndarray]:
@@ -148,10 +180,28 @@ def _ends_of_pieces(chords: Array, angles: Any, curvatures: Any) -> tuple[Array,
         at_points(part, part, 1 / lengths) for part in (jnp.cos(headings), jnp.sin(headings))
     )
     angle = jnp.where(angles[1], angles[0], jnp.arctan2(sin, cos))
-    if pieces < count:  # a free end mirrors its neighbour, as on a circle
+
+    def with_free_ends(angle: Array) -> Array:
+        """A free end mirrors its neighbour, as on a circle."""
+        if pieces == count:
+            return angle
         outer, inner = np.array([0, -1]), np.array([1, -2])
         mirrored = 2 * headings[outer] - angle[inner]
-        angle = angle.at[outer].set(jnp.where(angles[1][outer], angle[outer], mirrored))
+        return angle.at[outer].set(jnp.where(angles[1][outer], angle[outer], mirrored))
+
+    def sweep(angle: Array, _: None) -> tuple[Array, None]:
+        """Jacobi's, toward the angles at which clothoids would meet with equal curvatures."""
+        first, last = (
+            jnp.arctan2(jnp.sin(side - headings), jnp.cos(side - headings))
+            for side in (angle[:pieces], angle[following])
+        )
+        arc, twist = 2 * jnp.sin((last - first) / 2), 3 * (first + last)
+        change = at_points((arc - twist) / 4, -(arc + twist) / 4, 1 / lengths)
+        return with_free_ends(jnp.where(angles[1], angle, angle + change)), None
+
+    angle = with_free_ends(angle)
+    if pieces > 1:
+        angle = lax.scan(sweep, angle, length=_SWEEPS)[0]
 
     # The end curvatures of a clothoid for small angles, and of a circle for any.
     first, last = jnp.sin(angle[:pieces] - headings), jnp.sin(angle[following] - headings)

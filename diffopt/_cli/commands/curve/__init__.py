@@ -4,6 +4,7 @@ examples:
   diffopt curve --start 0 1 10 0 --end 3 2 5 0 --degrees -o wall.dxf -o wall.png
   diffopt curve --start 0 2.46 0 --end 1 2.75 0 --control 0.7 12 --degrees
   diffopt curve measured.csv --angles 0 0 --degrees -o fit.svg --map map.png
+  diffopt curve airfoil.dat --within 1e-4 -o airfoil.dxf -o airfoil.png
   diffopt curve knots.csv --through -o contour.csv --tolerance 0.001
 
 exit code: 0 a curve was found, 1 none was (no file is written), 2 a wrong input
@@ -51,7 +52,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     points = parser.add_argument_group("to points")
     points.add_argument(
-        "points", nargs="?", type=Path, metavar="CSV", help="rows of x, y along the contour"
+        "points", nargs="?", type=Path, metavar="FILE", help="rows of x, y along the contour"
+    )
+    points.add_argument(
+        "--columns", metavar="X,Y", help="names or numbers of x, y, and perhaps angle, curvature"
+    )
+    points.add_argument(
+        "--within", type=float, metavar="D", help="few fair pieces within D of every point"
+    )
+    points.add_argument(
+        "--corners",
+        metavar="N,N",
+        help='with --within, the points at corners, counted from 1, or "none" (default: found)',
     )
     points.add_argument(
         "--angles",
@@ -87,6 +99,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="D",
         help="how far a file may stray from the curve (default: a millionth of its length)",
     )
+    output.add_argument("--one-spline", action="store_true", help="in DXF, not one for each piece")
     output.add_argument(
         "--units", choices=("mm", "cm", "m", "in"), help="the unit of length to record in DXF, SVG"
     )

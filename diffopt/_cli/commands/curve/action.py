@@ -18,6 +18,7 @@ from diffopt.solvers import RAlgorithm
 _SOLVERS = {None: None, "r-algorithm": RAlgorithm(), "classic": RAlgorithm.classic()}
 _FOR_ENDS = ("start", "end", "control", "max_length", "all", "solver")
 _FOR_APPROXIMATION = ("least_squares", "map")
+_FOR_POINTS = (*_FOR_APPROXIMATION, "angles", "through", "closed", "columns", "within", "corners")
 _MAX_PIECES = 2000
 
 
@@ -27,21 +28,34 @@ class _Found(NamedTuple):
     verdict: dict[str, Any]
     points: np.ndarray | None = None
     approximation: curves.Approximation | None = None
+    within: curves.ToleranceFit | None = None
 
 
 def run(options: Namespace) -> Outcome:
     _check_outputs(options)
-    found = _between_ends(options) if options.points is None else _to_points(options)
+    if options.points is None:
+        lines, found = [], _between_ends(options)
+    else:
+        _refuse(options, _FOR_ENDS, "does not go with a file of points")
+        points = read_points(options.points, options.columns)
+        lines, found = [points.account], _to_points(points, options)
+        found.verdict["read"] = points.account
+    lines.append(found.verdict["message"])
     if not found.verdict["success"]:
-        return Outcome(found.verdict["message"], found.verdict | {"files": []}, Exit.NEGATIVE)
+        return Outcome("\n".join(lines), found.verdict | {"files": []}, Exit.NEGATIVE)
 
     first = found.shapes[0]
     parts = first.pieces if isinstance(first, curves.Contour) else found.shapes
     records = [record_of(part) for part in parts]
     noun = "piece" if isinstance(first, curves.Contour) else "curve"
     names = [f"{noun} {number}" for number in range(1, len(parts) + 1)]
-    lines = [found.verdict["message"], table_of(names, records)]
+    lines.append(table_of(names, records))
     data = found.verdict | {"curves": records}
+    if (within := found.within) is not None:
+        corners = (np.asarray(within.corners) + 1).tolist()
+        at = f"corners at points {', '.join(map(str, corners))}" if corners else "no corners"
+        lines.append(f"Largest distance: {np.max(np.asarray(within.distances)):.6g}; {at}")
+        data |= {"distances": within.distances, "corners": corners}
     if (approximation := found.approximation) is not None:
         total = "Sum of squared distances" if options.least_squares else "Sum of distances"
         angles = np.degrees(first.angle([0, first.length]))
@@ -50,13 +64,18 @@ def run(options: Namespace) -> Outcome:
             f"{approximation.distances.max():.6g}",
             f"End angles: {angles[0]:z.4f} and {angles[1]:z.4f} degrees",
         ]
+        if options.tolerance:
+            lines.append(
+                "--tolerance holds the files to the curve. To hold the curve to the points, use "
+                "--within."
+            )
         data |= {"fun": approximation.fun, "distances": approximation.distances}
 
     tolerance = options.tolerance or default_tolerance(first)
     for path in options.output:
         _write(path, found, tolerance, options)
-        within = "" if path.suffix.lower() == ".png" else f", within {tolerance:.3g} of the curve"
-        lines.append(f"Wrote {path}{within}")
+        near = "" if path.suffix.lower() == ".png" else f", within {tolerance:.3g} of the curve"
+        lines.append(f"Wrote {path}{near}")
     if options.map and approximation is not None:
         from diffopt.plots.curves import objective_map
 
@@ -69,7 +88,7 @@ def run(options: Namespace) -> Outcome:
 def _between_ends(options: Namespace) -> _Found:
     if options.start is None or options.end is None:
         raise ValueError("give a CSV file of points, or both --start and --end")
-    _refuse(options, (*_FOR_APPROXIMATION, "angles", "through", "closed"), "needs a file of points")
+    _refuse(options, _FOR_POINTS, "needs a file of points")
     is_cubic = options.control is None
     if {len(options.start), len(options.end)} != {4 if is_cubic else 3}:
         raise ValueError(
@@ -93,9 +112,7 @@ def _between_ends(options: Namespace) -> _Found:
     return _Found([fit.curve for fit in fits], verdict | {"message": message})
 
 
-def _to_points(options: Namespace) -> _Found:
-    _refuse(options, _FOR_ENDS, "does not go with a file of points")
-    points = read_points(options.points)
+def _to_points(points: Points, options: Namespace) -> _Found:
     if points.angle_unit and options.angle_unit not in (None, points.angle_unit):
         raise ValueError(
             f"the header of {options.points} says {points.angle_unit}, but the command says "
@@ -103,19 +120,50 @@ def _to_points(options: Namespace) -> _Found:
         )
     options.angle_unit = options.angle_unit or points.angle_unit
     ends = [_radians(angle, options) for angle in options.angles or (None, None)]
+    if options.within is not None:
+        return _within(points, ends, options)
+    _refuse(options, ["corners"], "needs --within")
     if options.through or options.closed or points.angles or points.curvatures:
         return _through(points, ends, options)
-    _refuse(options, ["max_curvature"], "needs --through, or --start and --end")
+    _refuse(options, ["max_curvature"], "needs --within, --through, or --start and --end")
     p = 2 if options.least_squares else 1
     fit = curves.approximate(points.xy, p=p, start_angle=ends[0], end_angle=ends[1])
     return _Found([fit.curve], _verdict(fit), points.xy, fit)
+
+
+def _within(points: Points, ends: list[Any], options: Namespace) -> _Found:
+    _refuse(options, (*_FOR_APPROXIMATION, "through"), "does not go with --within")
+    if not 0 < options.within < math.inf:
+        raise ValueError(f"--within must be above 0 and finite, not {options.within}")
+    corners = None
+    if options.corners is not None:
+        words = [] if options.corners == "none" else options.corners.replace(",", " ").split()
+        if not all(word.isdecimal() and 1 <= int(word) <= len(points.xy) for word in words):
+            raise ValueError(f'--corners takes numbers from 1 to {len(points.xy)}, or "none"')
+        corners = [int(word) - 1 for word in words]
+    fit = curves.fit_within(
+        points.xy,
+        options.within,
+        options.closed,
+        corners=corners,
+        start_angle=ends[0],
+        end_angle=ends[1],
+        max_curvature=options.max_curvature,
+        progress=True,
+    )
+    verdict = _verdict(fit)
+    if points.angles or points.curvatures:
+        verdict["message"] += " --within does not use the file's angles and curvatures."
+    return _Found([fit.contour], verdict, within=fit)
 
 
 def _through(points: Points, ends: list[Any], options: Namespace) -> _Found:
     _refuse(options, _FOR_APPROXIMATION, "does not apply to a contour through every point")
     count = len(points.xy)
     if count > _MAX_PIECES:
-        raise ValueError(f"a contour may pass through {_MAX_PIECES} points at most, not {count}")
+        raise ValueError(
+            f"a contour may pass through {_MAX_PIECES} points at most, not {count}; use --within"
+        )
     angles = [_radians(angle, options) for angle in points.angles or [None] * count]
     if options.angles:
         if (angles[0], angles[-1]) != (None, None):
@@ -171,9 +219,10 @@ def _check_outputs(options: Namespace) -> None:
 
 def _write(path: Path, found: _Found, tolerance: float, options: Namespace) -> None:
     if path.suffix.lower() == ".png":
-        from diffopt.plots.curves import profile
+        from diffopt.plots.curves import deviations, profile
 
-        write_figure(path, profile(*found.shapes, points=found.points))
+        fit = found.within
+        write_figure(path, deviations(fit) if fit else profile(*found.shapes, points=found.points))
     else:
-        degrees = options.angle_unit != "radians"
-        save_curve(found.shapes[0], path, tolerance=tolerance, units=options.units, degrees=degrees)
+        style = {"degrees": options.angle_unit != "radians", "one_spline": options.one_spline}
+        save_curve(found.shapes[0], path, tolerance=tolerance, units=options.units, **style)
