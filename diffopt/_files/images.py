@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -15,17 +16,22 @@ from PIL import ExifTags, Image
 from diffopt._files.matrices import read_csv, read_npy
 from diffopt._files.output import write_bytes
 from diffopt._files.text import naming
+from diffopt._files.tiffs import COLOUR_MODELS, pixels_of_page
 from diffopt.models._images.grey import MAX_PIXELS, check_pixel_count, pixels_of
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
+    *(".jfif", ".jpe", ".jif", ".mpo", ".pnm", ".pbm", ".dib", ".apng", ".btf"),
     *(".npy", ".csv", ".tsv"),
 )
 """The files of a folder that are taken for images."""
-UNREAD_SUFFIXES = (".heic", ".heif", ".avif", ".jp2", ".jxl")
+UNREAD_SUFFIXES = (
+    *(".heic", ".heif", ".avif", ".jp2", ".j2k", ".jxl", ".exr", ".hdr", ".tga", ".pcx", ".psd"),
+    *(".pfm", ".pam", ".qoi", ".dcm", ".fits", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".raw"),
+)
 """Images too, so a folder that holds one must not pass as checked."""
-_PILLOW_STARTS = re.compile(rb"\x89PNG|\xff\xd8|BM|GIF8|RIFF....WEBP|P[2356]\s", re.DOTALL)
+_PILLOW_STARTS = re.compile(rb"\x89PNG|\xff\xd8|BM|GIF8|RIFF....WEBP|P[1-6]\s", re.DOTALL)
 
 _UPRIGHT: dict[int, Callable[[np.ndarray], np.ndarray]] = {
     2: np.fliplr,
@@ -102,7 +108,7 @@ def _check_size(height: int, width: int, images: int) -> None:
 
 
 def _read_with_pillow(path: Path) -> np.ndarray:
-    with Image.open(path, formats=("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM")) as image:
+    with Image.open(path, formats=("PNG", "JPEG", "BMP", "WEBP", "GIF", "PPM")) as image:
         # A camera's JPEG may carry a preview as a second frame.
         _check_size(
             image.height,
@@ -112,9 +118,10 @@ def _read_with_pillow(path: Path) -> np.ndarray:
         layout = image.tile[0].args if image.format == "PNG" else None
         if layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
             pixels = _read_deep_png(path, str(layout))
+        elif _is_deep_ppm(image):
+            pixels = _read_deep_ppm(path, image)
         else:
             pixels = pixels_of(image)
-        # Pillow turns a TIFF upright as it loads it, and drops the tag.
         return _upright(pixels, image.getexif().get(ExifTags.Base.Orientation))
 
 
@@ -132,39 +139,40 @@ def _read_deep_png(path: Path, layout: str) -> np.ndarray:
     return unpacked(layout) << 8 | unpacked(layout.replace("16B", "16L"))
 
 
+def _is_deep_ppm(image: Any) -> bool:
+    is_colour = (image.format, image.mode) == ("PPM", "RGB")
+    return is_colour and image.tile[0].codec_name != "raw" and image.tile[0].args[-1] > 255
+
+
+def _read_deep_ppm(path: Path, image: Any) -> np.ndarray:
+    """Pillow cuts colour to 8 bits."""
+    with path.open("rb") as file:
+        file.seek(image.tile[0].offset)
+        data = file.read()
+    if image.tile[0].codec_name == "ppm_plain":
+        values = np.array(re.sub(rb"#.*", b"", data).split(), np.uint16)
+    else:
+        values = np.frombuffer(data, ">u2", len(data) // 2).astype(np.uint16)
+    return values[: 3 * image.height * image.width].reshape(image.height, image.width, 3)
+
+
 def _read_tiff(path: Path) -> np.ndarray:
-    kinds = tifffile.PHOTOMETRIC
     with tifffile.TiffFile(path) as file:
-        page = file.pages.first
-        images = sum(not other.aspage().is_reduced for other in file.pages)
-        _check_size(page.imagelength, page.imagewidth, max(images, page.imagedepth))
+        pages = [page.aspage() for page in file.pages]
+        # A thumbnail may come first, with the image after it or below it.
+        pages += [below.aspage() for page in pages for below in page.pages or ()]
+        whole = [page for page in pages if not (page.is_reduced or page.is_mask)]
+        page = max(whole or pages, key=lambda page: page.size)
+        _check_size(page.imagelength, page.imagewidth, max(len(whole), page.imagedepth))
         if page.samplesperpixel > 4:
             raise _Unsuitable(f"the image has {page.samplesperpixel} channels; the limit is 4")
+        if page.photometric not in COLOUR_MODELS:
+            name = getattr(page.photometric, "name", page.photometric)
+            raise _Unsuitable(f"the colour model {name} is not read; save it as grey or RGB")
         ends = np.add(page.dataoffsets, page.databytecounts)
         if not page.size or ends.max() > file.filehandle.size:
             raise ValueError("pixels are missing")
-        # Without a further package, tifffile lacks LZW, JPEG and other codecs that Pillow has.
-        if (
-            page.photometric not in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.RGB)
-            or page.compression not in (1, 8, 32946)
-            or page.predictor > 2
-            or page.bitspersample not in (8, 16, 32, 64)
-        ):
-            if page.samplesperpixel > 1 and page.bitspersample > 8:
-                raise _Unsuitable(
-                    "colour TIFFs of more than 8 bits must be RGB, and uncompressed or ZIP "
-                    "(Deflate); save it so, or as a PNG"
-                )
-            return _read_with_pillow(path)
-        pixels = page.asarray()
-        if page.axes.startswith("S"):
-            pixels = np.moveaxis(pixels, 0, -1)
-        if page.photometric == kinds.MINISWHITE:
-            grey = np.atleast_3d(pixels)[..., 0]
-            grey[:] = -grey if pixels.dtype.kind == "f" else ~grey
-        if tuple(page.extrasamples) == (tifffile.EXTRASAMPLE.UNSPECIFIED,):
-            pixels = pixels[..., :-1]  # not alpha
-        return _upright(pixels, page.tags.valueof("Orientation"))
+        return _upright(pixels_of_page(page), page.tags.valueof("Orientation"))
 
 
 def _upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:

@@ -163,3 +163,48 @@ def test_a_pillow_image_gives_its_colours_and_not_its_indices_or_inks(mode, tmp_
     np.testing.assert_allclose(to_grey(load_image(str(tmp_path / "a.gif"))), GREY, atol=0.01)
     with pytest.raises(TypeError, match="load_image"):
         to_grey("a.gif")
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    "pixels",
+    [FLOATS, FLOATS.astype(float), DEEP[..., 0].view(np.int16), DEEP[..., 0] * np.uint32(65537)],
+    ids=lambda pixels: str(pixels.dtype),
+)
+def test_lzw_of_every_depth_and_byte_order(tmp_path, pixels, order):
+    tifffile.imwrite(tmp_path / "a.tif", pixels, compression="lzw", byteorder=order)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), pixels)
+
+
+@pytest.mark.parametrize(
+    ("stored", "options", "expected"),
+    [
+        (DEEP[..., :3], {"photometric": "rgb"}, DEEP[..., :3]),
+        (DEEP[..., 0], {"photometric": "miniswhite"}, 65535 - DEEP[..., 0]),
+        (GREY > 99, {"photometric": "miniswhite", "compression": None}, 255 * (GREY <= 99)),
+        (DEEP[..., 0] >> 6, {"bitspersample": 10, "compression": None}, DEEP[..., 0] >> 6),
+    ],
+)
+def test_deep_colour_inverted_and_packed_tiffs(tmp_path, stored, options, expected):
+    tifffile.imwrite(tmp_path / "a.tif", stored, **{"compression": "lzw"} | options)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), expected)
+
+
+@pytest.mark.parametrize("mode", ["P", "CMYK", "YCbCr"])
+def test_a_turned_tiff_in_another_colour_model(tmp_path, mode):
+    image = Image.fromarray(BYTES[..., :3]).convert(mode)
+    image.save(tmp_path / "a.tif", tiffinfo={274: 6})
+    expected = np.rot90(np.asarray(image.convert("RGB"), int), -1)
+    np.testing.assert_allclose(read_image(tmp_path / "a.tif"), expected, atol=1)
+
+
+def test_a_thumbnail_before_the_image(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(GREY[::4, ::4], subfiletype=1)
+        file.write(GREY)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), GREY)
+
+
+def test_a_deep_colour_ppm(tmp_path):
+    (tmp_path / "a.ppm").write_bytes(b"P6 30 20 65535\n" + DEEP[..., :3].astype(">u2").tobytes())
+    np.testing.assert_array_equal(read_image(tmp_path / "a.ppm"), DEEP[..., :3])
