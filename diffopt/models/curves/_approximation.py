@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._base.inputs import working_dtype
-from diffopt._base.linalg import dot
+from diffopt._base.linalg import dot, epsilon
+from diffopt._base.tolerances import COARSE, NEARBY
 from diffopt._problem.status import Status, Verdict, first_status
 from diffopt._solve.minimize import minimize_as_a_part
 from diffopt.models.curves import _reduced
@@ -25,6 +26,8 @@ from diffopt.models.curves._quadrature import Rule
 _RULE, _CHECK = Rule(40, adaptive=False), Rule(48, adaptive=False)
 _CURVATURE_OFFSETS = (-8.0, -3.0, -1.0, 0.0, 1.0, 3.0, 8.0)
 _POINTS_FOR_START = 40
+_MANY, _SEARCHED = 4096, 256
+"""Of more points than the first, the r-algorithm sees only as many as the second."""
 _PER_RADIAN = 8.0  # an end angle moves the curve about this much more than an end curvature
 
 
@@ -131,8 +134,13 @@ def approximate(
         jnp.pad(offsets, ((padding, 0), (0, 0))), start_angle, end_angle, jnp.asarray(p, dtype)
     )
     measured, origin = _refusing_derivatives((measured, points[0].astype(dtype)))
-    result = minimize_as_a_part(_objective, _start(measured), args=(measured,), max_steps=3000)
-    found = _finished(measured, origin, result.x, result._code)
+    few = measured
+    if len(points) > _MANY:
+        rows = np.linspace(padding, padding + len(points) - 1, _SEARCHED).round().astype(int)
+        few = measured._replace(points=measured.points[rows])
+    result = minimize_as_a_part(_objective, _start(few), args=(few,), max_steps=3000)
+    x, code = (result.x, result._code) if few is measured else _refined(measured, result.x)
+    found = _finished(measured, origin, x, code)
     return dataclasses.replace(found, distances=found.distances[padding:], p=int(p))
 
 
@@ -143,7 +151,14 @@ def _shape(problem: Problem) -> Array:
 
 def _distances(problem: Problem, shape: Array, points: Array) -> Array:
     length = jnp.exp(shape[1])
-    return length * distances_to(_reduced.phase(problem, shape), points / length, _RULE)
+    phase, scaled_points = _reduced.phase(problem, shape), points / length
+    if len(points) <= _MANY:
+        return length * distances_to(phase, scaled_points, _RULE)
+    blocks = jnp.pad(scaled_points, ((0, -len(points) % _MANY), (0, 0))).reshape(-1, _MANY, 2)
+    return (
+        length
+        * lax.map(lambda rows: distances_to(phase, rows, _RULE), blocks).ravel()[: len(points)]
+    )
 
 
 @jax.jit
@@ -152,6 +167,33 @@ def _objective(x: Array, measured: _Measured) -> Array:
     problem = scaled(measured.request(x))
     distances = _distances(problem, _shape(problem), measured.points[1:-1] / measured.chord)
     return measured.total(distances)
+
+
+@jax.jit
+def _refined(measured: _Measured, x: Array) -> tuple[Array, Array]:
+    """Gauss-Newton steps on all the points, from the best curve for a few; and the status."""
+    eps = epsilon(x)
+
+    def distances(x: Array) -> tuple[Array, Array]:
+        problem = scaled(measured.request(x))
+        return (_distances(problem, _shape(problem), measured.points[1:-1] / measured.chord),) * 2
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        slopes, now = jax.jacfwd(distances, has_aux=True)(carry[0])
+
+        def reweighted(_: int, step: Array) -> Array:
+            sizes = jnp.abs(now + dot(slopes, step)) + eps**COARSE * jnp.mean(now) + eps
+            weighted = slopes.T * jnp.where(measured.p == 1, 1 / sizes, 1)[None]
+            return -jnp.linalg.solve(dot(weighted, slopes), dot(weighted, now))
+
+        step = lax.fori_loop(0, 50, reweighted, jnp.zeros_like(x))
+        gain = measured.total(now) - measured.total(jnp.abs(now + dot(slopes, step)))
+        rounding = measured.total(now + 16 * eps) - measured.total(now)
+        return carry[0] + step, gain <= eps**NEARBY * measured.total(now) + rounding, carry[2] + 1
+
+    start = x, jnp.asarray(False), jnp.int32(0)
+    x, is_settled, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 8), advance, start)
+    return x, first_status((is_settled, Status.CONVERGED), otherwise=Status.STALLED)
 
 
 @jax.jit

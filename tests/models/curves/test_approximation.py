@@ -86,3 +86,13 @@ def test_mistakes_are_named():
         curves.approximate(POINTS, p=3)
     with pytest.raises(ValueError, match="coincide"):
         curves.approximate(np.vstack([POINTS, POINTS[:1]]))
+
+
+def test_many_points_are_all_used():
+    """An arc of the unit circle, with noise that a few hundred points do not average out."""
+    rng, turn = np.random.default_rng(0), np.linspace(0, 1, 20_000)
+    radius = 1 + np.r_[0, rng.laplace(0, 1e-3, len(turn) - 2), 0]
+    fit = curves.approximate(np.c_[radius * np.sin(turn), 1 - radius * np.cos(turn)])
+    assert fit.success
+    on_the_circle = np.abs(radius - 1).sum()
+    assert 0.999 * on_the_circle < float(fit.fun) <= on_the_circle
