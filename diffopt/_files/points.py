@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from diffopt._files.roles import ROLES, chosen_columns, curvature_factor, find_columns
-from diffopt._files.table import ANGLE_UNITS, METRES, Table, length_unit, parse_table
+from diffopt._files.roles import ROLES, account, chosen_columns, curvature_factor, find_columns
+from diffopt._files.table import ANGLE_UNITS, length_unit, parse_table
 from diffopt._files.text import naming, read_text
 
 MAX_BYTES = 20_000_000
 MAX_POINTS = 100_000
+_LEDNICER = " The first row counts an airfoil's two sides, which were joined at the nose."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +62,7 @@ def parse_points(text: str, chosen: str | None = None) -> Points:
         optional("angle"),
         optional("curvature"),
         next((ANGLE_UNITS[word] for word in named if word in ANGLE_UNITS), None),
-        _account(table, columns, order is not None),
+        account(table, columns) + ("" if order is None else _LEDNICER),
     )
 
 
@@ -86,31 +87,3 @@ def _contour_order(xy: np.ndarray) -> np.ndarray | None:
         )
     shares_nose = np.array_equal(xy[1], xy[1 + returns[0]])
     return np.r_[returns[0] : 0 : -1, 1 + returns[0] + shares_nose : len(xy)]
-
-
-def _account(table: Table, columns: dict[str, int], is_lednicer: bool) -> str:
-    def described(role: str, column: int) -> str:
-        units = (
-            [w for w in table.words[column][1:] if w in METRES | ANGLE_UNITS]
-            if table.header
-            else []
-        )
-        unit = f" in {'1/' * (role == 'curvature')}{units[-1]}" if units else ""
-        return f"{role}{unit} from {table.name(column)}"
-
-    notes = [
-        f"Read {len(table.lines)} rows, lines {table.lines[0]} to {table.lines[-1]}: "
-        + ", ".join(described(*pair) for pair in columns.items())
-    ]
-    if unused := [table.name(i) for i in table.numeric if i not in columns.values()]:
-        notes.append(f"Passed over {', '.join(unused)}")
-    if table.skipped:
-        notes.append(f"Skipped line{'s' * (len(table.skipped) > 1)} {_ranges(table.skipped)}")
-    if is_lednicer:
-        notes.append("The first row counts an airfoil's two sides, which were joined at the nose")
-    return ". ".join(notes) + "."
-
-
-def _ranges(numbers: tuple[int, ...]) -> str:
-    runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)

@@ -1,5 +1,7 @@
 """Which columns of a table of points are x, y, the angle and the curvature."""
 
+import numpy as np
+
 from diffopt._files.table import ANGLE_UNITS, METRES, Table, length_unit
 
 ROLES = {
@@ -66,6 +68,26 @@ def curvature_factor(name: list[str], x_name: list[str]) -> float:
     if own not in (None, 1) and of_x is None:
         raise ValueError("the curvature has a unit but x has none; write it too, as in x_m")
     return 1.0 if own is None or of_x is None else of_x / own
+
+
+def account(table: Table, columns: dict[str, int]) -> str:
+    """What was read as what, and what was not."""
+
+    def described(role: str, column: int) -> str:
+        words = table.words[column][1:] if table.header else []
+        units = [word for word in words if word in METRES or word in ANGLE_UNITS]
+        unit = f" in {'1/' * (role == 'curvature')}{units[-1]}" if units else ""
+        return f"{role}{unit} from {table.name(column)}"
+
+    roles = ", ".join(described(*pair) for pair in columns.items())
+    notes = [f"Read {len(table.lines)} rows, lines {table.lines[0]} to {table.lines[-1]}: {roles}"]
+    if unused := [table.name(i) for i in table.numeric if i not in columns.values()]:
+        notes.append(f"Passed over {', '.join(unused)}")
+    if table.skipped:
+        runs = np.split(np.array(table.skipped), np.flatnonzero(np.diff(table.skipped) > 1) + 1)
+        lines = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+        notes.append(f"Skipped line{'s' * (len(table.skipped) > 1)} {lines}")
+    return ". ".join(notes) + "."
 
 
 def _exact_role(name: str, words: list[str]) -> str | None:

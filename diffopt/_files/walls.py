@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffopt._files.output import write_csv
+from diffopt._files.roles import account
 from diffopt._files.table import METRES, Table, parse_table
 from diffopt._files.text import naming, read_text
 from diffopt.models import nozzle
@@ -27,29 +28,31 @@ def write_shape(path: Path, u: Any, cannon: nozzle.Cannon) -> None:
     write_csv(path, _COLUMNS, (dict(zip(_COLUMNS, row, strict=True)) for row in rows))
 
 
-def read_shape(path: Path, cannon: nozzle.Cannon) -> np.ndarray:
-    """The u of a wall given as points (x, radius), joined by straight lines.
+def read_shape(path: Path, cannon: nozzle.Cannon) -> tuple[np.ndarray, str]:
+    """The u of a wall given as points (x, radius), joined by straight lines, and what was read.
 
     A file from `write_shape` gives its u back exactly, unless its radii have been edited.
     """
     with naming(path):
         table = parse_table(read_text(path, max_bytes=MAX_BYTES), _ROLES)
-        x, radii, u = _columns(table)
+        x, radii, u, columns = _columns(table)
+        said = account(table, columns)
         _check_wall(x, radii, table.lines, cannon)
         if u is not None and _describes(u, x, radii):
-            return u
+            return u, said
         corners = np.linspace(0, x[-1], POLYLINE_SEGMENTS + 1)
         wall = np.r_[radii[0], np.interp(corners[1:-1], x, radii), radii[-1]]
-        return np.asarray(nozzle.from_radii(wall * cannon.barrel_radius / wall[0], cannon))
+        return np.asarray(nozzle.from_radii(wall * cannon.barrel_radius / wall[0], cannon)), said
 
 
-def _columns(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """x and the radius in metres, and u if the file has it."""
+def _columns(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, dict[str, int]]:
+    """x and the radius in metres, u if the file has it, and the column of each."""
     if table.header is None:
         if (count := len(table.numeric)) not in (2, 3):
             raise ValueError(f"the file needs two columns, x and radius, but has {count}")
         x, radii, *rest = table.columns(table.numeric).T
-        return x, radii, rest[0][:-1] if rest else None
+        roles = dict(zip(("x in m", "radius in m", "u"), table.numeric, strict=False))
+        return x, radii, rest[0][:-1] if rest else None, roles
     words = table.words
 
     def find(role: str) -> list[int]:
@@ -67,8 +70,11 @@ def _columns(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
             f"the header above line {table.lines[0]} must name one column x and one radius or "
             f"diameter, as in x_mm,radius_mm, but has {', '.join(table.header):.80}"
         )
-    radii = in_metres(across[0]) / (2 if across == find("d") else 1)
-    return in_metres(along[0]), radii, table.columns(u[:1])[:-1, 0] if u else None
+    is_diameter = across == find("d")
+    radii = in_metres(across[0]) / (2 if is_diameter else 1)
+    names = "x", "diameter" if is_diameter else "radius", "u"
+    roles = dict(zip(names, [*along, *across, *u], strict=False))
+    return in_metres(along[0]), radii, table.columns(u[:1])[:-1, 0] if u else None, roles
 
 
 def _check_wall(

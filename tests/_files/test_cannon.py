@@ -56,7 +56,7 @@ def test_a_wrong_constant_is_named(saved, text, words):
 def test_a_written_shape_is_read_back_exactly(tmp_path):
     u = -np.random.default_rng(0).uniform(0, 20, 7)
     write_shape(tmp_path / "shape.csv", u, Cannon())
-    np.testing.assert_array_equal(read_shape(tmp_path / "shape.csv", Cannon()), u)
+    np.testing.assert_array_equal(read_shape(tmp_path / "shape.csv", Cannon())[0], u)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,8 @@ def test_a_written_shape_is_read_back_exactly(tmp_path):
     ],
 )
 def test_points_are_joined_by_straight_lines(saved, text):
-    u = read_shape(saved(text), Cannon())
+    u, said = read_shape(saved(text), Cannon())
+    assert said.startswith("Read ")
     np.testing.assert_allclose(nozzle.radii(u), np.linspace(0.033, 0.01, u.size + 1))
 
 
@@ -106,4 +107,4 @@ def test_readers_give_a_sound_result_or_a_value_error(saved, text):
     with contextlib.suppress(ValueError):
         assert read_cannon(saved(text)).energy > 0
     with contextlib.suppress(ValueError):
-        assert np.isfinite(read_shape(saved(text), Cannon())).all()
+        assert np.isfinite(read_shape(saved(text), Cannon())[0]).all()

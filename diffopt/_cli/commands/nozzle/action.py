@@ -41,15 +41,18 @@ def run(options: argparse.Namespace) -> Outcome:
 
 def simulate(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     u: Any = np.zeros(1)
+    paragraphs = []
     if options.shape:
-        u = read_shape(options.shape, cannon)
+        u, said = read_shape(options.shape, cannon)
+        paragraphs.append(said)
     elif options.cone is not None:
         _require_metres("--cone", options.cone, cannon)
         u = nozzle.cone(options.cone, cannon)
     flow = nozzle.simulate(u, cannon, history=True, **_given(options, ["cells"]))
     files = _save(_folder(options), _shot_figures(u, cannon, flow))
     data = _flow_data(flow) | {"message": flow.message, "files": files}
-    return Outcome(f"{_flow_text(flow, cannon)}\n\n{flow.message}", data, Exit.of(flow.success))
+    paragraphs += [_flow_text(flow, cannon), flow.message]
+    return Outcome("\n\n".join(paragraphs), data, Exit.of(flow.success))
 
 
 def sweep(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
