@@ -1,6 +1,6 @@
 """Every model by the r-algorithm, the adaptive steps and the sliding mode, beside its default.
 
-It takes a few minutes, as each cell compiles its own solve. The nozzle has many local maxima.
+It takes several minutes, since counting slows every step. The nozzle has many local maxima.
 """
 
 import dataclasses
