@@ -170,7 +170,7 @@ def _read_tiff(path: Path) -> np.ndarray:
             name = getattr(page.photometric, "name", page.photometric)
             raise _Unsuitable(f"the colour model {name} is not read; save it as grey or RGB")
         ends = np.add(page.dataoffsets, page.databytecounts)
-        if not page.size or ends.max() > file.filehandle.size:
+        if not page.size or page.dtype is None or ends.max() > file.filehandle.size:
             raise ValueError("pixels are missing")
         return _upright(pixels_of_page(page), page.tags.valueof("Orientation"))
 
