@@ -208,3 +208,11 @@ def test_a_thumbnail_before_the_image(tmp_path):
 def test_a_deep_colour_ppm(tmp_path):
     (tmp_path / "a.ppm").write_bytes(b"P6 30 20 65535\n" + DEEP[..., :3].astype(">u2").tobytes())
     np.testing.assert_array_equal(read_image(tmp_path / "a.ppm"), DEEP[..., :3])
+
+
+def test_a_matrix_keeps_a_first_row_that_is_spaced_differently(tmp_path):
+    (tmp_path / "a.tsv").write_text("7 35\n1\t36\n2\t38\n3\t41\n")
+    assert read_image(tmp_path / "a.tsv").tolist() == [[7, 35], [1, 36], [2, 38], [3, 41]]
+    (tmp_path / "a.csv").write_text("7 35\n1,36\n2,38\n3,41\n")
+    with pytest.raises(ValueError, match="line 1"):
+        read_image(tmp_path / "a.csv")

@@ -103,3 +103,9 @@ def test_a_ring_that_repeats_its_first_point_up_to_rounding():
     turn = np.linspace(0, 2 * np.pi, 5)
     fit = curves.fit_contour(np.column_stack([np.cos(turn), np.sin(turn)]), closed=True)
     assert (len(fit.contour.pieces), float(fit.contour.max_curvature)) == (4, pytest.approx(1))
+
+
+def test_a_contour_through_a_thousand_points_gives_its_pieces():
+    turn = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
+    pieces = curves.fit_contour(np.c_[np.cos(turn), np.sin(turn)], closed=True).contour.pieces
+    np.testing.assert_allclose([piece.length for piece in pieces], 2 * np.pi / 1000, rtol=1e-9)
