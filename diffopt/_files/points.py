@@ -33,7 +33,7 @@ def read_points(path: Path, columns: str | None = None) -> Points:
 
 
 def parse_points(text: str, chosen: str | None = None) -> Points:
-    table = parse_table(text, ROLES, max_rows=MAX_POINTS)
+    table = parse_table(text, ROLES, max_rows=MAX_POINTS, reports_skipped=True)
     columns = find_columns(table) if chosen is None else chosen_columns(table, chosen)
     words = table.words
     series = dict(zip(columns, table.columns(list(columns.values())).T, strict=True))

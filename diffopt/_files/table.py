@@ -69,7 +69,13 @@ class Table:
         return [_words(name) for name in self.header or ()]
 
 
-def parse_table(text: str, names: Collection[str] = (), max_rows: float = math.inf) -> Table:
+def parse_table(
+    text: str,
+    names: Collection[str] = (),
+    max_rows: float = math.inf,
+    *,
+    reports_skipped: bool = False,
+) -> Table:
     """Read cells divided by semicolons, tabs, bars, commas or spaces.
 
     Titles above the numbers, notes below them, empty rows and `#` comments are passed over. A line
@@ -83,6 +89,13 @@ def parse_table(text: str, names: Collection[str] = (), max_rows: float = math.i
     start = _first_row(lines, delimiter, numeric, names)
     end = len(lines)
     while end > start + 1 and _is_note(lines[end - 1], delimiter, numeric, lines[start]):
+        cells = split(lines[end - 1], delimiter)
+        # "NACA 2412" may be a row with a slip, so it is passed over only if the user is told.
+        may_be_row = len(cells) == len(split(lines[start], delimiter)) and any(
+            map(_is_entry, cells)
+        )
+        if may_be_row and not reports_skipped:
+            break
         end -= 1
     body = lines[start:end]
     for line in lines[:start]:

@@ -216,3 +216,9 @@ def test_a_matrix_keeps_a_first_row_that_is_spaced_differently(tmp_path):
     (tmp_path / "a.csv").write_text("7 35\n1,36\n2,38\n3,41\n")
     with pytest.raises(ValueError, match="line 1"):
         read_image(tmp_path / "a.csv")
+
+
+def test_a_slip_in_the_last_row_of_a_matrix_is_not_taken_for_a_note(tmp_path):
+    (tmp_path / "a.txt").write_text("1 2\n3 4\n5 6\nabc 2\n")
+    with pytest.raises(ValueError, match="line 4"):
+        read_image(tmp_path / "a.txt")
