@@ -13,6 +13,8 @@ _MAX_NODES = 128
 _GROWTH = 1.35
 _SEEDS = 3
 _CLOSE = 0.05  # radians
+_FOLLOWED = 0.03
+"""A misfit that leaves no room for a lost turn."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,15 @@ def track_phase(
         distance = np.hypot(nodes.rows - nodes.rows[seed], nodes.columns - nodes.columns[seed])
         coefficients = _grow(band, nodes, ladder, distance, 2 * width)
         attempts.append((band.misfit(coefficients @ nodes.terms), coefficients))
-        if attempts[-1][0] < 0.03:
+        if attempts[-1][0] < _FOLLOWED:
             break
         strength *= 1 - np.exp(-((3 * distance / max(level.shape)) ** 4))
-    coefficients = _simplify(band, nodes, ladder, min(attempts, key=lambda a: a[0])[1], basis)
+    misfit, coefficients = min(attempts, key=lambda attempt: attempt[0])
+    if misfit >= _FOLLOWED:
+        integrated = _integrate(band, nodes, ladder[-1])
+        if band.misfit(integrated @ nodes.terms) < misfit:
+            coefficients = integrated
+    coefficients = _simplify(band, nodes, ladder, coefficients, basis)
 
     phase = (coefficients @ nodes.terms).reshape(rows.shape)
     carrier = 2 * np.pi * (peak.frequency[0] * rows + peak.frequency[1] * columns)
@@ -97,13 +104,38 @@ def _grow(
         stages.append((radius, 1 if len(stages) < 2 else 2 if radius < 0.7 * distance.max() else 3))
         radius *= _GROWTH
     for radius, degree in [*stages, *((np.inf, degree) for degree in (3, 3, 4, 5, 5))]:
-        inside = distance <= radius
+        inside, active = distance <= radius, ladder[degree]
         remainder = band.remainder(coefficients @ nodes.terms)[inside]
-        strength, slip = np.abs(remainder), np.angle(remainder)
-        weights = np.minimum(strength, np.quantile(strength, 0.7)) ** 2 * np.cos(slip / 2) ** 6
-        active = ladder[degree]
-        coefficients[active] += weighted_fit(nodes.terms[np.ix_(active, inside)], slip, weights)
+        coefficients[active] += _fit_angle(nodes.terms[np.ix_(active, inside)], remainder)
     return coefficients
+
+
+def _integrate(band: _Band, nodes: _Nodes, active: np.ndarray) -> np.ndarray:
+    """Fit the phase to its slopes. Where cloth wavers, that loses no turn as growing can."""
+    terms = nodes.terms[active]
+    index = np.arange(band.signal.size).reshape(band.signal.shape)
+    behind = np.append(index[:-1], index[:, :-1])
+    ahead = np.append(index[1:], index[:, 1:])
+    slopes = terms[:, ahead] - terms[:, behind]
+    fitted = np.zeros(len(terms))
+    for _ in range(2):
+        remainder = band.remainder(fitted @ terms)
+        steps = remainder[ahead] * remainder[behind].conj()
+        fitted += _fit_angle(slopes, steps / np.sqrt(np.abs(steps) + 1e-30))
+    fitted[0] = 0
+    fitted[0] = np.angle(band.remainder(fitted @ terms).sum())
+    for _ in range(4):
+        fitted += _fit_angle(terms, band.remainder(fitted @ terms))
+    coefficients = np.zeros(len(active))
+    coefficients[active] = fitted
+    return coefficients
+
+
+def _fit_angle(terms: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """Least squares for the waves' angles, in which weak waves and large angles count little."""
+    strength, slip = np.abs(waves), np.angle(waves)
+    weights = np.minimum(strength, np.quantile(strength, 0.7)) ** 2 * np.cos(slip / 2) ** 6
+    return weighted_fit(terms, slip, weights)
 
 
 def _simplify(
