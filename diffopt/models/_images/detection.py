@@ -1,40 +1,26 @@
 """The verdict on an image, given its ideal."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import erf
 
+from diffopt.models._images.filters import widened
+from diffopt.models._images.flaws import Defect, list_defects
 from diffopt.models._images.grey import Standardised
 from diffopt.models._images.pixels import NOISE_FLOOR, choose_pixels, robust_spread
-from diffopt.models._images.score import judge, window_size
+from diffopt.models._images.reference import Reference, SoundSample
+from diffopt.models._images.score import ALARM, Scan, by_own_noise, scan
 
 _NORMAL_WITHIN = 0.1
 """The paper's p: how far the residual's distribution may be from the normal one."""
-
-
-class Box(NamedTuple):
-    """The pixels `image[top:bottom, left:right]`."""
-
-    top: int
-    left: int
-    bottom: int
-    right: int
-
-
-@dataclass(frozen=True)
-class Defect:
-    """One connected region of the mask."""
-
-    box: Box
-    area: int
-    """Pixels of the mask."""
-    probability: float
-    """The highest in the region."""
-    score: float
-    """The highest in the region. It still ranks defects whose probability rounds to 1."""
+_CROWDED = 0.8
+"""The share of the rest that lies within a period of an outlier, when no sound part is left."""
+_TOO_CROWDED_FOR_CLEAN = 0.3
+"""The same share, when the outliers may be heavy-tailed noise, but as well many faint flaws."""
+_LEAST_GRAINS = 40
+"""Independent values of the residual. Noise cannot be told from a defect with fewer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +30,13 @@ class Detection:
     ideal: np.ndarray
     """The image as it would be without defects and noise, in its own grey levels."""
     score: np.ndarray
-    """The local mean size of the residual over its usual size: about 1 where all is well."""
+    """How far each place stands out from the noise: about 1 where all is well, 2.5 at 99%."""
     probability: np.ndarray
     """The chance that an image with this noise and no defect stays below this pixel everywhere."""
     mask: np.ndarray
     """Where the probability is above the threshold."""
     defects: list[Defect]
-    """The mask's regions, highest score first."""
+    """The flaws in the mask, highest score first. None are listed if the image is not checked."""
     pattern: str
     """The chosen model: "stripes", "product", "lattice", "regular", or "none" (a background)."""
     periods: tuple[float, ...]
@@ -61,41 +47,106 @@ class Detection:
     """Whether the residual outside the defects passed the test for normal noise."""
     wrapped: bool = False
     """Whether the image was taken for a phase map, in which white goes on as black."""
+    reason: str = ""
+    """Why the image is not checked; empty if it is."""
+
+    @property
+    def verdict(self) -> str:
+        """One of "clean", "defective" and "not checked"."""
+        return "not checked" if self.reason else "defective" if self.defects else "clean"
 
 
-def check_threshold(threshold: float) -> None:
-    if not 0 < threshold < 1:
-        raise ValueError(f"threshold is a probability, above 0 and below 1; got {threshold}")
+@dataclass(frozen=True)
+class Criterion:
+    """When a score is a defect."""
+
+    threshold: float
+    reference: Reference | None = None
+
+    @classmethod
+    def of(cls, threshold: float, reference: Iterable[Detection] | None = None) -> "Criterion":
+        if not 0 < threshold < 1:
+            raise ValueError(f"threshold is a probability, above 0 and below 1; got {threshold}")
+        if reference is None:
+            return cls(threshold)
+        samples = [reference] if isinstance(reference, Detection) else reference
+        return cls(threshold, Reference([_sound_sample(*each) for each in enumerate(samples)]))
+
+    def probability(self, score: np.ndarray) -> np.ndarray:
+        chance = self.reference.probability(score) if self.reference else by_own_noise(score)
+        return chance * (score > 0)
+
+
+def _sound_sample(index: int, found: Detection) -> SoundSample:
+    if not isinstance(found, Detection):
+        raise TypeError(
+            f"reference holds what detect returns for each sound sample; got {type(found).__name__}"
+        )
+    if found.reason:
+        raise ValueError(f"reference[{index}] was not checked: {found.reason}")
+    return SoundSample(float(found.score.max()), found.noise, found.pattern != "none")
 
 
 def compare(
     standard: Standardised,
     ideal: np.ndarray,
-    threshold: float,
+    criterion: Criterion,
     pattern: str,
     periods: tuple[float, ...] = (),
-    wavelength: float | None = None,
 ) -> Detection:
     """Judge an image against `ideal`, which is in the same standard grey levels."""
     valid = standard.valid
     residual = np.where(valid, standard.image - ideal, 0).astype(np.float32, copy=False)
-    window = window_size(residual, valid, wavelength)
-    score, probability = judge(residual, valid, window, max(periods, default=0))
-    mask = probability > threshold
     pixels = choose_pixels(valid, 1 << 15)
-    rest = residual[pixels][~mask[pixels]] if not mask[pixels].all() else residual[pixels]
+    rest = residual[pixels]
+    seen = scan(residual, ideal.astype(np.float32, copy=False), valid)
     del residual
-    return Detection(
+    probability = criterion.probability(seen.score)
+    mask = probability > criterion.threshold
+    rest = rest if mask[pixels].all() else rest[~mask[pixels]]
+    side = np.sqrt(np.count_nonzero(valid))
+    cell = min(max(periods, default=side / 32), side / 10)
+    found = Detection(
         ideal=standard.restore(ideal),
-        score=score,
+        score=seen.score,
         probability=probability,
         mask=mask,
-        defects=_list_defects(mask, valid, probability, score),
+        defects=list_defects(mask, probability, seen.score, cell),
         pattern=pattern,
         periods=periods,
         noise=robust_spread(rest) * standard.scale,
         residual_is_noise=_is_normal(rest),
     )
+    doubt = _doubt(seen, valid, cell)
+    if criterion.reference and not (doubt or found.defects):
+        doubt = criterion.reference.unlike(found.noise, pattern != "none")
+    return withheld(found, doubt)
+
+
+def withheld(found: Detection, reason: str) -> Detection:
+    """With a reason, no verdict: the probabilities mean nothing if the model does not hold."""
+    if not reason:
+        return found
+    nothing = {"probability": np.zeros_like(found.probability), "mask": np.zeros_like(found.mask)}
+    return replace(found, defects=[], reason=reason, **nothing)
+
+
+def _doubt(seen: Scan, valid: np.ndarray, cell: float) -> str:
+    """Why the residual cannot serve as the measure of its own noise, if it cannot."""
+    if seen.grains < _LEAST_GRAINS:
+        return "what the model leaves is too coarse to be told from a defect"
+    if seen.is_patchy and seen.score.max() <= ALARM:
+        return "the image is patchy all over, and no part of it is plainly the sound one"
+    rest = valid & ~seen.outlying
+    near = np.count_nonzero(widened(seen.outlying, round(cell)) & rest)
+    global LAST
+    LAST = near / max(1, np.count_nonzero(rest)), seen.grains
+    crowded = _CROWDED if seen.score.max() > ALARM else _TOO_CROWDED_FOR_CLEAN
+    if near >= crowded * np.count_nonzero(rest):
+        return (
+            "the image departs from the model nearly everywhere: it is irregular, or badly damaged"
+        )
+    return ""
 
 
 def _is_normal(residual: np.ndarray) -> bool:
@@ -107,24 +158,3 @@ def _is_normal(residual: np.ndarray) -> bool:
     distance = np.abs(normal - (np.arange(residual.size) + 0.5) / residual.size)
     # Kolmogorov's distance is half the share of pixels that lie in the wrong tails.
     return bool(2 * distance.max() <= _NORMAL_WITHIN + 2 / np.sqrt(residual.size))
-
-
-def _list_defects(
-    mask: np.ndarray, valid: np.ndarray, probability: np.ndarray, score: np.ndarray
-) -> list[Defect]:
-    """The mask's regions, highest score first."""
-    # A few missing pixels do not cut a defect in two.
-    joined = mask if valid.all() else mask | (~valid & ndimage.maximum_filter(mask, 3))
-    labels = ndimage.label(joined, structure=np.ones((3, 3)))[0] * mask
-    defects = []
-    for label, (rows, columns) in enumerate(ndimage.find_objects(labels), start=1):
-        inside = labels[rows, columns] == label
-        defects.append(
-            Defect(
-                Box(rows.start, columns.start, rows.stop, columns.stop),
-                int(inside.sum()),
-                float(probability[rows, columns][inside].max()),
-                float(score[rows, columns][inside].max()),
-            )
-        )
-    return sorted(defects, key=lambda defect: -defect.score)

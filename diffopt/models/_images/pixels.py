@@ -4,9 +4,17 @@ import numpy as np
 
 NOISE_FLOOR = 0.01
 """The least noise that an image is taken to have, as a share of its own spread."""
+_CORE = 0.4
+"""The share of a sample that surely belongs to the sound part."""
+_CORE_WIDTH = 1.049
+"""What that share of a normal sample spans, in standard deviations."""
+_CUT, _CUT_SPREAD = 2.5, 0.9546
+"""Where a sample is cut, and the standard deviation of a normal one that is cut there."""
+
+Pixels = tuple[np.ndarray, np.ndarray]
 
 
-def choose_pixels(valid: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def choose_pixels(valid: np.ndarray, count: int) -> Pixels:
     """Up to `count` valid pixels, the same ones however the image is turned or mirrored.
 
     They are scattered at random, because a regular choice would beat against the pattern.
@@ -38,3 +46,33 @@ def choose_pixels(valid: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
 def robust_spread(deviations: np.ndarray) -> float:
     """The standard deviation of a normal sample about 0, from its median magnitude."""
     return 1.4826 * float(np.median(np.abs(deviations)))
+
+
+def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
+    """The mean and standard deviation of the densest cluster, even if that is only half of all."""
+    ordered = np.sort(values).astype(float)
+    count = int(_CORE * len(ordered))
+    widths = ordered[count:] - ordered[: len(ordered) - count]
+    start = int(np.argmin(widths))
+    centre, spread = ordered[start + count // 2], widths[start] / _CORE_WIDTH
+    sums, squares = (np.cumsum(np.append(0, power)) for power in (ordered, ordered**2))
+    for _ in range(30):
+        low, high = ordered.searchsorted((centre - _CUT * spread, centre + _CUT * spread))
+        if high - low < 2:
+            break
+        centre = (sums[high] - sums[low]) / (high - low)
+        variance = (squares[high] - squares[low]) / (high - low) - centre**2
+        previous, spread = spread, np.sqrt(max(variance, 0)) / _CUT_SPREAD
+        if abs(spread - previous) < 1e-3 * spread:
+            break
+    return float(centre), float(spread)
+
+
+def neighbour_steps(values: np.ndarray, pixels: Pixels) -> np.ndarray:
+    """The changes from these pixels to the next ones towards the centre: down, then across."""
+    rows, columns = pixels
+    row, column = (
+        np.where(2 * index < length - 1, index + 1, index - 1)
+        for index, length in zip(pixels, values.shape, strict=True)
+    )
+    return np.array([values[row, columns], values[rows, column]]) - values[pixels]

@@ -1,160 +1,187 @@
-"""From the residual to a score and a probability at each pixel."""
+"""From the residual to a score at each pixel, by a scan over the sizes and shapes of defects.
 
-from dataclasses import dataclass
+A stain shifts the residual, and a broken pattern changes its size. Both are seen through bells of
+doubling width and through lines. Each such channel has an equal share of the false alarms, and
+scores `ALARM` at the height that its noise passes that seldom. The score is the highest of them.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-from scipy.ndimage import maximum_filter, minimum_filter
 
-from diffopt.models._images.pixels import NOISE_FLOOR, choose_pixels
+from diffopt.models._images import filters
+from diffopt.models._images.channels import Level, outlined, pyramid
+from diffopt.models._images.evening import even_edges, even_field, even_frame
+from diffopt.models._images.pixels import NOISE_FLOOR, centre_and_spread
 
-# The window is a narrow bell, which places a defect, on a wide one, which gathers a period's
-# evidence. Their standard deviations are these shares of the period.
-_NARROW, _WIDE = 1 / 16, 1 / 2
-_NARROW_SHARE = 1 / 4
-_LEAST_SCALE = 0.015
-"""However even the noise, a rise of a tenth or so is within the error of the fit."""
-_HIGH = 4.0
-"""A score that real noise seldom reaches."""
-_STATISTICS_SIZE = 1 << 17
+ALARM = 2.5
+FALSE_ALARMS = 0.01
+"""The share of the images without a defect that score above `ALARM` somewhere."""
 
-
-@dataclass(frozen=True)
-class _Gumbel:
-    """The law of the highest score of an image without defects."""
-
-    location: float
-    scale: float
-
-    def quantile(self, probability: float) -> float:
-        return self.location + self.scale * _reduced(probability)
-
-    def probability(self, score: np.ndarray) -> np.ndarray:
-        return np.exp(-np.exp(np.clip((self.location - score) / np.float32(self.scale), -30, 4)))
+_DEVIATE = 5.6
+"""About how many standard deviations a channel's response has at the alarm."""
+_LINE_LEVELS = 3
+_LEAST_SHARE = 0.04
+"""Of the pixels' noise. A wide bell would otherwise see the fit's own slight errors."""
+_EDGY = 2.5
+"""What a tenth of the fine detail exceeds if it is mostly edges; of normal noise, 1.64."""
+_CERTAIN = 3.0
+"""A score that leaves no doubt. Above it, the size of the residual ranks the defects."""
 
 
-def window_size(residual: np.ndarray, valid: np.ndarray, period: float | None) -> float:
-    """The period, or else several grains of the noise; small enough to fit 100 times."""
-    size = period or 12 * _grain(residual, valid)
-    return max(8.0, min(size, np.sqrt(np.count_nonzero(valid)) / 10))
+class Scan(NamedTuple):
+    score: np.ndarray
+    """0 where the image is not valid."""
+    outlying: np.ndarray
+    """Where normal noise would not reach, whatever this image's own noise does."""
+    grains: float
+    """How many independent values the residual has."""
+    is_patchy: bool
+    """Whether it has edges all over, or falls into two kinds of value, as noise does not."""
 
 
-def judge(
-    residual: np.ndarray, valid: np.ndarray, window: float, cell: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The score and the probability. Both are 0 where the image is not valid."""
-    pixels = choose_pixels(valid, _STATISTICS_SIZE)
-    excess = np.maximum(np.abs(residual), 2 * NOISE_FLOOR)
-    ceiling = np.quantile(excess[pixels], 0.75)
-    usual = np.minimum(excess[pixels], 3 * ceiling).mean()
-    excess -= usual
-    narrow, wide = _bells(excess, valid, window)
-    score = _NARROW_SHARE * narrow + (1 - _NARROW_SHARE) * wide + usual
-    del wide
-    unit = np.median(score[pixels])
-    score /= unit
-    score *= valid
-
-    # Maxima are taken over a whole cell, so that what recurs in every cell counts as noise.
-    side = _odd(max(window, min(cell, np.sqrt(valid.sum()) / 6)))
-    peaks = maximum_filter(score, side)
-    whole = tuple(
-        np.clip(index, min(side, length) // 2, length - 1 - min(side, length - 1) // 2)
-        for index, length in zip(pixels, valid.shape, strict=True)
-    )
-    law = _law_of_maximum(
-        score[pixels], np.maximum(peaks[whole], peaks[pixels]), valid.sum() / side**2
-    )
-    evidence = score
-    level = law.quantile(0.99)
-    plain = (score > level) & (narrow > unit * (1 + 2.5 * (level - 1)) - usual)
-    if plain.any():
-        # A strong defect would light up every window that reaches it. So the pixels round it
-        # are judged again without it, and the gaps within it are closed.
-        excess[plain] = 0
-        plain &= narrow > 0.25 * maximum_filter(narrow, _odd(window / 2))
-        narrow, wide = _bells(excess, valid, window)
-        evidence = (_NARROW_SHARE * narrow + (1 - _NARROW_SHARE) * wide + usual) / unit
-        del wide
-        np.copyto(evidence, score, where=plain)
-        gap = _odd(2 * window / 3)
-        evidence = np.minimum(minimum_filter(maximum_filter(evidence, gap), gap), score)
-    del narrow, excess
-    probability = law.probability(evidence) * valid
-
-    # Drawing in the flanks of high peaks lets one level outline faint and strong defects alike.
-    high = score > _HIGH
-    score[high] = _HIGH + (score[high] - _HIGH) * (score[high] / peaks[high]) ** 2
-    return score, probability
+class _Tails(NamedTuple):
+    least_weight: float
+    """Under bells no wider than the noise's grain, which take too few values to be normal."""
+    learnt: bool
 
 
-def _bells(values: np.ndarray, valid: np.ndarray, window: float) -> list[np.ndarray]:
-    """The means of the valid values under the narrow bell and under the wide one."""
-    widths = (_NARROW * window, _WIDE * window)
-    means = _blurred(values * valid, widths)
-    # A window that is partly missing, or mirrored at an edge, is noisier: it counts for less.
-    if not valid.all():
-        for mean, share in zip(means, _blurred(valid.astype(np.float32), widths), strict=True):
-            mean /= np.maximum(share, 0.7 * valid.mean(dtype=np.float32))
-    for mean, width in zip(means, widths, strict=True):
-        for lines in (mean, mean.T):
-            inward = np.arange(min(int(3 * width) + 1, len(lines) // 2))
-            noisier = np.sqrt(1 + np.exp(-(((inward + 0.5) / width) ** 2)))[:, None]
-            lines[inward] /= noisier
-            lines[-1 - inward] /= noisier
-    return means
+# The size has light tails at any one place, so heavier ones are the very thing to be found.
+_SIZE = _Tails(0.1, learnt=False)
+_SHIFT = _Tails(0.2, learnt=True)
+_DETAIL = _Tails(0.4, learnt=True)
 
 
-def _blurred(values: np.ndarray, widths: tuple[float, ...]) -> list[np.ndarray]:
-    """Gaussian blurs with mirrored edges, by the cosine transform: any width costs the same."""
-    spectrum = scipy.fft.dctn(values)
-    blurs = []
-    for width in widths:
-        offsets = np.arange(-int(5 * width), int(5 * width) + 1)
-        bell = np.exp(-0.5 * (offsets / width) ** 2)
-        down, across = (
-            (np.cos(np.outer(np.arange(n) * np.pi / n, offsets)) @ bell / bell.sum()).astype("f")
-            for n in values.shape
-        )
-        blurs.append(scipy.fft.idctn(spectrum * down[:, None] * across, overwrite_x=True))
-    return blurs
+class _View(NamedTuple):
+    """One level's channels, over the height at which they raise the alarm."""
+
+    outlined: np.ndarray
+    strength: np.ndarray
+    """With what finer levels found left in. It spreads, so it only raises what is marked."""
+    is_patchy: bool
 
 
-def _law_of_maximum(scores: np.ndarray, maxima: np.ndarray, windows: float) -> _Gumbel:
-    """Learn from the image itself how high its noise reaches.
-
-    Real residuals are neither white nor normal, but the maxima of windows follow Gumbel's law
-    whatever the noise. The law is fitted to the quietest windows, then to all that it explains.
-    """
-    maxima = np.sort(maxima)
-    quiet = maxima[len(maxima) // 10]
-    bound = max(1 + 8 * (1 - np.quantile(scores, 0.16)), quiet)
-    for _ in range(8):
-        explained = maxima[: np.searchsorted(maxima, min(bound, 2.5 * quiet), "right")]
-        low, high = np.quantile(explained, [0.25, 0.75])
-        scale = max((high - low) / (_reduced(0.75) - _reduced(0.25)), _LEAST_SCALE)
-        location = low - scale * _reduced(0.25)
-        bound = location + scale * _reduced(0.997)
-    return _Gumbel(float(location + scale * np.log(windows)), float(scale))
+class _Plan(NamedTuple):
+    levels: list[Level]
+    lined: int
+    """How many of the levels are searched for lines."""
+    cloudy: int
+    """How many of them are finer than the noise's grain."""
+    share: float
+    """Of the false alarms, for each channel."""
 
 
-def _reduced(probability: float) -> float:
-    return float(-np.log(-np.log(probability)))
+def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
+    """Both images are in standard grey levels. The residual is overwritten."""
+    levels = list(pyramid(valid))
+    finest = levels[0]
+    even_edges(residual, ideal, finest.pixels)
+    even_field(residual, finest.pixels)
+    # With few grey levels the densest cluster is one of them; a blur fills the gaps.
+    least = centre_and_spread(filters.blurred(residual)[finest.pixels])[1]
+    floor = NOISE_FLOOR / finest.standardise(residual, max(least, NOISE_FLOOR / 2))
+    noise = finest.field(residual)
+    rim = int(min(2 * noise.grain, min(valid.shape) / 30))
+    even_frame(residual, valid, rim)
+
+    lined = sum(min(level.valid.shape) >= filters.LINE_LENGTH for level in levels[:_LINE_LEVELS])
+    cloudy = min(max(int(np.log2(noise.grain / 1.5)), 0), len(levels))
+    channels = 2 * len(levels) - 1 + max(2 * lined - 1, 0) + max(cloudy, 1)
+    plan = _Plan(levels, lined, cloudy, FALSE_ALARMS / channels)
+
+    views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
+    views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
+    is_patchy = any(view.is_patchy for view in views)
+    sizes = np.abs(residual, out=residual)
+    roots = np.sqrt(np.clip(sizes, 2 * floor, 15))  # the root of the size is nearly normal
+    finest.standardise(roots, 0.35)
+    # One pixel's size says no more than its shift, so this pyramid starts a level up.
+    roots = filters.halved(filters.blurred(roots))
+    above = plan._replace(levels=levels[1:], lined=lined - 1)
+    views += _scan_pyramid(roots, above, _LEAST_SHARE, _SIZE)
+
+    score = _highest([view.outlined for view in views])
+    if score.max() > 1:
+        strength = 1 + np.log(np.maximum(_highest([view.strength for view in views]), 1))
+        np.maximum(score, strength, out=score, where=score > 1)
+    del views
+    score *= ALARM
+    _add_severity(score, sizes)
+    outlying = _highest([level.outlying for level in levels]) > 0.5
+    return Scan(np.maximum(score, 0.01) * valid, outlying & valid, noise.grains, is_patchy)
 
 
-def _odd(size: float) -> int:
-    return int(size) // 2 * 2 + 1
+def by_own_noise(score: np.ndarray) -> np.ndarray:
+    """The chance that noise stays below each score everywhere, by Poisson's law for its peaks."""
+    exponent = np.clip(_DEVIATE**2 / 2 * (1 - np.square(score / ALARM)), -30, 8.5)
+    return np.exp(np.log1p(-FALSE_ALARMS).item() * np.exp(exponent))
 
 
-def _grain(residual: np.ndarray, valid: np.ndarray) -> float:
-    """The distance at which the signs of two residuals are no longer much alike."""
-    rows, columns = choose_pixels(valid, _STATISTICS_SIZE)
-    here = np.sign(residual[rows, columns])
-    lag = 1.0
-    while lag < min(valid.shape) / 8:
-        step = round(lag)
-        there = np.sign(residual[rows - step, columns]) + np.sign(residual[rows, columns - step])
-        if np.mean(here * there) / 2 < 0.25:
-            break
-        lag *= 1.2
-    return lag
+def _highest(maps: list[np.ndarray]) -> np.ndarray:
+    """The highest of maps from all levels, at each of the finest one's pixels."""
+    highest = np.zeros((1, 1), np.float32)
+    for values in sorted(maps, key=np.size):
+        highest = np.maximum(filters.resized(highest, values.shape), values)
+    return highest
+
+
+def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) -> list[_View]:
+    """What the bells and the lines see at each level. No spread is less than `least`."""
+    views = []
+    whole, taken = values, np.zeros(values.shape, bool)
+    for index, level in enumerate(plan.levels):
+        shape = level.valid.shape
+        if taken.any():
+            values, whole, taken = (
+                filters.blurred(filters.resized(image, shape)) for image in (values, whole, taken)
+            )
+            level = level.without(taken > 0.2)
+            least /= level.standardise(values, least, whole)
+        else:
+            values = whole = filters.blurred(filters.resized(values, shape))
+            least /= level.standardise(values, least)
+        weight = tails.least_weight if index <= plan.cloudy else 0
+        alarm = level.alarm(values, plan.share, weight, tails.learnt)
+        seen = outlined(np.abs(values), alarm)
+        is_split = index > 0 and level.field(values).is_split(values[level.pixels])
+        if index < plan.lined:
+            np.maximum(seen, level.lines(values, seen > 1, least, plan.share), out=seen)
+        if seen.max() > 1:
+            closed = filters.closed(seen, 2)
+            np.copyto(seen, closed, where=closed > 1)
+            # What is found is taken out, or it would light up every wider bell that grazes it.
+            found = filters.widened(seen > 1)
+            values = values * ~found
+            taken = np.maximum(filters.resized(taken, shape), found)
+        views.append(_View(seen, np.abs(whole) / np.float32(alarm) if index else seen, is_split))
+    return views
+
+
+def _scan_detail(values: np.ndarray, plan: _Plan, least: float, rim: int) -> list[_View]:
+    """Cloudy noise hides what is finer than its grain from a bell, but not from two of them."""
+    views = []
+    for index, level in enumerate(plan.levels[: max(plan.cloudy, 1)]):
+        values = filters.blurred(filters.resized(values, level.valid.shape))
+        detail = values - filters.blurred(filters.blurred(values))
+        margin = (rim >> index) + 1
+        inside = np.zeros_like(level.valid)
+        inside[margin:-margin, margin:-margin] = level.valid[margin:-margin, margin:-margin]
+        cut_off = filters.widened(~inside, 3)
+        level = level.without(cut_off)
+        level.standardise(detail, least)
+        is_patchy = np.quantile(np.abs(detail[level.pixels]), 0.9) > _EDGY
+        detail[cut_off] = 0
+        alarm = level.alarm(detail, plan.share, _DETAIL.least_weight, _DETAIL.learnt)
+        seen = outlined(np.abs(detail), alarm)
+        views.append(_View(seen, seen, bool(is_patchy)))
+    return views
+
+
+def _add_severity(score: np.ndarray, sizes: np.ndarray) -> None:
+    """Add, in place, the size of the residual in the core of each certain defect."""
+    if score.max() > _CERTAIN:
+        excess = np.maximum(score - _CERTAIN, 1e-6)
+        np.minimum(score, _CERTAIN, out=score)
+        excess += np.minimum(excess, 1) * np.maximum(filters.blurred(filters.blurred(sizes)) - 2, 0)
+        # With the flanks drawn in, one level of the score outlines the core of any defect.
+        score += excess * np.square(excess / filters.widened(excess, 6))

@@ -5,7 +5,8 @@ fits, as pure JAX functions of their parameters and a basis such as `polynomial_
 `objective` is the loss of such a fit, and `gradient` is derived by hand.
 """
 
-from diffopt.models._images.detection import Box, Defect, Detection
+from diffopt.models._images.detection import Detection
+from diffopt.models._images.flaws import Box, Defect
 from diffopt.models.periodic._analytic import gradient
 from diffopt.models.periodic._basis import polynomial_basis
 from diffopt.models.periodic._detect import detect

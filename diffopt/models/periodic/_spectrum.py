@@ -20,14 +20,18 @@ class Peak:
     """Its power over the mean power of the noise."""
 
 
-def find_peaks(level: np.ndarray) -> list[Peak]:
-    """The peaks of an image without its trend, the most promising first."""
-    shape = np.array(level.shape)
-    windowed = level * _taper(shape[0])[:, None]
-    windowed *= _taper(shape[1])
+def power_spectrum(level: np.ndarray) -> np.ndarray:
+    """Of an image without its trend, for the frequencies that are positive across."""
+    windowed = level * _taper(level.shape[0])[:, None]
+    windowed *= _taper(level.shape[1])
     power = np.abs(scipy.fft.rfft2(windowed, overwrite_x=True))
     power *= power
+    return power
 
+
+def find_peaks(power: np.ndarray, image_shape: tuple[int, ...]) -> list[Peak]:
+    """The peaks of a `power_spectrum`, the most promising first."""
+    shape = np.array(image_shape)
     radii, noise = _noise_by_radius(power, shape)
     # The power of noise is exponential, so its largest value is near log(count) times its mean.
     needed = np.log(power.size) + 4

@@ -11,7 +11,7 @@ from diffopt.models.periodic._phase import track_phase
 from diffopt.models.periodic._regions import weighted_fit
 from diffopt.models.periodic._sample import Sample
 from diffopt.models.periodic._series import MAX_HARMONIC
-from diffopt.models.periodic._spectrum import MIN_REPEATS, find_peaks
+from diffopt.models.periodic._spectrum import MIN_REPEATS, find_peaks, power_spectrum
 
 _ATTEMPTS = 5
 _LEAST_SINE = 0.25  # two directions differ by 15 degrees or more
@@ -23,7 +23,7 @@ def find_phases(image: np.ndarray, valid: np.ndarray, sample: Sample, basis: Bas
     level = _remove_trend(image, valid, sample, basis)
     phases: list[np.ndarray] = []
     failures = 0
-    for peak in find_peaks(level):
+    for peak in find_peaks(power_spectrum(level), level.shape):
         if phases and not _is_new_direction(peak.frequency, phases[0], basis):
             continue
         phase = track_phase(level, valid, peak, basis)

@@ -15,7 +15,7 @@ from diffopt._cli.outcome import Exit, Outcome, to_json
 from diffopt._files.images import SUFFIXES, UNREAD_SUFFIXES, read_image, write_image
 from diffopt._files.output import OutputFolder, write_bytes, write_csv
 from diffopt.models import periodic, regular
-from diffopt.models._images.detection import Detection, check_threshold
+from diffopt.models._images.detection import Criterion, Detection
 from diffopt.models._images.grey import to_grey
 from diffopt.plots.images import overlay
 from diffopt.solvers import RAlgorithm
@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> Outcome:
 
 
 def _detector(options: argparse.Namespace) -> Callable[[np.ndarray], Detection]:
-    check_threshold(options.threshold)
+    Criterion.of(options.threshold, None)
     settings = {"threshold": options.threshold, "ignore": _read_mask(options.ignore)}
     if options.solver == "r-algorithm":
         if options.model == "regular":

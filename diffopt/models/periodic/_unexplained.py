@@ -1,0 +1,110 @@
+"""Signs that the fit has not explained an image, so that it cannot be judged against it."""
+
+import numpy as np
+import scipy.fft
+
+from diffopt.models._images.detection import Detection
+from diffopt.models._images.filters import resized
+from diffopt.models._images.grey import Standardised
+from diffopt.models._images.pixels import NOISE_FLOOR, choose_pixels
+from diffopt.models.periodic._spectrum import MIN_REPEATS, find_peaks, power_spectrum
+
+_FEW_REPEATS = f"the pattern repeats too few times; it needs at least {MIN_REPEATS:.0f}"
+_MOTTLED = 0.6
+"""Of the pattern's deviation. A stain as strong as the pattern, on one cell, then stays hidden."""
+_LARGE = 0.2
+"""Of the image. A wave in a smaller mask is a defect's own, such as its fringes."""
+_WAVE_SHARE = 0.01
+"""Of the residual's variance."""
+_WAVE_CONTRAST = 4.0
+_THUMBNAIL = 32
+_ALIKE = 0.7
+"""The correlation of an image with itself, a period on."""
+_REPEATS_SHARE = 0.15
+"""Of the thumbnail's variance, in one wave."""
+
+
+def missed_pattern(standard: Standardised, background: np.ndarray, mask: np.ndarray) -> str:
+    """Why the image cannot be judged against its background alone, if it cannot."""
+    if _has_few_repeats(standard):
+        return _FEW_REPEATS
+    valid = standard.valid
+    rest = valid & ~mask if mask.sum() < _LARGE * valid.sum() else valid
+    residual = standard.image - background
+    limit = 3 * np.quantile(np.abs(residual[choose_pixels(rest, 1 << 15)]), 0.9)
+    if limit > 6 * NOISE_FLOOR and _holds_wave(np.clip(residual, -limit, limit) * rest):
+        return "a pattern shows, but it is lost or broken over a large part of the image"
+    return ""
+
+
+def weak_pattern(
+    standard: Standardised, ideal: np.ndarray, wavelength: float, contrast: float, found: Detection
+) -> str:
+    """Why a pattern of this standard deviation is no measure for the image, if it is none."""
+    valid = standard.valid
+    if found.periods[-1] * MIN_REPEATS > max(valid.shape):
+        return _FEW_REPEATS
+    if found.verdict == "clean":
+        shape = tuple(max(1, round(length / wavelength)) for length in valid.shape)
+        cover = resized(valid.astype(np.float32), shape)
+        seen = cover > cover.max() / 2
+        cells = resized((standard.image - ideal) * valid, shape)[seen] / cover[seen]
+        if cells.std() > _MOTTLED * contrast:
+            return "the brightness of its cells varies so much that a stain would not stand out"
+    return ""
+
+
+def _holds_wave(residual: np.ndarray) -> bool:
+    """A scratch or a streak has power all along a ray of frequencies; a pattern has it at one."""
+    power, shape = power_spectrum(residual), np.array(residual.shape)
+
+    def power_at(frequency: np.ndarray) -> float:
+        centre = np.rint(frequency * shape).astype(int)
+        reach = np.ceil(0.08 * np.hypot(*frequency) * shape).astype(int)
+        rows, columns = (np.arange(c - r, c + r + 1) for c, r in zip(centre, reach, strict=True))
+        columns = columns[(columns >= 0) & (columns < power.shape[1])]
+        return float(power[np.ix_(rows % shape[0], columns)].sum())
+
+    least = _WAVE_SHARE * power.sum()
+    for peak in find_peaks(power, residual.shape):
+        here = power_at(peak.frequency)
+        beside = max(power_at(factor * peak.frequency) / factor**2 for factor in (0.65, 1.35))
+        if here > max(least, _WAVE_CONTRAST * beside):
+            return True
+    return False
+
+
+def _has_few_repeats(standard: Standardised) -> bool:
+    """Whether a long wave rules the image, and the image is like itself one wave further on."""
+    size = _THUMBNAIL
+    cover = resized(standard.valid.astype(np.float32), (size, size))
+    seen = cover > cover.max() / 2
+    levels = resized(standard.image, (size, size))[seen] / cover[seen]
+    plane = np.vstack([np.ones(len(levels)), *np.nonzero(seen)]).T
+    thumbnail = np.zeros((size, size))
+    thumbnail[seen] = levels - plane @ np.linalg.lstsq(plane, levels)[0]
+    variance = np.mean(thumbnail[seen] ** 2)
+    if variance < (2 * NOISE_FLOOR) ** 2:
+        return False
+
+    padded = (4 * size, 4 * size)
+    values, squares, ones = (
+        scipy.fft.rfft2(part, padded) for part in (thumbnail, thumbnail**2, seen)
+    )
+    repeats = size * np.hypot(*np.ix_(scipy.fft.fftfreq(4 * size), scipy.fft.rfftfreq(4 * size)))
+    amplitude = np.abs(values[(repeats >= 1.4) & (repeats <= 4.3)]).max() / len(levels)
+    if 2 * amplitude**2 < _REPEATS_SHARE * variance:
+        return False
+
+    def overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return scipy.fft.irfft2(first * second.conj(), padded)
+
+    energy = overlap(squares, ones) * overlap(ones, squares)
+    shared = overlap(ones, ones)
+    # The parts that overlap must hold their share of the image: two bare margins are alike too.
+    likeness = overlap(values, values) / np.sqrt(
+        np.maximum(energy, (variance * shared) ** 2) + 1e-9
+    )
+    shifts = np.argwhere((likeness > _ALIKE) & (shared > 0.28 * len(levels)))
+    halfway = ((shifts + 2 * size) % (4 * size) - 2 * size) // 2
+    return bool(np.any(likeness[tuple(halfway.T)] < 0))
