@@ -22,8 +22,6 @@ def clean() -> None:
         count = counts["correlated" if settings["grain"] else "white"]
         count.update(["images", found.verdict])
         count["above 90%"] += bool(found.probability.max() > 0.9)
-        if found.verdict != "clean":
-            print(found.verdict, found.score.max(), found.reason, found.pattern, settings)
     columns = "images", "above 90%", "defective", "not checked"
     print("noise", *columns, sep=" | ")
     for noise, count in counts.items():
@@ -40,8 +38,6 @@ def damaged() -> None:
             image = more_damage(image, random)
             after = periodic.detect(image).verdict
             changes[before, after] += 1
-            if after == "clean":
-                print(before, _, random_settings(seed))
             before = after
     print("from | to | times")
     for (before, after), times in sorted(changes.items()):

@@ -18,6 +18,10 @@ _FAINTEST_OUTLINE = 0.65
 """Of the alarm. A lower one would follow the noise."""
 _LINE_CLIP = 3.0
 """A line must persist: no speck on it counts for more than this."""
+_CLIP_STEPS, _SPREAD_STEPS = 2000, 64
+"""The integers that stand for that limit, and for the standard deviation of a line's sum."""
+_BELL_GRAIN = 2.5
+"""Of white noise under a bell, in the pixels of its level."""
 
 
 @dataclass(frozen=True)
@@ -71,26 +75,34 @@ class Level:
         self, response: np.ndarray, marked: np.ndarray, least: float, share: float
     ) -> np.ndarray:
         """The channel of the lines through a standardised response, whose bells marked some."""
-        values = np.clip(response, -_LINE_CLIP, _LINE_CLIP)
+        # A line holds fewer grains of a coarser noise, and then each must be allowed more.
+        clip = _LINE_CLIP * np.sqrt(max(self.field(response).grain / _BELL_GRAIN, 1))
+        values = np.clip(response, -float(clip), float(clip))
         if marked.any():
             # What the bells marked carries a line on, but makes none; its blurred rim is no line.
             values[filters.widened(marked, 2)] /= 3
         sound = self.without(marked)
-        least = max(least * filters.LINE_LENGTH / 2, 1)
-        strongest, line = np.zeros_like(values), np.empty_like(values)
+        # Short integers halve the traffic to memory, which is what these sums cost.
+        unit = _CLIP_STEPS / float(clip)
+        counts = np.rint(np.multiply(values, unit, out=values), out=values).astype(np.int16)
+        least = unit * max(least * filters.LINE_LENGTH / 2, 1)
+        sample = np.ravel_multi_index(sound.pixels, counts.shape)
+        strongest, line = np.zeros_like(counts), np.empty_like(counts)
         alarm = 0.0
-        for ahead, behind in filters.half_lines(values):
+        for ahead, behind in filters.half_lines(counts):
             np.add(ahead, behind, out=line)
             # Cloth is streaky along its threads, so each direction has its own noise.
-            spread = max(centre_and_spread(line[sound.pixels])[1], least)
-            line /= spread
-            alarm = alarm or sound.field(line).height(share / filters.DIRECTIONS)
-            np.abs(line, out=line)
+            spread = max(centre_and_spread(line.take(sample).astype(np.float32))[1], least)
+            if not alarm:
+                alarm = sound.field(line / np.float32(spread)).height(share / filters.DIRECTIONS)
+            step = max(1, round(spread / _SPREAD_STEPS))
+            np.floor_divide(np.abs(line, out=line), step, out=line)
             # A line that sees a defect on one side only does not pass through it.
-            high = np.unravel_index(np.flatnonzero(line > 3), line.shape)
-            line[high] -= 2 * np.maximum(np.abs(ahead[high] - behind[high]) / spread - 2, 0)
+            high = np.unravel_index(np.flatnonzero(line > 3 * _SPREAD_STEPS), line.shape)
+            lopsided = np.abs(ahead[high] - behind[high]) // step - 2 * _SPREAD_STEPS
+            line[high] -= 2 * np.clip(lopsided, 0, line[high] // 2)
             np.maximum(strongest, line, out=strongest)
-        return outlined(strongest, alarm)
+        return outlined(strongest.astype(np.float32), alarm * _SPREAD_STEPS)
 
 
 def pyramid(valid: np.ndarray) -> Iterator[Level]:

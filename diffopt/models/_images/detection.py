@@ -139,8 +139,6 @@ def _doubt(seen: Scan, valid: np.ndarray, cell: float) -> str:
         return "the image is patchy all over, and no part of it is plainly the sound one"
     rest = valid & ~seen.outlying
     near = np.count_nonzero(widened(seen.outlying, round(cell)) & rest)
-    global LAST
-    LAST = near / max(1, np.count_nonzero(rest)), seen.grains
     crowded = _CROWDED if seen.score.max() > ALARM else _TOO_CROWDED_FOR_CLEAN
     if near >= crowded * np.count_nonzero(rest):
         return (

@@ -8,7 +8,7 @@ from scipy.special import erf, ndtr
 
 from diffopt.models._images.pixels import Pixels, neighbour_steps
 
-_EFFICIENCY = 0.4
+_EFFICIENCY = 0.25
 """The degrees of freedom of `centre_and_spread`, for each independent value."""
 _STEPS_KEPT, _VARIANCE_KEPT = 0.8, 0.6787
 """The share of a normal sample below a cap, and the share of the variance that the cap leaves."""

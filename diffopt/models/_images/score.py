@@ -5,6 +5,7 @@ doubling width and through lines. Each such channel has an equal share of the fa
 scores `ALARM` at the height that its noise passes that seldom. The score is the highest of them.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ _DEVIATE = 5.6
 _LINE_LEVELS = 3
 _LEAST_SHARE = 0.04
 """Of the pixels' noise. A wide bell would otherwise see the fit's own slight errors."""
+_LARGEST = 15.0
+_ROOT_SPREAD = 0.35
+"""Of the root of the size of normal noise."""
 _EDGY = 2.5
 """What a tenth of the fine detail exceeds if it is mostly edges; of normal noise, 1.64."""
 _CERTAIN = 3.0
@@ -89,16 +93,14 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
     channels = 2 * len(levels) - 1 + max(2 * lined - 1, 0) + max(cloudy, 1)
     plan = _Plan(levels, lined, cloudy, FALSE_ALARMS / channels)
 
-    views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
-    views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
+    with ThreadPoolExecutor(1) as helper:  # NumPy lets go of the interpreter's lock
+        details = helper.submit(_scan_detail, residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
+        sizes = helper.submit(_scan_sizes, residual, plan, floor)
+        views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
+    views += details.result()
     is_patchy = any(view.is_patchy for view in views)
-    sizes = np.abs(residual, out=residual)
-    roots = np.sqrt(np.clip(sizes, 2 * floor, 15))  # the root of the size is nearly normal
-    finest.standardise(roots, 0.35)
-    # One pixel's size says no more than its shift, so this pyramid starts a level up.
-    roots = filters.halved(filters.blurred(roots))
-    above = plan._replace(levels=levels[1:], lined=lined - 1)
-    views += _scan_pyramid(roots, above, _LEAST_SHARE, _SIZE)
+    views += sizes.result()
+    del details, sizes
 
     score = _highest([view.outlined for view in views])
     if score.max() > 1:
@@ -106,7 +108,7 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
         np.maximum(score, strength, out=score, where=score > 1)
     del views
     score *= ALARM
-    _add_severity(score, sizes)
+    _add_severity(score, np.abs(residual, out=residual))
     outlying = _highest([level.outlying for level in levels]) > 0.5
     return Scan(np.maximum(score, 0.01) * valid, outlying & valid, noise.grains, is_patchy)
 
@@ -155,6 +157,14 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
             taken = np.maximum(filters.resized(taken, shape), found)
         views.append(_View(seen, np.abs(whole) / np.float32(alarm) if index else seen, is_split))
     return views
+
+
+def _scan_sizes(residual: np.ndarray, plan: _Plan, floor: float) -> list[_View]:
+    """One pixel's size says no more than its shift, so this pyramid starts a level up."""
+    roots = np.sqrt(np.clip(np.abs(residual), 2 * floor, _LARGEST))  # which are nearly normal
+    plan.levels[0].standardise(roots, _ROOT_SPREAD)
+    above = plan._replace(levels=plan.levels[1:], lined=plan.lined - 1)
+    return _scan_pyramid(filters.halved(filters.blurred(roots)), above, _LEAST_SHARE, _SIZE)
 
 
 def _scan_detail(values: np.ndarray, plan: _Plan, least: float, rim: int) -> list[_View]:

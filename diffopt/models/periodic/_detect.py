@@ -113,9 +113,11 @@ def _detect(
         other = _fit_ideal(standard, valid, rest, basis, loss, refine)
         pixels = rest.rows, rest.columns
         is_better = other.misfit(pixels) < _CLEARLY_BETTER * ideal.misfit(pixels)
-        # A defect over half the image sets the usual score itself, and so would go unmarked.
-        if is_better and (verdict := other.judge(criterion)).defects:
-            ideal, found = other, verdict
+        # Of two fits that are both plausible, either may have taken the defect for the norm.
+        if is_better or found.verdict == "clean":
+            second = other.judge(criterion)
+            if second.defects or (second.reason and not found.defects):
+                ideal, found = other, second
     return found
 
 

@@ -22,12 +22,16 @@ def find_phases(image: np.ndarray, valid: np.ndarray, sample: Sample, basis: Bas
     """The coefficients of the pattern's phases: no row, one for stripes, or two for a lattice."""
     level = _remove_trend(image, valid, sample, basis)
     phases: list[np.ndarray] = []
-    failures = 0
+    sampled, failures = level[sample.rows, sample.columns], 0
     for peak in find_peaks(power_spectrum(level), level.shape):
         if phases and not _is_new_direction(peak.frequency, phases[0], basis):
             continue
         phase = track_phase(level, valid, peak, basis)
-        if phase is None or (phases and not _spans_plane(phases[0], phase, basis)):
+        if (
+            phase is None
+            or not _recurs(phase @ sample.terms, sampled)
+            or (phases and not _spans_plane(phases[0], phase, basis))
+        ):
             failures += 1
         else:
             phases.append(phase)
@@ -35,7 +39,7 @@ def find_phases(image: np.ndarray, valid: np.ndarray, sample: Sample, basis: Bas
             break
     if not phases:
         return np.zeros((0, basis.size))
-    return _whole_cell(np.array(phases), level[sample.rows, sample.columns], sample, basis)
+    return _whole_cell(np.array(phases), sampled, sample, basis)
 
 
 def _remove_trend(image: np.ndarray, valid: np.ndarray, sample: Sample, basis: Basis) -> np.ndarray:
@@ -61,6 +65,16 @@ def _is_new_direction(frequency: np.ndarray, phase: np.ndarray, basis: Basis) ->
     # A harmonic finer than the pixels folds back, into any direction.
     folded = ((harmonics - frequency + 0.5) % 1 - 0.5) * basis.shape
     return bool(abs(_sine(known, frequency)) > _LEAST_SINE and np.hypot(*folded.T).min() > 1)
+
+
+def _recurs(phase: np.ndarray, level: np.ndarray) -> bool:
+    """Whether the wave is in most of its own periods. A band across the image is in one or two."""
+    strips = ((phase - phase.min()) / (2 * np.pi)).astype(int)
+    counts = np.bincount(strips)
+    waves = level * np.exp(-1j * phase)
+    along = np.real(waves * waves.mean().conj())
+    means = np.bincount(strips, along) / np.maximum(counts, 1)
+    return bool(np.quantile(means[strips], 0.45) > 0.4 * along.mean())
 
 
 def _spans_plane(first: np.ndarray, second: np.ndarray, basis: Basis) -> bool:
