@@ -45,7 +45,7 @@ def detection(image: ArrayLike, found: Detection) -> Figure:
         if found.pattern == "none"
         else f"Ideal ({found.pattern})",
         "Score",
-        f"Defects: {len(found.defects)}",
+        "Not checked" if found.reason else f"Defects: {len(found.defects)}",
     )
     seen.imshow(grey, cmap="gray", vmin=low, vmax=high)
     ideal.imshow(found.ideal, cmap="gray", vmin=low, vmax=high)
@@ -60,6 +60,8 @@ def detection(image: ArrayLike, found: Detection) -> Figure:
         Patch(color=(red / 255, green / 255, blue / 255), label=f"probability above {level:.0%}")
         for level, (red, green, blue) in reversed(_LEVELS)
     ]
+    if found.reason:
+        figure.suptitle(f"Not checked: {found.reason}")
     figure.legend(handles=keys, loc="outside lower right", ncols=2, frameon=False)
     return figure
 

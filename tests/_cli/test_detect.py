@@ -156,3 +156,47 @@ def test_ctrl_c_keeps_the_verdicts_so_far(capsys, monkeypatch):
     assert report(capsys, "in")[0] == 130
     saved = json.loads(Path("diffopt-detect/report.json").read_text())
     assert [image["verdict"] for image in saved["images"]] == ["defective", "error"]
+
+
+@pytest.mark.parametrize(
+    ("ending", "kind"), [("jfif", "JPEG"), ("JPE", "JPEG"), ("mpo", "MPO"), ("pnm", "PPM")]
+)
+def test_rarer_endings_in_a_folder_are_checked(capsys, ending, kind):
+    Image.fromarray(pixels("in/bad.PNG")).save(f"in/bad.{ending}", kind)
+    Path("in/bad.PNG").unlink()
+    code, found = report(capsys, "in")
+    assert (code, found["summary"]) == (1, {"clean": 1, "defective": 1, "error": 0})
+
+
+def test_an_image_that_the_model_does_not_explain_counts_as_not_checked(capsys):
+    save("wide.png", scene("fringes", period=58).image)
+    assert main(["detect", "wide.png"]) == 2
+    assert "wide.png: not checked: the pattern repeats too few" in capsys.readouterr().out
+    (row,) = csv.DictReader(Path("diffopt-detect/report.csv").read_text().splitlines())
+    assert (row["verdict"], "too few" in row["error"]) == ("error", True)
+
+
+def test_a_reference_folder_lets_its_own_flaws_pass(capsys):
+    Path("sound").mkdir()
+    for seed in range(3):
+        image = scene(seed=seed + 1, **SETTINGS).image
+        image[30:34, 10:14] += 0.3
+        save(f"sound/{seed}.png" if seed else "in/good.png", image)
+    assert report(capsys, "in")[1]["summary"]["clean"] == 0
+    assert main(["detect", "in", "--reference", "sound"]) == 1
+    printed = capsys.readouterr().out
+    assert "1 clean, 1 defective" in printed
+    assert "1.png looks defective itself" in printed
+
+    Path("sound/3.png").write_text("not an image")
+    assert main(["detect", "in", "--reference", "sound"]) == 2
+    assert "3.png" in capsys.readouterr().err
+
+
+def test_the_users_own_page_is_kept(capsys):
+    Path("out").mkdir()
+    Path("out/report.html").write_text("mine")
+    for _ in range(2):
+        report(capsys, "in/good.png", "-o", "out")
+    assert Path("out/report.html").read_text() == "mine"
+    assert {path.name for path in Path("out").glob("*.html")} == {"report.html", "report-2.html"}

@@ -88,7 +88,7 @@ class Level:
         least = unit * max(least * filters.LINE_LENGTH / 2, 1)
         sample = np.ravel_multi_index(sound.pixels, counts.shape)
         strongest, line = np.zeros_like(counts), np.empty_like(counts)
-        alarm = 0.0
+        alarm, harmless = 0.0, 3 * _SPREAD_STEPS
         for ahead, behind in filters.half_lines(counts):
             np.add(ahead, behind, out=line)
             # Cloth is streaky along its threads, so each direction has its own noise.
@@ -98,9 +98,9 @@ class Level:
             step = max(1, round(spread / _SPREAD_STEPS))
             np.floor_divide(np.abs(line, out=line), step, out=line)
             # A line that sees a defect on one side only does not pass through it.
-            high = np.unravel_index(np.flatnonzero(line > 3 * _SPREAD_STEPS), line.shape)
+            high = np.unravel_index(np.flatnonzero(line > harmless), line.shape)
             lopsided = np.abs(ahead[high] - behind[high]) // step - 2 * _SPREAD_STEPS
-            line[high] -= 2 * np.clip(lopsided, 0, line[high] // 2)
+            line[high] -= 2 * np.clip(lopsided, 0, (line[high] - harmless) // 2)
             np.maximum(strongest, line, out=strongest)
         return outlined(strongest.astype(np.float32), alarm * _SPREAD_STEPS)
 

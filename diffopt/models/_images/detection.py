@@ -127,8 +127,8 @@ def withheld(found: Detection, reason: str) -> Detection:
     """With a reason, no verdict: the probabilities mean nothing if the model does not hold."""
     if not reason:
         return found
-    nothing = {"probability": np.zeros_like(found.probability), "mask": np.zeros_like(found.mask)}
-    return replace(found, defects=[], reason=reason, **nothing)
+    probability, mask = np.zeros_like(found.probability), np.zeros_like(found.mask)
+    return replace(found, probability=probability, mask=mask, defects=[], reason=reason)
 
 
 def _doubt(seen: Scan, valid: np.ndarray, cell: float) -> str:

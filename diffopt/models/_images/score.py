@@ -93,14 +93,16 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
     channels = 2 * len(levels) - 1 + max(2 * lined - 1, 0) + max(cloudy, 1)
     plan = _Plan(levels, lined, cloudy, FALSE_ALARMS / channels)
 
+    # One pixel's size says no more than its shift, so that pyramid starts a level up.
+    above = plan._replace(levels=levels[1:], lined=lined - 1)
+    roots = _roots_of_size(residual, finest, floor)
     with ThreadPoolExecutor(1) as helper:  # NumPy lets go of the interpreter's lock
-        details = helper.submit(_scan_detail, residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
-        sizes = helper.submit(_scan_sizes, residual, plan, floor)
+        sizes = helper.submit(_scan_pyramid, roots, above, _LEAST_SHARE, _SIZE)
         views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
-    views += details.result()
+        views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
     is_patchy = any(view.is_patchy for view in views)
     views += sizes.result()
-    del details, sizes
+    del sizes
 
     score = _highest([view.outlined for view in views])
     if score.max() > 1:
@@ -159,12 +161,11 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
     return views
 
 
-def _scan_sizes(residual: np.ndarray, plan: _Plan, floor: float) -> list[_View]:
-    """One pixel's size says no more than its shift, so this pyramid starts a level up."""
-    roots = np.sqrt(np.clip(np.abs(residual), 2 * floor, _LARGEST))  # which are nearly normal
-    plan.levels[0].standardise(roots, _ROOT_SPREAD)
-    above = plan._replace(levels=plan.levels[1:], lined=plan.lined - 1)
-    return _scan_pyramid(filters.halved(filters.blurred(roots)), above, _LEAST_SHARE, _SIZE)
+def _roots_of_size(residual: np.ndarray, level: Level, floor: float) -> np.ndarray:
+    """At half the resolution. Unlike the sizes, their roots are nearly normal."""
+    roots = np.sqrt(np.clip(np.abs(residual), 2 * floor, _LARGEST))
+    level.standardise(roots, _ROOT_SPREAD)
+    return filters.halved(filters.blurred(roots))
 
 
 def _scan_detail(values: np.ndarray, plan: _Plan, least: float, rim: int) -> list[_View]:

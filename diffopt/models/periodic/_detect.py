@@ -113,9 +113,9 @@ def _detect(
         other = _fit_ideal(standard, valid, rest, basis, loss, refine)
         pixels = rest.rows, rest.columns
         is_better = other.misfit(pixels) < _CLEARLY_BETTER * ideal.misfit(pixels)
-        # Of two fits that are both plausible, either may have taken the defect for the norm.
-        if is_better or found.verdict == "clean":
+        if is_better:
             second = other.judge(criterion)
+            # A defect over half the image is the norm of the second fit, and would go unmarked.
             if second.defects or (second.reason and not found.defects):
                 ideal, found = other, second
     return found

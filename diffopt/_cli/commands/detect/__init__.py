@@ -3,13 +3,14 @@
 examples:
   diffopt detect panel.png
   diffopt detect photos/ --output checked/
+  diffopt detect photos/ --reference known-good/
   diffopt detect scan.tif --ignore clamps.png --threshold 0.9
   diffopt detect matrix.csv --model regular --json
 
 For each image it writes an overlay (red above 99%, yellow above 90%), the ideal image and the
-mask; for the run, report.json and report.csv. An image has up to 128 megapixels.
+mask; for the run, report.html, report.json and report.csv. An image has up to 128 megapixels.
 
-exit code: 0 all clean, 1 a defect was found, 2 a file could not be checked
+exit code: 0 all clean, 1 a defect was found, 2 an image was not checked
 """
 
 import argparse
@@ -39,6 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=0.99,
         metavar="P",
         help="the probability above which a pixel is a defect (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--reference",
+        type=Path,
+        metavar="FOLDER",
+        help="images that are known to be sound; a defect then stands out more than theirs do",
     )
     parser.add_argument(
         "--model",

@@ -16,8 +16,11 @@ Record = dict[str, Any]
 
 def summarise(found: Detection) -> Record:
     """What the report says of one image."""
+    # The format has one verdict for all that is not checked, be it a bad file or a bad fit.
+    verdict = {"verdict": "error", "error": found.reason} if found.reason else {}
     return {
-        "verdict": "defective" if found.defects else "clean",
+        "verdict": found.verdict,
+        **verdict,
         "height": found.mask.shape[0],
         "width": found.mask.shape[1],
         "pattern": found.pattern,
@@ -34,10 +37,15 @@ def summarise(found: Detection) -> Record:
     }
 
 
-def describe(record: Record) -> Iterator[str]:
-    if record["verdict"] == "error":
-        yield f"{record['file']}: error: {record['error']}"
-        return
+def tally(summary: dict[str, int]) -> str:
+    return "{clean} clean, {defective} defective, {error} not checked".format_map(summary)
+
+
+def percent(probability: float) -> str:
+    return f"{min(probability, 0.9999):.2%}"
+
+
+def describe_model(record: Record) -> str:
     pattern = "no periodic pattern" if record["pattern"] == "none" else record["pattern"]
     if record["periods"]:
         pattern += f", period {' x '.join(f'{period:.1f}' for period in record['periods'])} px"
@@ -45,12 +53,20 @@ def describe(record: Record) -> Iterator[str]:
         pattern += ", a wrapped phase map"
     if not record["residual_is_noise"]:
         pattern += "; the residual is not normal noise"
-    yield f"{record['file']}: {record['verdict']} ({pattern})"
+    return pattern
+
+
+def describe(record: Record) -> Iterator[str]:
+    if record["verdict"] == "error":
+        kind = "not checked" if "pattern" in record else "error"
+        yield f"{record['file']}: {kind}: {record['error']}"
+        return
+    yield f"{record['file']}: {record['verdict']} ({describe_model(record)})"
     for defect in record["defects"][:_LISTED]:
         top, left, bottom, right = defect["box"].values()
         yield (
             f"  rows {top}-{bottom - 1}, columns {left}-{right - 1}: {defect['area']} px, "
-            f"score {defect['score']:.1f}, probability {min(defect['probability'], 0.9999):.2%}"
+            f"score {defect['score']:.1f}, probability {percent(defect['probability'])}"
         )
     if len(record["defects"]) > _LISTED:
         yield f"  and {len(record['defects']) - _LISTED} more in the report"
