@@ -105,13 +105,13 @@ def compare(
     mask = probability > criterion.threshold
     rest = rest if mask[pixels].all() else rest[~mask[pixels]]
     side = np.sqrt(np.count_nonzero(valid))
-    cell = min(max(periods, default=side / 32), side / 10)
+    cell = min(max(periods, default=side / 32), side / 6)
     found = Detection(
         ideal=standard.restore(ideal),
         score=seen.score,
         probability=probability,
         mask=mask,
-        defects=list_defects(mask, probability, seen.score, cell),
+        defects=list_defects(mask, probability, seen.score, max(cell / 2, side / 32)),
         pattern=pattern,
         periods=periods,
         noise=robust_spread(rest) * standard.scale,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from diffopt.models.periodic._basis import Basis
+from diffopt.models.periodic._basis import MAX_DEGREE, Basis
 from diffopt.models.periodic._regions import Regions, weighted_fit
 from diffopt.models.periodic._spectrum import Peak
 
@@ -79,10 +79,12 @@ def track_phase(
             break
         strength *= 1 - np.exp(-((3 * distance / max(level.shape)) ** 4))
     misfit, coefficients = min(attempts, key=lambda attempt: attempt[0])
-    if misfit >= _FOLLOWED:
-        integrated = _integrate(band, nodes, ladder[-1])
-        if band.misfit(integrated @ nodes.terms) < misfit:
-            coefficients = integrated
+    # More terms can also follow a defect, so they must earn their place.
+    for active, share in ((ladder[-1], 1), (basis.terms(MAX_DEGREE, finest=4 * width), 0.5)):
+        if misfit >= _FOLLOWED:
+            integrated = _integrate(band, nodes, active)
+            if (left := band.misfit(integrated @ nodes.terms)) < share * misfit:
+                misfit, coefficients = left, integrated
     coefficients = _simplify(band, nodes, ladder, coefficients, basis)
 
     phase = (coefficients @ nodes.terms).reshape(rows.shape)

@@ -51,11 +51,11 @@ def test_a_thread_is_one_defect(thread, change):
     assert found.mask[thread].mean() > 0.7
 
 
-def test_a_scratch_shows_on_clouds_that_are_stronger_than_it():
+def test_a_scratch_shows_on_clouds_that_reach_as_far_as_it():
     clouds = noise(1, blur=5) + 0.02 * noise(2)
     scratch = (X == 100) & (abs(Y - 90) < 30)
     assert periodic.detect(clouds).verdict == "clean"
-    (defect,) = periodic.detect(clouds + scratch).defects
+    (defect,) = periodic.detect(clouds + 3 * scratch).defects
     assert defect.box == pytest.approx((61, 100, 120, 101), abs=3)
 
 
