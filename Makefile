@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick test-internals test-oldest lint bench
+.PHONY: demo test test-quick test-internals test-oldest lint docs bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/diffopt demo
@@ -31,6 +31,10 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# It fails on a broken link. Search needs a server: python -m http.server -d site
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 # The headline figures. docs/benchmarks.md lists the other benchmarks.
 bench: $(VENV)/.has-bench

@@ -25,3 +25,4 @@ from ._solve.minimize import maximize as maximize
 from ._solve.minimize import minimize as minimize
 from ._solve.multistart import MultistartResult as MultistartResult
 from ._solve.multistart import multistart as multistart
+from ._solve.watching import Step as Step

@@ -88,7 +88,7 @@ def test_only_one_folder_touches_the_internals_of_jax():
 # Names are added here, and never taken away.
 PUBLIC = {
     "diffopt": """
-        Checkpoint Comparison Fit GradientReport History MultistartResult Result Status
+        Checkpoint Comparison Fit GradientReport History MultistartResult Result Status Step
         assert_gradient batch_map check_gradient compare load_checkpoint load_image losses
         least_squares maximize minimize models multistart plots problems safe save_checkpoint
         save_curve scipy_method solvers

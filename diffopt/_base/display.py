@@ -1,7 +1,8 @@
-"""Results as plain text."""
+"""Results as plain text, and as tables in a notebook."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from html import escape
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -50,3 +51,52 @@ def show_rows(rows: dict[str, str]) -> str:
     return "\n".join(
         f"{name:>{width}}: " + text.replace("\n", indent) for name, text in rows.items()
     )
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+Block = str | Table | dict[str, str]
+"""A line of text, a table with a header, or named fields."""
+
+
+class Displayed:
+    """Its `_blocks` are what it prints, and what a notebook shows of it."""
+
+    def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(map(_as_text, self._blocks()))
+
+    def _repr_html_(self) -> str:
+        # The classes keep a notebook from typesetting a name that has dollar signs in it.
+        body = "".join(map(_as_html, self._blocks()))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _as_text(block: Block) -> str:
+    if isinstance(block, Table):
+        return table(*block)
+    return show_rows(block) if isinstance(block, dict) else block
+
+
+def _as_html(block: Block) -> str:
+    if isinstance(block, str):
+        return block and f"<p>{escape(block)}</p>"
+    if isinstance(block, dict):
+        rows = [_cell("th", name, "right") + _cell("td", text) for name, text in block.items()]
+    else:
+        columns = zip(block.header, *block.rows, strict=True)
+        sides = ["right" if all(map(_is_number, cells[1:])) else "left" for cells in columns]
+        rows = [
+            "".join(_cell(tag, *cell) for cell in zip(row, sides, strict=True))
+            for tag, row in [("th", block.header), *(("td", row) for row in block.rows)]
+        ]
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def _cell(tag: str, text: str, side: str = "left") -> str:
+    return f'<{tag} style="text-align: {side}; white-space: pre-wrap">{escape(text)}</{tag}>'

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from diffopt._base.display import table
+from diffopt._base.display import Block, Displayed, Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class TaylorTest:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class GradientReport:
+class GradientReport(Displayed):
     """The result of `check_gradient`. It prints as a table, and is true if `ok` is."""
 
     comparisons: tuple[Comparison, ...]
@@ -68,7 +68,7 @@ class GradientReport:
     def __bool__(self) -> bool:
         return self.ok
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         verdict = {"verified": "passed", "wrong": "FAILED"}.get(self.verdict, "COULD NOT TELL")
         if self.kink:
             verdict += " at a kink"
@@ -87,12 +87,12 @@ class GradientReport:
             for c in self.comparisons
         ]
         header = ("derivative", "against", "worst entry", "value", "expected", "tolerance", "")
-        lines = [f"Gradient check {verdict}", *([table(header, rows)] if rows else [])]
+        lines: list[Block] = [f"Gradient check {verdict}", *([Table(header, rows)] if rows else [])]
         if self.taylor is not None and not self.unverified:
             order = self.taylor.order
             found = "within rounding" if order == np.inf else f"of order {order:.2f} (2 is right)"
             lines.append(f"Taylor remainder {found}: {'ok' if self.taylor.ok else 'WRONG'}")
-        return "\n".join([*lines, *self.notes])
+        return [*lines, *self.notes]
 
 
 def _badness(comparison: Comparison) -> tuple[bool, bool, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from diffopt._base.control import is_traced
-from diffopt._base.display import show_rows, table
+from diffopt._base.display import Block, Table
 from diffopt._base.layout import Layout
 from diffopt._base.unknowns import unknowns_in
 from diffopt._problem.result import FIELDS, Result
@@ -74,19 +74,19 @@ class Fit(Result):
     def _values(self) -> np.ndarray:
         return np.concatenate([np.ravel(a) for a in jax.tree.leaves(unknowns_in(self.x, "x")[0])])
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         is_one = isinstance(self._code, jax.Array | np.ndarray) and np.ndim(self._code) == 0
         if is_traced(self) or not is_one or len(self.covariance) > _MAX_ROWS:
-            return super().__repr__()
+            return super()._blocks()
         errors = [f"{error:.3g}" if error != 0 else "0" for error in np.asarray(self._errors())]
         values = [
             f"{value:.{np.finfo(value.dtype).precision // 2 + 2}g}" for value in self._values()
         ]
-        rows = zip(self.names, values, errors, strict=True)
+        rows = list(zip(self.names, values, errors, strict=True))
         counts = f"{self.residual.size}, with {self.dof} degrees of freedom"
         summary = {"status": self.message, "fun": f"{self.fun:.7g}", "residuals": counts}
-        summary |= {"nit": str(self.nit), "nfev": str(self.nfev)}
-        return f"{show_rows(summary)}\n\n{table(['parameter', 'value', 'standard error'], rows)}"
+        summary |= {"certified": self._certainty(), "nit": str(self.nit), "nfev": str(self.nfev)}
+        return [summary, "", Table(["parameter", "value", "standard error"], rows)]
 
 
 jax.tree_util.register_dataclass(

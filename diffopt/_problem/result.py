@@ -206,10 +206,18 @@ class Result(Verdict):
             return f"{advice} The solve ran in float32. {FLOAT64_ADVICE}"
         return advice
 
+    def _certainty(self) -> str:
+        """`certified` in words, as far as that is known without a compilation."""
+        if np.ndim(self._certified):
+            return f"{np.count_nonzero(self._certified)} of {np.size(self._certified)}"
+        if self._proof is not None and self._proof._seek is not None:
+            return "not tested; result.certified does that"
+        return "yes" if self.certified else "no"
+
     def _shown(self) -> dict[str, Any]:
         violation = self.violation if is_traced(self) or np.any(self.violation) else None
         rows = {"fun": self.fun, "x": self.x, "aux": self.aux, "violation": violation}
-        rows["certified"] = "yes" if not is_traced(self) and np.all(self._certified) else None
+        rows["certified"] = None if is_traced(self) else self._certainty()
         return rows | {"nit": self.nit, "nfev": self.nfev, "solver": self.solver}
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from diffopt._base.control import is_traced
-from diffopt._base.display import show, show_rows
+from diffopt._base.display import Block, Displayed, show
 
 
 class Status(enum.IntEnum):
@@ -46,7 +46,7 @@ def first_status(
     return chosen
 
 
-class Verdict:
+class Verdict(Displayed):
     """`status`, `success` and `message` for a result with a `_code`; it prints what is `_shown`."""
 
     _code: Array
@@ -80,8 +80,8 @@ class Verdict:
     def _shown(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         if not isinstance(self._code, jax.Array | np.ndarray | np.generic):
-            return f"{type(self).__name__}(...)"
+            return [f"{type(self).__name__}(...)"]
         shown = {name: show(value) for name, value in self._shown().items() if value is not None}
-        return show_rows({"status": self.message} | shown)
+        return [{"status": self.message} | shown]

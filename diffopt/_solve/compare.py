@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from diffopt import solvers as known
-from diffopt._base.display import table
+from diffopt._base.display import Block, Displayed, Table
 from diffopt._problem.result import Result
 from diffopt._problem.status import Status
 from diffopt._solve.minimize import minimize
@@ -37,7 +37,7 @@ def solver_named(name: str) -> Solver:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Displayed):
     """Prints as a table; `diffopt.plots.convergence` draws it. Each field is keyed by name."""
 
     results: dict[str, Result]
@@ -45,7 +45,7 @@ class Comparison:
     """For the solve alone."""
     compile_seconds: dict[str, float]
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         constrained = any(result.violation for result in self.results.values())
         header = ["solver", "status", "fun", *["violation"] * constrained, "steps", "evaluations"]
         rows = [
@@ -61,7 +61,7 @@ class Comparison:
             ]
             for name, result in self.results.items()
         ]
-        return table([*header, "seconds", "compiling"], rows)
+        return [Table([*header, "seconds", "compiling"], rows)]
 
 
 def compare(

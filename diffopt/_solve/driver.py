@@ -54,6 +54,8 @@ class Plan:
 def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
     if plan.deadline is not None or plan.resume is not None:
         raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
+    if plan.each_step is not None:
+        raise ValueError("callback and log cannot be used under jit or vmap; use history=True")
     stages, bar = plan.stages(task, x0, in_stretches=False), ProgressBar()
 
     def stretch(run: Run) -> Run:

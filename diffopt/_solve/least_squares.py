@@ -20,6 +20,7 @@ from diffopt._problem.fit import Fit
 from diffopt._problem.misfit import Misfit
 from diffopt._solve.minimize import prepare
 from diffopt._solve.uncertainty import uncertainty
+from diffopt._solve.watching import Callback
 from diffopt.solvers._gauss_newton import GaussNewton
 
 _FIXED_FORMS = "a list of keys or indices, or True and False in the form of x0"
@@ -36,6 +37,8 @@ def least_squares(
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    log: bool = False,
+    callback: Callback | None = None,
     time_limit: float | None = None,
     resume: Checkpoint | None = None,
 ) -> Fit:
@@ -57,6 +60,8 @@ def least_squares(
         max_steps: as in `minimize`.
         history: as in `minimize`.
         progress: as in `minimize`.
+        log: as in `minimize`.
+        callback: as in `minimize`.
         time_limit: as in `minimize`.
         resume: as in `minimize`.
 
@@ -73,6 +78,7 @@ def least_squares(
         bounds = _pinned(unknowns_in(x0, "x0")[0], fixed, bounds)
     options: dict[str, Any] = {"max_steps": max_steps, "history": history, "progress": progress}
     options |= {"args": args, "bounds": bounds, "time_limit": time_limit, "resume": resume}
+    options |= {"log": log, "callback": callback}
     # Reweighted squares only creep up to a kink, and the solvers of `minimize` end on it.
     solver = None if loss is not None and _has_a_kink_at_zero(loss) else GaussNewton()
     misfit: Any = Misfit(residual, loss)

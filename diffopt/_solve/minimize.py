@@ -20,6 +20,7 @@ from diffopt._problem.task import Statement, Task
 from diffopt._solve.choice import solver_for
 from diffopt._solve.driver import Plan
 from diffopt._solve.implicit import solve_differentiably
+from diffopt._solve.watching import Callback, watcher
 from diffopt.solvers._parts.solver import Solver
 
 Function = Callable[..., Any]
@@ -31,7 +32,6 @@ _FROM_SCIPY = {
     "maxiter": "it is called max_steps",
     "options": "pass max_steps, or a solver such as diffopt.solvers.RAlgorithm(xtol=1e-6)",
     "constraints": "pass ineq (<= 0, unlike SciPy's) and eq, or use diffopt.scipy_method",
-    "callback": "the loop is compiled; pass history=True or progress=True",
 }
 
 
@@ -49,6 +49,8 @@ def minimize(
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    log: bool = False,
+    callback: Callback | None = None,
     time_limit: float | None = None,
     resume: Checkpoint | None = None,
     **unknown: Never,
@@ -77,6 +79,9 @@ def minimize(
         max_steps: the step limit; the default grows with the number of unknowns.
         history: whether to record each step in `result.history`.
         progress: whether to show a progress bar on standard error.
+        log: whether to print a line for each step.
+        callback: `callback(step)`, called after each step with a `Step`. If it returns True or
+            raises StopIteration, the solve ends as "interrupted". Not under `jit`, nor is `log`.
         time_limit: seconds after which to stop, compilation included.
         resume: the `checkpoint` of an unfinished solve of the same problem, to go on from.
         **unknown: refused, with advice for the keywords of `scipy.optimize.minimize`.
@@ -170,6 +175,7 @@ def prepare(
         deadline,
         given.resume,
         may_choose,
+        watcher(task, fixed, given.callback, bool(given.log)),
     )
     return Prepared(task, x0, fixed, plan)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from diffopt._base.control import is_traced
-from diffopt._base.display import show, table
+from diffopt._base.display import Block, Displayed, Table, show
 from diffopt._base.inputs import as_point, warn_if_precision_is_lost
 from diffopt._base.options import require_range
 from diffopt._base.tolerances import COARSE, HALF
@@ -26,7 +26,7 @@ _SHOWN = 10
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class MultistartResult:
+class MultistartResult(Displayed):
     results: Result
     """One row for each start; `results[i]` is a `Result` of its own."""
     _tolerance: float | None = dataclasses.field(metadata={"static": True})
@@ -73,9 +73,9 @@ class MultistartResult:
                 groups.append([index])
         return groups
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         if is_traced(self.results):
-            return "MultistartResult(traced)"
+            return ["MultistartResult(traced)"]
         shown = [(self.results[group[0]], len(group)) for group in self._groups[:_SHOWN]]
         rows = [(show(r.fun), str(count), " ".join(show(r.x).split())) for r, count in shown]
         summary = (
@@ -83,7 +83,7 @@ class MultistartResult:
         )
         if len(self._groups) > _SHOWN:
             summary += f", of which these are the lowest {_SHOWN}"
-        return "\n".join([summary, table(("fun", "starts", "x"), rows)]) if rows else summary
+        return [summary, Table(("fun", "starts", "x"), rows)] if rows else [summary]
 
 
 def multistart(
@@ -104,7 +104,7 @@ def multistart(
         tolerance: two minima are the same if no entry of x differs by more than this. The default
             is eps^(1/4), 1e-4 in float64, times the spread of that entry if that is above 1.
         mesh: a `jax.sharding.Mesh` over whose devices the starts are spread.
-        **options: those of `minimize`, except `time_limit` and `resume`.
+        **options: those of `minimize`, except `time_limit`, `resume`, `callback` and `log`.
 
     >>> import diffopt, jax.numpy as jnp
     >>> found = diffopt.multistart(lambda x: jnp.abs(x**2 - 1) + x / 2, [-2.0, -0.5, 0.6, 1.5])

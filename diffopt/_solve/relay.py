@@ -69,7 +69,7 @@ def _relay(driver: Driver, plan: Plan) -> Status:
     """Returns why the solve was cut short, if it was."""
     if driver.plan.solver == _NEWTON:
         cut_short = driver.advance(min(plan.max_steps, _OPENING_STEPS))
-        is_slow = _OPENING_STEPS <= int(driver.run.nit) < plan.max_steps
+        is_slow = cut_short is Status.STEP_LIMIT and int(driver.run.nit) < plan.max_steps
         if driver.status in (Status.CONVERGED, Status.UNBOUNDED, Status.PLATEAU):
             return cut_short
         if driver.status is Status.RUNNING and not is_slow:
@@ -90,7 +90,7 @@ def _close(driver: Driver) -> Driver | None:
     task, best = driver.task, driver.run.best
     if newton_step(task) < NewtonStep.CHEAP:
         return None
-    plan = dataclasses.replace(driver.plan, progress=False, resume=None)
+    plan = dataclasses.replace(driver.plan, progress=False, resume=None, each_step=None)
     if (closing := _newton_from(task, task.layout.unravel(driver.run.best_x), plan)) is None:
         return None
     closing.advance(_CLOSING_STEPS)

@@ -88,13 +88,14 @@ class Level:
         least = unit * max(least * filters.LINE_LENGTH / 2, 1)
         sample = np.ravel_multi_index(sound.pixels, counts.shape)
         strongest, line = np.zeros_like(counts), np.empty_like(counts)
-        alarm, harmless = 0.0, 3 * _SPREAD_STEPS
-        for ahead, behind in filters.half_lines(counts):
+        alarms, harmless = [], 3 * _SPREAD_STEPS
+        for direction, (ahead, behind) in enumerate(filters.half_lines(counts)):
             np.add(ahead, behind, out=line)
             # Cloth is streaky along its threads, so each direction has its own noise.
             spread = max(centre_and_spread(line.take(sample).astype(np.float32))[1], least)
-            if not alarm:
-                alarm = sound.field(line / np.float32(spread)).height(share / filters.DIRECTIONS)
+            if direction % (filters.DIRECTIONS // 2) == 0:  # the axes stand for every direction
+                field = sound.field(line / np.float32(spread))
+                alarms.append(field.height(share / filters.DIRECTIONS))
             step = max(1, round(spread / _SPREAD_STEPS))
             np.floor_divide(np.abs(line, out=line), step, out=line)
             # A line that sees a defect on one side only does not pass through it.
@@ -102,7 +103,7 @@ class Level:
             lopsided = np.abs(ahead[high] - behind[high]) // step - 2 * _SPREAD_STEPS
             line[high] -= 2 * np.clip(lopsided, 0, (line[high] - harmless) // 2)
             np.maximum(strongest, line, out=strongest)
-        return outlined(strongest.astype(np.float32), alarm * _SPREAD_STEPS)
+        return outlined(strongest.astype(np.float32), float(np.mean(alarms)) * _SPREAD_STEPS)
 
 
 def pyramid(valid: np.ndarray) -> Iterator[Level]:

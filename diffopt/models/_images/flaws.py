@@ -23,7 +23,7 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class Defect:
-    """One flaw: the marks that lie within half a period of each other, or that a fainter trail joins."""
+    """One flaw: marks that are within half a period of each other, or that a faint trail joins."""
 
     box: Box
     area: int

@@ -1,4 +1,4 @@
-"""Check gradients, design a nozzle's wall and find defects in an image.
+"""Solve a problem with kinks, design a nozzle's wall and find defects in an image.
 
 examples:
   diffopt demo
