@@ -34,7 +34,7 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 
 # It fails on a broken link. Search needs a server: python -m http.server -d site
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/build.py
 
 # The headline figures. docs/benchmarks.md lists the other benchmarks.
 bench: $(VENV)/.has-bench

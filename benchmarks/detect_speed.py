@@ -20,7 +20,7 @@ def size() -> None:
     for pattern, period in (("mesh", 16), ("honeycomb", 60), ("checks", 24), ("plain", 16)):
         image = scene(pattern, shape=(2048, 2048), period=period, area=0.002).image
         fft = measure(partial(np.fft.fft2, image), repeats=3).warm
-        run = measure(lambda image=image: len(periodic.detect(image).defects), repeats=1)
+        run = measure(lambda image=image: len(periodic.detect(image).defects), repeats=3)
         print(
             f"{pattern} | {run.warm:.2f} | {run.compile:.1f} | {fft:.3f} | {run.warm / fft:.0f} | "
             f"{run.value}"

@@ -5,6 +5,8 @@ doubling width and through lines. Each such channel has an equal share of the fa
 scores `ALARM` at the height that its noise passes that seldom. The score is the highest of them.
 """
 
+import functools
+import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -96,10 +98,9 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
     # One pixel's size says no more than its shift, so that pyramid starts a level up.
     above = plan._replace(levels=levels[1:], lined=lined - 1)
     roots = _roots_of_size(residual, finest, floor)
-    with ThreadPoolExecutor(1) as helper:  # NumPy lets go of the interpreter's lock
-        sizes = helper.submit(_scan_pyramid, roots, above, _LEAST_SHARE, _SIZE)
-        views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
-        views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
+    sizes = _helper(os.getpid()).submit(_scan_pyramid, roots, above, _LEAST_SHARE, _SIZE)
+    views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
+    views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
     is_patchy = any(view.is_patchy for view in views)
     views += sizes.result()
     del sizes
@@ -113,6 +114,12 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
     _add_severity(score, np.abs(residual, out=residual))
     outlying = _highest([level.outlying for level in levels]) > 0.5
     return Scan(np.maximum(score, 0.01) * valid, outlying & valid, noise.grains, is_patchy)
+
+
+@functools.cache
+def _helper(process: int) -> ThreadPoolExecutor:
+    """One thread for good, as each new one would keep a heap of its own. A fork needs another."""
+    return ThreadPoolExecutor(1)
 
 
 def by_own_noise(score: np.ndarray) -> np.ndarray:

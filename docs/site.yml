@@ -1,10 +1,7 @@
+# For Zensical. docs/build.py adds the reference to the end of nav.
 site_name: diffopt
 site_description: Nonsmooth optimisation and differentiable modelling on JAX
 use_directory_urls: false
-hooks: [docs/site.py]
-exclude_docs: |
-  site.py
-  __pycache__/
 
 theme:
   name: material
@@ -13,14 +10,8 @@ theme:
   icon:
     logo: material/vector-polyline
   palette:
-    - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey}
-    - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey}
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+    - {media: "(prefers-color-scheme: light)", scheme: default, primary: teal}
+    - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: teal}
 
 markdown_extensions:
   - toc: {permalink: true, toc_depth: 2}
@@ -33,14 +24,18 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [../..]
           options:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            show_if_no_docstring: true
+            show_labels: false
             show_bases: false
             separate_signature: true
             inherited_members: true
             members_order: source
+            extensions: [build.py]  # a copy, beside the copy of this file
             filters: ["!^_"]
             docstring_section_style: list
 
