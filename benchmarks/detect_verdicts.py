@@ -34,10 +34,12 @@ def damaged() -> None:
     for seed in trange(1000, 1040, disable=None, leave=False):
         image, random = scene(**random_settings(seed)).image, np.random.default_rng(seed)
         before = "clean"
-        for _ in range(8):
+        for count in range(1, 9):
             image = more_damage(image, random)
             after = periodic.detect(image).verdict
             changes[before, after] += 1
+            if after == "clean" and before != "clean":
+                print(f"seed {seed} turns clean with defect {count}", flush=True)
             before = after
     print("from | to | times")
     for (before, after), times in sorted(changes.items()):

@@ -27,6 +27,8 @@ _SHOWN = 10
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class MultistartResult(Displayed):
+    """The solves from all starts, and the distinct minima among them. It prints as a table."""
+
     results: Result
     """One row for each start; `results[i]` is a `Result` of its own."""
     _tolerance: float | None = dataclasses.field(metadata={"static": True})

@@ -103,6 +103,7 @@ class Level:
             lopsided = np.abs(ahead[high] - behind[high]) // step - 2 * _SPREAD_STEPS
             line[high] -= 2 * np.clip(lopsided, 0, (line[high] - harmless) // 2)
             np.maximum(strongest, line, out=strongest)
+        strongest *= self.valid
         return outlined(strongest.astype(np.float32), float(np.mean(alarms)) * _SPREAD_STEPS)
 
 

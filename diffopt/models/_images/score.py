@@ -26,6 +26,8 @@ _DEVIATE = 5.6
 _LINE_LEVELS = 3
 _LEAST_SHARE = 0.04
 """Of the pixels' noise. A wide bell would otherwise see the fit's own slight errors."""
+_CREST = 0.5
+"""Of the pixels' noise. The local mean of a fine noise stays below it."""
 _LARGEST = 15.0
 _ROOT_SPREAD = 0.35
 """Of the root of the size of normal noise."""
@@ -170,7 +172,12 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
 
 def _roots_of_size(residual: np.ndarray, level: Level, floor: float) -> np.ndarray:
     """At half the resolution. Unlike the sizes, their roots are nearly normal."""
-    roots = np.sqrt(np.clip(np.abs(residual), 2 * floor, _LARGEST))
+    cloud = filters.blurred(filters.halved(filters.halved(residual)))
+    # The crest of a cloud is large too, but that is a shift, which the other pyramid judges.
+    crests = cloud - np.clip(cloud, -_CREST, _CREST)
+    roots = np.abs(residual - filters.resized(crests, residual.shape))
+    np.minimum(roots, np.abs(residual), out=roots)
+    np.sqrt(np.clip(roots, 2 * floor, _LARGEST, out=roots), out=roots)
     level.standardise(roots, _ROOT_SPREAD)
     return filters.halved(filters.blurred(roots))
 
