@@ -212,7 +212,7 @@ class Result(Verdict):
             return f"{np.count_nonzero(self._certified)} of {np.size(self._certified)}"
         if self._proof is not None and self._proof._seek is not None:
             return "not tested; result.certified does that"
-        return "yes" if self.certified else "no"
+        return "yes" if self._optimality() is not self._bundle or self._certified else "no"
 
     def _shown(self) -> dict[str, Any]:
         violation = self.violation if is_traced(self) or np.any(self.violation) else None

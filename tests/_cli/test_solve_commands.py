@@ -104,7 +104,7 @@ def test_compare(command, tmp_path):
 def test_demo(command, tmp_path):
     code, found = command("demo")
     assert (code, found["contour"]["gradients"]) == (0, {"quadratic": True, "cubic": True})
-    assert len(list((tmp_path / "diffopt-demo").glob("*.png"))) == 2
+    assert len(list((tmp_path / "diffopt-demo").glob("*.png"))) == 3
 
 
 @pytest.mark.parametrize(
