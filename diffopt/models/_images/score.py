@@ -26,8 +26,8 @@ _DEVIATE = 5.6
 _LINE_LEVELS = 3
 _LEAST_SHARE = 0.04
 """Of the pixels' noise. A wide bell would otherwise see the fit's own slight errors."""
-_CREST = 0.5
-"""Of the pixels' noise. The local mean of a fine noise stays below it."""
+_CREST, _HIGHEST_CREST = 0.5, 3.0
+"""Of the pixels' noise. The local mean of a fine noise stays below the first; any, the second."""
 _LARGEST = 15.0
 _ROOT_SPREAD = 0.35
 """Of the root of the size of normal noise."""
@@ -174,7 +174,7 @@ def _roots_of_size(residual: np.ndarray, level: Level, floor: float) -> np.ndarr
     """At half the resolution. Unlike the sizes, their roots are nearly normal."""
     cloud = filters.blurred(filters.halved(filters.halved(residual)))
     # The crest of a cloud is large too, but that is a shift, which the other pyramid judges.
-    crests = cloud - np.clip(cloud, -_CREST, _CREST)
+    crests = np.clip(cloud, -_HIGHEST_CREST, _HIGHEST_CREST) - np.clip(cloud, -_CREST, _CREST)
     roots = np.abs(residual - filters.resized(crests, residual.shape))
     np.minimum(roots, np.abs(residual), out=roots)
     np.sqrt(np.clip(roots, 2 * floor, _LARGEST, out=roots), out=roots)
