@@ -80,7 +80,7 @@ class Level:
         values = np.clip(response, -float(clip), float(clip))
         if marked.any():
             # What the bells marked carries a line on, but makes none; its blurred rim is no line.
-            values[filters.widened(marked, 2)] /= 3
+            values *= np.where(marked, np.float32(1 / 3), ~filters.widened(marked, 2))
         sound = self.without(marked)
         # Short integers halve the traffic to memory, which is what these sums cost.
         unit = _CLIP_STEPS / float(clip)

@@ -99,7 +99,7 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
 
     # One pixel's size says no more than its shift, so that pyramid starts a level up.
     above = plan._replace(levels=levels[1:], lined=lined - 1)
-    roots = _roots_of_size(residual, finest, floor)
+    roots = _roots_of_size(residual, finest, floor, is_fine=not cloudy)
     sizes = _helper(os.getpid()).submit(_scan_pyramid, roots, above, _LEAST_SHARE, _SIZE)
     views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
     views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
@@ -170,13 +170,14 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
     return views
 
 
-def _roots_of_size(residual: np.ndarray, level: Level, floor: float) -> np.ndarray:
+def _roots_of_size(residual: np.ndarray, level: Level, floor: float, is_fine: bool) -> np.ndarray:
     """At half the resolution. Unlike the sizes, their roots are nearly normal."""
-    cloud = filters.blurred(filters.halved(filters.halved(residual)))
-    # The crest of a cloud is large too, but that is a shift, which the other pyramid judges.
-    crests = np.clip(cloud, -_HIGHEST_CREST, _HIGHEST_CREST) - np.clip(cloud, -_CREST, _CREST)
-    roots = np.abs(residual - filters.resized(crests, residual.shape))
-    np.minimum(roots, np.abs(residual), out=roots)
+    roots = np.abs(residual)
+    if is_fine:
+        # On a cloud's crest a fine noise is large too, but the other pyramid judges that shift.
+        cloud = filters.blurred(filters.halved(filters.halved(residual)))
+        crests = np.clip(cloud, -_HIGHEST_CREST, _HIGHEST_CREST) - np.clip(cloud, -_CREST, _CREST)
+        np.minimum(roots, np.abs(residual - filters.resized(crests, residual.shape)), out=roots)
     np.sqrt(np.clip(roots, 2 * floor, _LARGEST, out=roots), out=roots)
     level.standardise(roots, _ROOT_SPREAD)
     return filters.halved(filters.blurred(roots))
