@@ -26,8 +26,10 @@ _DEVIATE = 5.6
 _LINE_LEVELS = 3
 _LEAST_SHARE = 0.04
 """Of the pixels' noise. A wide bell would otherwise see the fit's own slight errors."""
-_CREST, _HIGHEST_CREST = 0.5, 3.0
-"""Of the pixels' noise. The local mean of a fine noise stays below the first; any, the second."""
+_CREST = 0.5
+"""Of the pixels' noise. The local mean of a fine noise stays below it."""
+_WILD = 5.0
+"""A pixel beyond this belongs to a defect, and to no cloud."""
 _LARGEST = 15.0
 _ROOT_SPREAD = 0.35
 """Of the root of the size of normal noise."""
@@ -175,8 +177,8 @@ def _roots_of_size(residual: np.ndarray, level: Level, floor: float, is_fine: bo
     roots = np.abs(residual)
     if is_fine:
         # On a cloud's crest a fine noise is large too, but the other pyramid judges that shift.
-        cloud = filters.blurred(filters.halved(filters.halved(residual)))
-        crests = np.clip(cloud, -_HIGHEST_CREST, _HIGHEST_CREST) - np.clip(cloud, -_CREST, _CREST)
+        cloud = filters.blurred(filters.halved(filters.halved(residual * (roots < _WILD))))
+        crests = cloud - np.clip(cloud, -_CREST, _CREST)
         np.minimum(roots, np.abs(residual - filters.resized(crests, residual.shape)), out=roots)
     np.sqrt(np.clip(roots, 2 * floor, _LARGEST, out=roots), out=roots)
     level.standardise(roots, _ROOT_SPREAD)
