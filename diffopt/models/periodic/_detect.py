@@ -87,7 +87,7 @@ class _Ideal(NamedTuple):
         standard = self.standard
         found = compare(standard, self.image, criterion, self.pattern, self.periods)
         if self.wavelength is None:
-            found = withheld(found, missed_pattern(standard, self.image, found.mask))
+            found = withheld(found, missed_pattern(standard, self.image, found))
         else:
             contrast = float(self.fit.pattern.std())
             doubt = weak_pattern(standard, self.image, self.wavelength, contrast, found)

@@ -12,6 +12,8 @@ from diffopt.models.periodic._spectrum import MIN_REPEATS, find_peaks, power_spe
 _FEW_REPEATS = f"the pattern repeats too few times; it needs at least {MIN_REPEATS:.0f}"
 _MOTTLED = 0.6
 """Of the pattern's deviation. A stain as strong as the pattern, on one cell, then stays hidden."""
+_BARE = 0.15
+"""Of the usual roughness. Uneven light does not take it so low."""
 _LARGE = 0.2
 """Of the image. A wave in a smaller mask is a defect's own, such as its fringes."""
 _WAVE_SHARE = 0.01
@@ -24,11 +26,13 @@ _REPEATS_SHARE = 0.15
 """Of the thumbnail's variance, in one wave."""
 
 
-def missed_pattern(standard: Standardised, background: np.ndarray, mask: np.ndarray) -> str:
+def missed_pattern(standard: Standardised, background: np.ndarray, found: Detection) -> str:
     """Why the image cannot be judged against its background alone, if it cannot."""
     if _has_few_repeats(standard):
         return _FEW_REPEATS
-    valid = standard.valid
+    valid, mask = standard.valid, found.mask
+    if found.verdict == "clean" and _has_bare_part(standard):
+        return "a part of the image has lost its texture"
     rest = valid & ~mask if mask.sum() < _LARGE * valid.sum() else valid
     residual = standard.image - background
     limit = 3 * np.quantile(np.abs(residual[choose_pixels(rest, 1 << 15)]), 0.9)
@@ -52,6 +56,19 @@ def weak_pattern(
         if cells.std() > _MOTTLED * contrast:
             return "the brightness of its cells varies so much that a stain would not stand out"
     return ""
+
+
+def _has_bare_part(standard: Standardised) -> bool:
+    """In a coarse texture a tear can be too smooth to stand out, and the background follows it."""
+    both = standard.valid[1:, 1:] & standard.valid[:-1, 1:] & standard.valid[1:, :-1]
+    inner = standard.image[1:, 1:]
+    steps = np.abs(inner - standard.image[:-1, 1:]) + np.abs(inner - standard.image[1:, :-1])
+    shape = (_THUMBNAIL // 2,) * 2
+    cover = resized(both.astype(np.float32), shape)
+    if not (seen := cover > cover.max() / 2).any():
+        return False
+    bare, usual = np.quantile(resized(steps * both, shape)[seen] / cover[seen], [0.02, 0.5])
+    return bool(usual > 4 * NOISE_FLOOR and bare < _BARE * usual)
 
 
 def _holds_wave(residual: np.ndarray) -> bool:

@@ -130,6 +130,11 @@ def test_a_shattered_cell_is_not_clean(shards, fingers):
     assert periodic.detect(image).verdict != "clean"
 
 
+@pytest.mark.parametrize("blur", [1.7, 4])
+def test_a_bare_corner_of_a_plain_surface_is_not_clean(blur):
+    assert periodic.detect(np.where(X + 0.6 * Y > 320, -0.7, noise(1, blur))).verdict != "clean"
+
+
 def assert_not_checked(found, reason):
     assert (found.verdict, found.defects) == ("not checked", [])
     assert reason in found.reason
