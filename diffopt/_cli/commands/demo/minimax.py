@@ -14,7 +14,7 @@ from diffopt._files.output import write_figure
 from diffopt._solve.minimize import minimize
 
 _T = np.linspace(0, 1, 200)
-_START = np.zeros(6)
+_START = np.zeros(5)
 
 
 def run(folder: Path) -> Outcome:
@@ -28,7 +28,7 @@ def run(folder: Path) -> Outcome:
     ripple.plot(_T, _error(result.x))
     for sign in (-1, 1):
         ripple.axhline(sign * result.fun, color="grey", linewidth=0.8, linestyle="--")
-    ripple.set(title="The error of diffopt's quintic", xlabel="t", ylabel="p(t) - exp(t)")
+    ripple.set(title="The error of diffopt's quartic", xlabel="t", ylabel="p(t) - exp(t)")
     progress.loglog(result.history.nfev, result.history.best, label="diffopt")
     for method, values in peers.items():
         progress.loglog(np.arange(len(values)) + 1, values, label=f"SciPy {method}")
@@ -39,7 +39,7 @@ def run(folder: Path) -> Outcome:
     success = bool(result.success & result.certified)
     errors = {"diffopt": float(result.fun)} | {f"SciPy {m}": float(v[-1]) for m, v in peers.items()}
     lines = [
-        f"The quintic nearest to exp: {result.status!s}, {'' if success else 'not '}certified",
+        f"The quartic nearest to exp: {result.status!s}, {'' if success else 'not '}certified",
         *(f"  worst error {error:.3e} by {name}" for name, error in errors.items()),
         f"Picture: {picture}",
     ]
@@ -48,7 +48,7 @@ def run(folder: Path) -> Outcome:
 
 
 def _error(coefficients: jax.Array) -> jax.Array:
-    return jnp.polyval(coefficients, _T) - np.exp(_T)
+    return jnp.vander(_T, len(_START)) @ coefficients - np.exp(_T)
 
 
 def _worst_error(coefficients: jax.Array) -> jax.Array:
