@@ -30,6 +30,13 @@ def resized(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(image.resize((shape[1], shape[0]), Image.Resampling.BILINEAR))
 
 
+def block_means(values: np.ndarray, valid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The means of the valid values on a coarser grid; NaN where too few are valid."""
+    cover = resized(valid.astype(np.float32), shape)
+    means = resized(values * valid, shape) / np.maximum(cover, 1e-6)
+    return np.where(cover > cover.max() / 2, means, np.nan)
+
+
 def halved(values: np.ndarray) -> np.ndarray:
     return resized(values, tuple((length + 1) // 2 for length in values.shape))
 

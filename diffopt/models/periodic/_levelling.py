@@ -6,7 +6,7 @@ ripples elsewhere. In the means of blocks it stands apart, and the sound part is
 
 import numpy as np
 
-from diffopt.models._images.filters import resized
+from diffopt.models._images.filters import block_means
 from diffopt.models._images.pixels import NOISE_FLOOR, centre_and_spread
 from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._fit import BACKGROUND, Model
@@ -26,7 +26,6 @@ def background_bend(
     """What to add to the background's coefficients, if that levels the image and ripples less."""
     background, active = model.fields[BACKGROUND], model.terms[BACKGROUND]
     ripples = ~basis.terms(2)
-    residual = residual * valid
     for blocks in _BLOCKS:
         block = max(np.sqrt(valid.size) / blocks, _LEAST_BLOCK)
         if (coefficients := _level_blocks(residual, valid, block, active, basis)) is not None:
@@ -41,9 +40,8 @@ def _level_blocks(
     residual: np.ndarray, valid: np.ndarray, block: float, active: np.ndarray, basis: Basis
 ) -> np.ndarray | None:
     shape = tuple(max(2, round(length / block)) for length in valid.shape)
-    cover = resized(valid.astype(np.float32), shape)
-    seen = cover > cover.max() / 2
-    means = np.where(seen, resized(residual, shape) / np.maximum(cover, 1e-6), np.nan)
+    means = block_means(residual, valid, shape)
+    seen = np.isfinite(means)
     steps = np.append(np.diff(means, axis=0), np.diff(means, axis=1))
     steps, means = steps[np.isfinite(steps)], means[seen]
     if len(steps) < 20 * np.count_nonzero(active):

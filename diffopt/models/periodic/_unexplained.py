@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 
 from diffopt.models._images.detection import Detection
-from diffopt.models._images.filters import resized
+from diffopt.models._images.filters import block_means
 from diffopt.models._images.grey import Standardised
 from diffopt.models._images.pixels import NOISE_FLOOR, choose_pixels
 from diffopt.models.periodic._spectrum import MIN_REPEATS, find_peaks, power_spectrum
@@ -50,10 +50,7 @@ def weak_pattern(
         return _FEW_REPEATS
     if found.verdict == "clean":
         shape = tuple(max(1, round(length / wavelength)) for length in valid.shape)
-        cover = resized(valid.astype(np.float32), shape)
-        seen = cover > cover.max() / 2
-        cells = resized((standard.image - ideal) * valid, shape)[seen] / cover[seen]
-        if cells.std() > _MOTTLED * contrast:
+        if np.nanstd(block_means(standard.image - ideal, valid, shape)) > _MOTTLED * contrast:
             return "the brightness of its cells varies so much that a stain would not stand out"
     return ""
 
@@ -63,11 +60,9 @@ def _has_bare_part(standard: Standardised) -> bool:
     both = standard.valid[1:, 1:] & standard.valid[:-1, 1:] & standard.valid[1:, :-1]
     inner = standard.image[1:, 1:]
     steps = np.abs(inner - standard.image[:-1, 1:]) + np.abs(inner - standard.image[1:, :-1])
-    shape = (_THUMBNAIL // 2,) * 2
-    cover = resized(both.astype(np.float32), shape)
-    if not (seen := cover > cover.max() / 2).any():
+    if not both.any():
         return False
-    bare, usual = np.quantile(resized(steps * both, shape)[seen] / cover[seen], [0.02, 0.5])
+    bare, usual = np.nanquantile(block_means(steps, both, (_THUMBNAIL // 2,) * 2), [0.02, 0.5])
     return bool(usual > 4 * NOISE_FLOOR and bare < _BARE * usual)
 
 
@@ -94,9 +89,9 @@ def _holds_wave(residual: np.ndarray) -> bool:
 def _has_few_repeats(standard: Standardised) -> bool:
     """Whether a long wave rules the image, and the image is like itself one wave further on."""
     size = _THUMBNAIL
-    cover = resized(standard.valid.astype(np.float32), (size, size))
-    seen = cover > cover.max() / 2
-    levels = resized(standard.image, (size, size))[seen] / cover[seen]
+    means = block_means(standard.image, standard.valid, (size, size))
+    seen = np.isfinite(means)
+    levels = means[seen]
     plane = np.vstack([np.ones(len(levels)), *np.nonzero(seen)]).T
     thumbnail = np.zeros((size, size))
     thumbnail[seen] = levels - plane @ np.linalg.lstsq(plane, levels)[0]
