@@ -60,7 +60,7 @@ def restore(checkpoint: Checkpoint, fresh: State, solver: str) -> State:
                 "The checkpoint belongs to another problem: the size or dtype of x0, the bounds, "
                 "the constraints or JAX's 64-bit mode differ"
             )
-        return jax.device_put(array, blank.sharding if blank.committed else None)
+        return jax.device_put(array, blank.sharding if getattr(blank, "committed", False) else None)
 
     return jax.tree.map_with_path(saved, fresh)
 

@@ -25,11 +25,14 @@ from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
 from diffopt._tracing.one_kernel import run_on_one_cpu
 from diffopt._tracing.program import Programs
+from diffopt._tracing.tapes.playing import as_jax_arrays, has_a_while_loop, played
 from diffopt.solvers._parts.solver import Solver
 
 _STRETCH_SECONDS = 0.2
 _MAX_STRETCH_GROWTH = 1000
 _FIXED_STRETCH = 100
+_SHORT_RING, _LONG_RING = 16, 1024
+"""Rows of history. A tape copies them all in every step."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +49,15 @@ class Plan:
     each_step: Callable[[Run], bool] | None = None
     """Called after every step; the solve stops if it returns true."""
 
+    @property
+    def is_brief(self) -> bool:
+        """Newton's methods take tens of steps, too few to pay for compiling a small one."""
+        return self.solver._certifies
+
     def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
-        room = Room.of(task.layout, self.max_steps, in_stretches) if self.history else None
-        return stages_of(task, x0, self.solver, room)
+        longest = _SHORT_RING if self.is_brief else _LONG_RING
+        room = Room.of(task.layout, self.max_steps, longest if in_stretches else None)
+        return stages_of(task, x0, self.solver, room if self.history else None)
 
 
 def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
@@ -82,7 +91,7 @@ class Driver:
         self.task, self.plan, self.x0 = task, plan, x0
         self.stages = stages or plan.stages(task, x0, in_stretches=True)
         self.is_on_one_cpu = [device.platform for device in devices_of((task, x0))] == ["cpu"]
-        self.run: Run = self._call(self.stages, "begin", x0)
+        self.run: Run = self._call(plan, self.stages, "begin", x0)
         # Processes must agree on every stretch, and their clocks do not.
         self.in_lockstep = len({device.process_index for device in devices_of(self.run)}) > 1
         if self.in_lockstep and plan.deadline is not None:
@@ -98,14 +107,16 @@ class Driver:
 
     @property
     def is_spread(self) -> bool:
-        return len(self.run.nit.sharding.device_set | self.run.best_x.sharding.device_set) > 1
+        return len(devices_of((self.run.nit, self.run.best_x))) > 1
 
     def result(self, cut_short: Status) -> Result:
         result, run = self._finish(cut_short), self.run
-        if isinstance(spread := run.nit.sharding, NamedSharding):
+        if isinstance(spread := getattr(run.nit, "sharding", None), NamedSharding):
             result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
         if run.certified is not None:
             result = dataclasses.replace(result, _certified=run.certified)
+        if isinstance(result.nit, np.ndarray) or isinstance(run.certified, np.ndarray):
+            result = as_jax_arrays(result)
         if self.plan.history:
             self._record()
             run = run._replace(history=(rows := self.recorder.whole()))
@@ -116,7 +127,11 @@ class Driver:
             result = dataclasses.replace(result, checkpoint=checkpoint, _error=self.error)
         return result
 
-    def _call(self, stages: Programs, stage: str, *inputs: Any) -> Any:
+    def _call(self, plan: Plan, stages: Programs, stage: str, *inputs: Any) -> Any:
+        """A tape's results are NumPy arrays."""
+        may_play = plan.is_brief and not any(map(has_a_while_loop, self.task.programs.codes))
+        if may_play and (results := played(stages, stage, *inputs)) is not None:
+            return results
         if self.is_on_one_cpu:
             return run_on_one_cpu(stages, stage, *inputs, uses_inputs=stage == "advance")
         return stages(stage, *inputs)
@@ -129,7 +144,7 @@ class Driver:
         """Go on from the best point `found` if it is feasible, with the counts and the history."""
         x0 = self.task.layout.unravel(found.best_x) if found.best.feasible else self.x0
         stages = plan.stages(self.task, x0, in_stretches=True)
-        run = self._call(stages, "begin", x0)
+        run = self._call(plan, stages, "begin", x0)
         run = run._replace(nit=self.run.nit, nfev=self.run.nfev + run.nfev, origin=self.run.origin)
         self.plan, self.stages, self.run = plan, stages, run
         if run.history is not None:
@@ -161,7 +176,7 @@ class Driver:
                     return Status.TIME_LIMIT
                 try:
                     run = self._call(
-                        self.stages, "advance", self.run, min(nit + stretch, max_steps)
+                        plan, self.stages, "advance", self.run, min(nit + stretch, max_steps)
                     )
                     nit, self.run = int(run.nit), run
                 except Exception as error:
@@ -182,11 +197,11 @@ class Driver:
         inputs = outcome_of(self.run), cut_short.value
         if self.error:
             with contextlib.suppress(Exception):
-                return jax.block_until_ready(self._call(self.stages, "finish", *inputs))
+                return jax.block_until_ready(self._call(self.plan, self.stages, "finish", *inputs))
             # The function now fails even at the best point, so there is no aux.
             task = dataclasses.replace(self.task, has_aux=False)
             self.stages = self.plan.stages(task, self.x0, in_stretches=True)
-        return self._call(self.stages, "finish", *inputs)
+        return self._call(self.plan, self.stages, "finish", *inputs)
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         task, ring, rows = self.task, self.run.history, None

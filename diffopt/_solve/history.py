@@ -19,7 +19,7 @@ from diffopt._problem.result import History
 
 _MAX_BYTES_OF_X = 2**27
 _RING_ENTRIES = 2**16
-_RING_ROWS = 8, 1024
+_LEAST_RING = 8
 
 
 class Room(NamedTuple):
@@ -27,10 +27,13 @@ class Room(NamedTuple):
     has_x: bool
 
     @classmethod
-    def of(cls, layout: Layout, max_steps: int, is_ring: bool) -> "Room":
+    def of(cls, layout: Layout, max_steps: int, longest_ring: int | None) -> "Room":
+        """None for no ring, but a row for every step."""
         has_x = (max_steps + 1) * layout.size * layout.dtype.itemsize <= _MAX_BYTES_OF_X
-        ring = np.clip(_RING_ENTRIES // (layout.size if has_x else 1), *_RING_ROWS)
-        return cls(int(ring) if is_ring else max_steps + 1, has_x)
+        if longest_ring is None:
+            return cls(max_steps + 1, has_x)
+        ring = _RING_ENTRIES // (layout.size if has_x else 1)
+        return cls(int(np.clip(ring, _LEAST_RING, longest_ring)), has_x)
 
 
 def blank_history(room: Room, x: Any, diagnostics: Iterable[str], xp: Any = jnp) -> History:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from diffopt._base.options import require_function
@@ -51,7 +52,7 @@ def watcher(
             header.clear()
         if callback is None:
             return False
-        x = combined(task.layout.unravel(run.best_x), fixed)
+        x = combined(task.layout.unravel(jnp.asarray(run.best_x)), fixed)
         try:
             answer = callback(Step(x, fun, violation, nit, nfev))
         except StopIteration:

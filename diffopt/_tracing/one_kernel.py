@@ -71,6 +71,10 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _mark()(function, xla_cpu_small_call="true", inlineable="false")
 
 
+def can_mark() -> bool:
+    return _mark() is not None
+
+
 @functools.cache
 def _mark() -> Any:
     try:

@@ -148,6 +148,10 @@ class Programs:
     def __contains__(self, name: str) -> bool:
         return name in self._codes.by_name
 
+    @property
+    def codes(self) -> list[Code]:
+        return list(self._codes.by_name.values())
+
     def code(self, name: str) -> Code:
         return self._codes.by_name[name]
 

@@ -1,0 +1,183 @@
+"""JAX's operations that move entries about. With constant indices they write no instruction."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from diffopt._tracing.tapes.arithmetic import Rule
+from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
+
+_Mode = lax.GatherScatterMode
+
+
+def _along(shape: Sequence[int], axis: int) -> np.ndarray:
+    """The index along one axis, in a form that broadcasts to the shape."""
+    return np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - axis - 1))
+
+
+def _filled(shape: Sequence[int], slots: Slots) -> Slots:
+    array = np.empty(shape, np.int32)
+    array[...] = slots
+    return array
+
+
+def _broadcast(_: Recorder, a: Slots, shape: Any, broadcast_dimensions: Any, **__: Any) -> Slots:
+    lengths = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    return _filled(shape, a.reshape([lengths.get(axis, 1) for axis in range(len(shape))]))
+
+
+def _reshape(_: Recorder, a: Slots, new_sizes: Any, dimensions: Any, **__: Any) -> Slots:
+    return (a if dimensions is None else a.transpose(dimensions)).reshape(new_sizes)
+
+
+def _slice(_: Recorder, a: Slots, start_indices: Any, limit_indices: Any, strides: Any) -> Slots:
+    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+
+
+def _pad(_: Recorder, a: Slots, filling: Slots, padding_config: Any) -> Slots:
+    shape, inner, kept = [], [], []
+    for length, (low, high, between) in zip(a.shape, padding_config, strict=True):
+        spread = max(length + (length - 1) * between, 0)
+        shape.append(max(low, 0) + spread + max(high, 0))
+        inner.append(slice(max(low, 0), max(low, 0) + spread, between + 1))
+        kept.append(slice(max(-low, 0), shape[-1] - max(-high, 0)))
+    padded = _filled(shape, filling)
+    padded[tuple(inner)] = a
+    return padded[(*kept, ...)]
+
+
+def _offsets(
+    record: Recorder, shape: Sequence[int], sizes: Sequence[int], starts: dict[int, Slots]
+) -> tuple[Slots, Slots]:
+    """The flat places where windows start once they are moved inside, and which were inside."""
+    offsets, are_inside = ZERO, ONE
+    for axis, start in starts.items():
+        last = record.constant(shape[axis] - sizes[axis])
+        moved = record("min", record("max", start, ZERO), last)
+        stride = record.constant(math.prod(shape[axis + 1 :]))
+        offsets = record("add", offsets, record("mul", moved, stride))
+        are_inside = record("min", are_inside, record("eq", moved, start))
+    return offsets, are_inside
+
+
+def _window(shape: Sequence[int], sizes: Sequence[int]) -> np.ndarray:
+    """The flat places of the window at the origin."""
+    return np.arange(math.prod(shape)).reshape(shape)[(*map(slice, sizes), ...)]
+
+
+def _dynamic_slice(record: Recorder, a: Slots, *starts: Slots, slice_sizes: Any) -> Slots:
+    offset, _ = _offsets(record, a.shape, slice_sizes, dict(enumerate(starts)))
+    return record.fetch(a, _window(a.shape, slice_sizes), offset)
+
+
+def _dynamic_update(record: Recorder, a: Slots, update: Slots, *starts: Slots) -> Slots:
+    offset, _ = _offsets(record, a.shape, update.shape, dict(enumerate(starts)))
+    return _updated(record, a, _window(a.shape, update.shape), offset, update)
+
+
+def _updated(record: Recorder, a: Slots, places: Any, offsets: Slots, update: Slots) -> Slots:
+    if (known := record.value_of(offsets)) is None:
+        record.store(a := record.variable(a), places, offsets, update)
+        return a
+    flat = a.flatten()
+    flat[places + known.astype(int)] = update
+    return flat.reshape(a.shape)
+
+
+def _windows(
+    record: Recorder, shape: Any, sizes: Any, indices: Slots, numbers: Any, gathered: Any
+) -> tuple[np.ndarray, Slots, Slots]:
+    """For each entry that is gathered: its flat place in two parts, and whether it is inside."""
+    window_axes, collapsed, indexed, batch_axes, batch_axes_of_indices = numbers
+    starts = {
+        axis: np.expand_dims(indices[..., column], window_axes)
+        for column, axis in enumerate(indexed)
+    }
+    others = [axis for axis in range(len(gathered)) if axis not in window_axes]
+    kept = [axis for axis in range(len(shape)) if axis not in (*collapsed, *batch_axes)]
+    theirs = [*window_axes, *(others[axis] for axis in batch_axes_of_indices)]
+    places = np.zeros(gathered, int)
+    for own, axis in zip([*kept, *batch_axes], theirs, strict=True):
+        places += _along(gathered, axis) * math.prod(shape[own + 1 :])
+    return places, *_offsets(record, shape, sizes, starts)
+
+
+def _gather(record: Recorder, a: Slots, indices: Slots, slice_sizes: Any, **how: Any) -> Slots:
+    numbers = how["dimension_numbers"]
+    if how["mode"] == _Mode.ONE_HOT or not a.size:
+        raise UnsuitedError
+    dropped = *numbers.collapsed_slice_dims, *numbers.operand_batching_dims
+    sizes = iter(size for axis, size in enumerate(slice_sizes) if axis not in dropped)
+    rank, others = indices.ndim - 1 + len(numbers.offset_dims), iter(indices.shape)
+    shape = [next(sizes if axis in numbers.offset_dims else others) for axis in range(rank)]
+    places, offsets, are_inside = _windows(record, a.shape, slice_sizes, indices, numbers, shape)
+    found = record.fetch(a, places, offsets)
+    if how["mode"] != _Mode.FILL_OR_DROP:
+        return found
+    return record("select", are_inside, found, record.constant(how["fill_value"]))
+
+
+def _scattered(
+    record: Recorder, a: Slots, indices: Slots, update: Slots, how: Any
+) -> tuple[np.ndarray, Slots]:
+    """Flat places in two parts. What is to be dropped goes to the place after the last."""
+    numbers = how["dimension_numbers"]
+    dropped = *numbers.inserted_window_dims, *numbers.operand_batching_dims
+    window = iter(update.shape[axis] for axis in numbers.update_window_dims)
+    sizes = [1 if axis in dropped else next(window) for axis in range(a.ndim)]
+    places, offsets, are_inside = _windows(record, a.shape, sizes, indices, numbers, update.shape)
+    if how["mode"] != _Mode.CLIP:
+        offsets = record("select", are_inside, offsets, record.constant(a.size - places))
+    return places, offsets
+
+
+def _scatter(record: Recorder, a: Slots, indices: Slots, update: Slots, **how: Any) -> Slots:
+    if how["update_jaxpr"] is not None:
+        raise UnsuitedError
+    places, offsets = _scattered(record, a, indices, update, how)
+    return _updated(record, np.append(a, ZERO), places, offsets, update)[:-1].reshape(a.shape)
+
+
+def scatter_add(record: Recorder, a: Slots, indices: Slots, update: Slots, **how: Any) -> Slots:
+    places, offsets = _scattered(record, a, indices, update, how)
+    targets, terms = record("add", record.constant(places), offsets).ravel(), update.ravel()
+    if (known := record.value_of(targets)) is None:
+        record.require_room(a.size * terms.size)
+        meets = record("eq", record.constant(range(a.size))[:, None], targets)
+        sums = record.dot(record("select", meets, terms, ZERO), np.full(terms.size, ONE))
+        return record("add", a, sums.reshape(a.shape))
+    total, known = np.append(a, ZERO), known.astype(int)
+    while known.size:  # a turn for each time that a place is repeated
+        at, first = np.unique(known, return_index=True)
+        total[at] = record("add", total[at], terms[first])
+        known, terms = np.delete(known, first), np.delete(terms, first)
+    return total[:-1].reshape(a.shape)
+
+
+MOVES: dict[str, Rule] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda _, *parts, dimension: np.concatenate(parts, dimension),
+    "copy": lambda _, a: a,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "gather": _gather,
+    "iota": lambda record, shape, dimension, **_: _filled(
+        shape, record.constant(_along(shape, dimension))
+    ),
+    "optimization_barrier": lambda _, *operands: list(operands),
+    "pad": _pad,
+    "reshape": _reshape,
+    "rev": lambda _, a, dimensions: np.flip(a, dimensions),
+    "scatter": _scatter,
+    "slice": _slice,
+    "split": lambda _, a, sizes, axis: np.split(a, np.cumsum(sizes[:-1], dtype=int), axis),
+    "squeeze": lambda _, a, dimensions: a.squeeze(dimensions),
+    "stack": lambda _, *parts, axis: np.stack(parts, axis),
+    "stop_gradient": lambda _, a: a,
+    "tile": lambda _, a, reps: np.tile(a, reps),
+    "transpose": lambda _, a, permutation: a.transpose(permutation),
+    "unstack": lambda _, a, axis: list(np.moveaxis(a, axis, 0)),
+}

@@ -1,0 +1,153 @@
+"""From a traced program to a tape, with its calls, branches and loops."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from diffopt._tracing.jaxprs import programs_in
+from diffopt._tracing.tapes.arithmetic import BY_KIND, EXACT, converted, settled
+from diffopt._tracing.tapes.indexing import MOVES, scatter_add
+from diffopt._tracing.tapes.machine import Tape
+from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
+
+_CALLS = frozenset(["closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"])
+_DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 f4 f8".split()))  # noqa: SIM905
+
+
+def tape_of(program: Any, max_work: float) -> Tape | None:
+    """None if there can be none, or if it would take more than `max_work` instructions.
+
+    The body of a `while` loop counts once.
+    """
+    if program.effects:
+        return None
+    record = Recorder(max_work)
+    try:
+        with np.errstate(all="ignore"):
+            _require_plain(record, program.in_avals)
+            inputs = [record.fresh(given.shape) for given in program.in_avals]
+            for slots, given in zip(inputs, program.in_avals, strict=True):
+                if given.dtype == np.int64:
+                    settled(record, slots, given.dtype)
+            results = _call(record, program, inputs)
+            return record.tape(sum(slots.size for slots in inputs), _joined(results))
+    except UnsuitedError:
+        return None
+
+
+def _require_plain(record: Recorder, types: Sequence[Any]) -> None:
+    for one in types:
+        if getattr(one, "dtype", None) not in _DTYPES:
+            raise UnsuitedError
+        record.require_room(math.prod(one.shape))
+
+
+def _call(record: Recorder, program: Any, inputs: Sequence[Slots]) -> list[Slots]:
+    def constant(value: Any, variable: Any) -> Slots:
+        _require_plain(record, [variable.aval])
+        slots = record.constant(np.asarray(value, dtype := variable.aval.dtype))
+        return settled(record, slots, dtype) if dtype == np.int64 else slots
+
+    def read(name: Any) -> Slots:
+        return constant(name.val, name) if isinstance(name, Literal) else known[name]
+
+    jaxpr = getattr(program, "jaxpr", program)
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    for name, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+        known[name] = constant(value, name)
+    for equation in jaxpr.eqns:
+        _require_plain(record, [name.aval for name in equation.outvars])
+        found = _apply(record, equation, [*map(read, equation.invars)])
+        outputs = found if equation.primitive.multiple_results else [found]
+        known.update(zip(equation.outvars, map(np.asarray, outputs), strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def _apply(record: Recorder, equation: JaxprEqn, inputs: list[Slots]) -> Any:
+    name, params = equation.primitive.name, equation.params
+    if rule := MOVES.get(name) or EXACT.get(name):
+        return rule(record, *inputs, **params)
+    if name in _CALLS:
+        return _call(record, next(programs_in(equation)), inputs)
+    given: list[Any] = [variable.aval for variable in equation.invars]
+    types: list[Any] = [variable.aval for variable in equation.outvars]
+    if name in _CONTROL:
+        return _CONTROL[name](record, inputs, types, **params)
+    if name == "convert_element_type":
+        return converted(record, inputs[0], given[0].dtype, types[0].dtype)
+    rule = types and BY_KIND[types[0].dtype.kind].get(name)
+    if name == "scatter-add" and types[0].dtype.kind != "b":
+        rule = scatter_add
+    if not rule:
+        raise UnsuitedError
+    return settled(record, rule(record, *inputs, **params), types[0].dtype)
+
+
+def _joined(arrays: Sequence[Slots]) -> Slots:
+    return np.concatenate([np.empty(0, np.int32), *arrays], axis=None)
+
+
+def _parted(flat: Slots, likes: Sequence[Any]) -> list[Slots]:
+    parts, start = [], 0
+    for like in likes:
+        parts.append(flat[start : (start := start + math.prod(like.shape))].reshape(like.shape))
+    return parts
+
+
+def _cond(record: Recorder, inputs: Any, types: Any, branches: Any, **others: Any) -> list[Slots]:
+    if others.get("branches_platforms") is not None:
+        raise UnsuitedError
+    results = record.fresh((sum(math.prod(one.shape) for one in types),))
+    for index, branch in enumerate(branches):
+        with record.only_if(record("eq", inputs[0], record.constant(index))):
+            record.assign(results, _joined(_call(record, branch, inputs[1:])))
+    return _parted(results, types)
+
+
+def _while(record: Recorder, inputs: Any, types: Any, **params: Any) -> list[Slots]:
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    state = record.variable(_joined(inputs[second:]))
+    carry = _parted(state, types)
+    if params["cond_jaxpr"].out_avals[0].shape:  # under vmap
+        raise UnsuitedError
+    with record.loop(lambda: _call(record, params["cond_jaxpr"], inputs[:first] + carry)[0]):
+        after = _call(record, params["body_jaxpr"], inputs[first:second] + carry)
+        record.assign(state, _joined(after))
+    return carry
+
+
+def _scan(
+    record: Recorder, inputs: Any, types: Any, jaxpr: Any, length: int, reverse: bool, **_: Any
+) -> list[Slots]:
+    # What is scanned has one axis more outside the body. Versions of JAX count it differently.
+    whole = sum(a.shape == b.shape for a, b in zip(inputs, jaxpr.in_avals, strict=True))
+    carried = sum(a.shape == b.shape for a, b in zip(types, jaxpr.out_avals, strict=True))
+    fixed, scanned = inputs[: whole - carried], inputs[whole:]
+    if length == 1:
+        found = _call(record, jaxpr, inputs[:whole] + [rows[0, ...] for rows in scanned])
+        return found[:carried] + [row[None] for row in found[carried:]]
+    if length == 0:
+        raise UnsuitedError
+    state = record.variable(_joined([*inputs[whole - carried : whole], ZERO]))
+    carry, turn = _parted(state, types[:carried]), state[-1, ...]
+    stacks = [record.variable(np.full(one.shape, ZERO)) for one in types[carried:]]
+    with record.loop(lambda: record("lt", turn, record.constant(length)), turns=length):
+        index = record("sub", record.constant(length - 1), turn) if reverse else turn
+
+        def row_of(rows: Slots) -> tuple[np.ndarray, Slots]:
+            size = rows.size // length
+            return np.arange(size).reshape(rows.shape[1:]), record(
+                "mul", index, record.constant(size)
+            )
+
+        found = _call(record, jaxpr, fixed + carry + [record.fetch(a, *row_of(a)) for a in scanned])
+        for stack, row in zip(stacks, found[carried:], strict=True):
+            record.store(stack, *row_of(stack), row)
+        record.assign(state, _joined([*found[:carried], record("add", turn, ONE)]))
+    return carry + stacks
+
+
+_CONTROL: dict[str, Callable[..., list[Slots]]] = {"cond": _cond, "scan": _scan, "while": _while}
