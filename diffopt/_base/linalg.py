@@ -19,6 +19,7 @@ def length(vector: Array) -> Array:
     return jnp.sqrt(dot(vector, vector))
 
 
+@jax.jit
 def largest(vector: Array) -> Array:
     """The largest absolute entry."""
     return jnp.max(jnp.abs(vector), initial=0)
@@ -28,6 +29,7 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+@jax.jit
 def positive_or(value: Array, fallback: float | Array) -> Array:
     """`value` where it can serve as a scale, else `fallback`."""
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)

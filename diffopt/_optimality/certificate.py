@@ -6,6 +6,7 @@ the objective, of each constraint and of each unknown.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,6 +40,7 @@ class Floors(NamedTuple):
         """For each x, the least size that it is measured against."""
         return epsilon(self.guesses) ** COARSE * self.sizes
 
+    @jax.jit
     def after(self, before: Array, x: Array, gain: Array) -> "Floors":
         """After a step. What a long one has gained is not as good as 0, however high the start."""
         eps = epsilon(x)

@@ -6,6 +6,7 @@ its kink; the slack that it wants is 0, and what it is left with tells how far i
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,6 +31,7 @@ class Maximum(NamedTuple):
         inverse = 1 / (t[None] - self.pieces)
         return inverse / jnp.sum(inverse, axis=0, keepdims=True)
 
+    @jax.jit
     def placed(self, wanted: Array) -> tuple[Array, Array, Array]:
         """The t that leaves about the wanted slack, the slack it leaves, and which row wins."""
         lowest = self.pieces + _KEPT_SLACK * wanted
@@ -59,6 +61,7 @@ class Norm(NamedTuple):
     def shares(self, t: Array) -> Array:
         return jnp.concatenate([t[None], -self.pieces]) / t[None]
 
+    @jax.jit
     def placed(self, wanted: Array) -> tuple[Array, Array, Array]:
         value, is_lifted = self.value(), wanted[0] > 0
         height = jnp.maximum(wanted[0] - Norm(wanted[1:]).value(), inner_margin(value + wanted[0]))

@@ -29,6 +29,8 @@ _KRYLOV_STEPS = 30
 
 
 class DenseMatrix(NamedTuple):
+    """The methods under `jit` are traced once for each size, not once for each call."""
+
     columns: Array
     """H above J."""
 
@@ -36,12 +38,13 @@ class DenseMatrix(NamedTuple):
     def of(
         cls, gradient: Gradient, point: Array, unknowns: int, batch: int
     ) -> tuple[Array, "DenseMatrix"]:
-        value, product = jax.linearize(gradient, point)
-        return value, cls(_products(product, jnp.arange(point.size), unknowns, batch, value).T)
+        value, rows = _products(gradient, point, jnp.arange(point.size), unknowns, batch)
+        return value, cls(rows.T)
 
     def mapped(self, function: Callable[[Array], Array]) -> "DenseMatrix":
         return DenseMatrix(function(self.columns))
 
+    @jax.jit
     def times(self, vector: Array) -> Array:
         size = self.columns.shape[1]
         transposed = dot(vector[size:], self.columns[size:])
@@ -50,6 +53,7 @@ class DenseMatrix(NamedTuple):
     def blank_factors(self) -> Array:
         return jnp.zeros_like(self.columns[: self.columns.shape[1]])
 
+    @jax.jit
     def factor(self, diagonal: Array) -> tuple[Array, Array]:
         """Factors of K + diag(p, -d), and whether H + diag(p) + J' J / d is positive definite."""
         size = self.columns.shape[1]
@@ -58,6 +62,7 @@ class DenseMatrix(NamedTuple):
         lower = lax.linalg.cholesky(reduced, symmetrize_input=False)
         return lower, jnp.all(jnp.isfinite(lower))
 
+    @jax.jit
     def solve(self, lower: Array, diagonal: Array, wanted: Array, right: Array) -> Array:
         """With the `wanted` diagonal, by refinement from the factors for another."""
         size = self.columns.shape[1]
@@ -89,12 +94,11 @@ class SparseForm:
         self._solver: Any = None
 
     def matrix(self, gradient: Gradient, point: Array, batch: int) -> tuple[Array, "SparseMatrix"]:
-        value, product = jax.linearize(gradient, point)
         # Without the barrier XLA folds each use of these into one more constant.
         colours, places, rows, columns = lax.optimization_barrier(
             (self.colouring.colours, self._places, self.rows, self.columns)
         )
-        products = _products(product, colours, self.products, batch, value)
+        value, products = _products(gradient, point, colours, self.products, batch)
         entries = jnp.where(rows < self.unknowns, _take(products.ravel(), places), 0)
         return value, SparseMatrix(self, rows, columns, entries)
 
@@ -201,12 +205,22 @@ def _take(vector: Array, places: Array) -> Array:
     return jnp.take_along_axis(vector, places, 0, mode="promise_in_bounds")
 
 
-def _products(product: Gradient, colours: Any, count: int, batch: int, like: Array) -> Array:
-    """For each of `count` colours, the sum of the columns that have it."""
+def _products(
+    gradient: Gradient, point: Array, colours: Array, count: int, batch: int
+) -> tuple[Array, Array]:
+    """The gradient, and for each of `count` colours the sum of the Hessian's columns with it."""
     batches = -(-count // batch)
     numbers = jnp.arange(count + -count % batches, dtype=colours.dtype).reshape(batches, -1)
-    each = jax.vmap(lambda colour: product((colour == colours).astype(like.dtype)))
-    return lax.map(each, numbers).reshape(-1, like.size)[:count]
+
+    def seeds(numbers: Array) -> Array:
+        return (numbers[:, None] == colours[None]).astype(point.dtype)
+
+    if batches == 1:  # this takes half the time to trace
+        with_product = jax.vmap(lambda seed: jax.jvp(gradient, (point,), (seed,)), out_axes=(None, 0))
+        return with_product(seeds(numbers[0]))
+    value, product = jax.linearize(gradient, point)
+    sums = lax.map(lambda numbers: jax.vmap(product)(seeds(numbers)), numbers)
+    return value, sums.reshape(-1, point.size)[:count]
 
 
 def _on_host(function: Callable[..., np.ndarray], like: Array, *vectors: Array) -> Array:

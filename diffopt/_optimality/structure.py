@@ -1,6 +1,8 @@
 """Whether the KKT matrix of a problem is better kept dense or sparse, and what a step costs."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +27,10 @@ _MAX_ENTRIES = 10**8
 _ENTRIES_AT_ONCE = 2**21
 
 
+class NoHessianError(TypeError):
+    """One of the functions has no second derivative."""
+
+
 class Structure(NamedTuple):
     form: SparseForm | None
     cost: float
@@ -33,9 +39,10 @@ class Structure(NamedTuple):
     """How many products with the Hessian to take at once."""
 
     def derivatives(self, gradient: Gradient, point: Array, unknowns: int) -> tuple[Array, Matrix]:
-        if self.form is None:
+        if self.form is not None:
+            return self.form.matrix(gradient, point, self.batch)
+        with _differentiating():
             return DenseMatrix.of(gradient, point, unknowns, self.batch)
-        return self.form.matrix(gradient, point, self.batch)
 
 
 def structure_of(problem: Problem, lifted: Lifted, dtype: Any) -> Structure:
@@ -51,9 +58,9 @@ def structure_of(problem: Problem, lifted: Lifted, dtype: Any) -> Structure:
 
 def _cheaper_form(lifted: Lifted, dtype: Any) -> tuple[SparseForm | None, float]:
     unknowns, size = lifted.unknowns, lifted.unknowns + lifted.rows
-    fits, product = unknowns * size <= _MAX_ENTRIES, _hessian_product(lifted, dtype)
+    fits = unknowns * size <= _MAX_ENTRIES
     dense = unknowns**2 * (lifted.rows + unknowns / 6) if fits else math.inf
-    if dense <= _ALWAYS_DENSE or (found := pattern_of(product)) is None:
+    if dense <= _ALWAYS_DENSE or (found := pattern_of(_hessian_product(lifted, dtype))) is None:
         return None, dense
     # Either triangle may hold too much, but neither too little.
     pattern = sparse.csr_array(found.multiply(found.T) + sparse.eye_array(size, dtype=bool))
@@ -71,12 +78,18 @@ def _hessian_product(lifted: Lifted, dtype: Any) -> Any:
         cones = Cones(lifted, anything > 0, anything > 0, anything, anything)
         return lifted.lagrangian_gradient(cones.has_barrier, cones.view)(point)
 
-    try:
+    with _differentiating():
         return trace_product(
             gradient, jax.ShapeDtypeStruct((lifted.unknowns + lifted.rows,), dtype)
         )
+
+
+@contextlib.contextmanager
+def _differentiating() -> Iterator[None]:
+    try:
+        yield
     except (TypeError, ValueError, NotImplementedError) as error:
-        raise TypeError(
+        raise NoHessianError(
             "InteriorPoint needs the second derivatives of jax.hessian, which one of the functions "
             f"does not have; use another solver. JAX says: {error}"
         ) from error

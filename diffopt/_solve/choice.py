@@ -66,8 +66,17 @@ def solver_for(task: Task, solver: Solver | None, resume: Checkpoint | None = No
 def newton_step(task: Task) -> NewtonStep:
     if task.layout.dtype != np.float64:
         return NewtonStep.OUT_OF_REACH
+    return _finding(task)[-1]
+
+
+def rule_out_newton(task: Task) -> None:
+    """For a problem on which the method has turned out not to work at all."""
+    _finding(task).append(NewtonStep.OUT_OF_REACH)
+
+
+def _finding(task: Task) -> list[NewtonStep]:
     key = "newton step", task.bounds is None
-    return task.programs.code("objective").noted(key, lambda: _newton_step(task))
+    return task.programs.code("objective").noted(key, lambda: [_newton_step(task)])
 
 
 def _newton_step(task: Task) -> NewtonStep:

@@ -11,11 +11,12 @@ from typing import Any
 import jax
 
 from diffopt._base.control import is_staging, is_traced
+from diffopt._optimality.structure import NoHessianError
 from diffopt._problem.problem import Original
 from diffopt._problem.result import Deferred, Optimality, Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
-from diffopt._solve.choice import NewtonStep, newton_step
+from diffopt._solve.choice import NewtonStep, newton_step, rule_out_newton
 from diffopt._solve.driver import Driver, Plan, devices_of, solve_traced
 from diffopt.solvers._interior_point import InteriorPoint
 
@@ -59,6 +60,9 @@ def _opening(task: Task, x0: Any, plan: Plan) -> Driver | None:
 def _newton_from(task: Task, x0: Any, plan: Plan) -> Driver | None:
     try:
         driver = Driver(task, dataclasses.replace(plan, solver=_NEWTON), x0)
+    except NoHessianError:
+        rule_out_newton(task)
+        return None
     except Exception:  # the user did not ask for this method, and the other needs less
         return None
     # A custom rule that closes over args has no second derivative, and shows it by a stale tracer.
