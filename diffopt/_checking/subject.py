@@ -15,10 +15,13 @@ from diffopt._base.layout import Layout, flatten
 from diffopt._base.linalg import dot
 from diffopt._base.unknowns import combined
 from diffopt._tracing.derivatives import trace_derivative
-from diffopt._tracing.program import Program, Programs, compiled, programs_of, trace
+from diffopt._tracing.program import Program, Programs, programs_of, programs_of_call, trace
+from diffopt._tracing.tapes.playing import may_play, played, work_of
 
 _MAX_ROWS = 256
 _MIXED_ROWS = 16
+_SMALL_WORK = 3000
+"""Of a function whose few thousand values are quicker to play than to compile."""
 _NO_SUCH_MODE = TypeError, ValueError, NotImplementedError
 
 
@@ -66,7 +69,7 @@ def _trace_modes(call: Call, point: Any) -> dict[str, Program]:
     return programs
 
 
-@compiled
+@programs_of_call
 def _values(programs: Programs, mixing: Any, x: Array, directions: Array, steps: Array) -> Array:
     def at(x: Array) -> Array:
         return _rows(programs("output", x), mixing, x.dtype)
@@ -77,7 +80,7 @@ def _values(programs: Programs, mixing: Any, x: Array, directions: Array, steps:
     return lax.map(lambda pair: along(*pair), (directions, steps))
 
 
-@compiled
+@programs_of_call
 def _slopes(programs: Programs, mixing: Any, x: Array, directions: Array) -> Array:
     return lax.map(lambda way: _rows(programs("forward", x, way), mixing, x.dtype), directions)
 
@@ -94,35 +97,44 @@ class Subject:
             raise TypeError("The function must return real floating-point numbers")
         self.eps = max(float(jnp.finfo(t).eps) for t in self.inputs.dtypes + self.outputs.dtypes)
         self._mixing = None
+        self._is_played = may_play((point, self._programs)) and (
+            work_of(self._programs.code("output")) <= _SMALL_WORK
+        )
         if self.outputs.size > _MAX_ROWS:
-            self._mixing = self._cast(rng.normal(size=(_MIXED_ROWS, self.outputs.size)))
+            self._mixing = jnp.asarray(
+                self._cast(rng.normal(size=(_MIXED_ROWS, self.outputs.size)))
+            )
 
-    def _cast(self, array: np.ndarray) -> Array:
-        return jnp.asarray(array.astype(self.inputs.dtype))
+    def _cast(self, array: np.ndarray) -> np.ndarray:
+        return array.astype(self.inputs.dtype)
+
+    def _run(self, programs: Programs, name: str, *inputs: Any) -> np.ndarray:
+        found = played(programs, name, *inputs) if self._is_played else None
+        return np.asarray(programs(name, *inputs) if found is None else found, float)
 
     def values(self, directions: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """f(x + steps[i, j] directions[i]), indexed [j, row, i]."""
         arguments = map(self._cast, (self.x, directions, steps))
-        values = _values(self._programs, self._mixing, *arguments)
-        return np.asarray(values, float).transpose(1, 2, 0)
+        values = self._run(_values(self._programs, self._mixing, *arguments), "call")
+        return values.transpose(1, 2, 0)
 
     def forward(self, directions: np.ndarray) -> np.ndarray | None:
         """Slopes along the directions, or None if the function has no forward mode."""
         if "forward" in self._programs:
             with contextlib.suppress(*_NO_SUCH_MODE):  # some say so only when compiled
                 arguments = map(self._cast, (self.x, directions))
-                return np.asarray(_slopes(self._programs, self._mixing, *arguments), float).T
+                return self._run(_slopes(self._programs, self._mixing, *arguments), "call").T
         return None
 
     def reverse(self, x: np.ndarray) -> np.ndarray | None:
         """The Jacobian, or None if the function has no reverse mode."""
         if "reverse" not in self._programs:
             return None
-        return np.asarray(self._programs("reverse", self._cast(x), self._mixing), float)
+        return self._run(self._programs, "reverse", self._cast(x), self._mixing)
 
     def analytic(self, formula: Callable[..., Any], x: np.ndarray) -> np.ndarray:
         """The user's Jacobian, laid out as `jax.jacobian` does. It may be plain NumPy."""
-        point = combined(self.inputs.unravel(self._cast(x)), self._call.fixed)
+        point = combined(self.inputs.unravel(jnp.asarray(self._cast(x))), self._call.fixed)
         given = formula(point, *self._call.args)
         pieces = functools.partial(zip, strict=True)
         try:

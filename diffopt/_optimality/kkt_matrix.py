@@ -216,7 +216,9 @@ def _products(
         return (numbers[:, None] == colours[None]).astype(point.dtype)
 
     if batches == 1:  # this takes half the time to trace
-        with_product = jax.vmap(lambda seed: jax.jvp(gradient, (point,), (seed,)), out_axes=(None, 0))
+        with_product = jax.vmap(
+            lambda seed: jax.jvp(gradient, (point,), (seed,)), out_axes=(None, 0)
+        )
         return with_product(seeds(numbers[0]))
     value, product = jax.linearize(gradient, point)
     sums = lax.map(lambda numbers: jax.vmap(product)(seeds(numbers)), numbers)

@@ -25,7 +25,7 @@ from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
 from diffopt._tracing.one_kernel import run_on_one_cpu
 from diffopt._tracing.program import Programs
-from diffopt._tracing.tapes.playing import as_jax_arrays, has_a_while_loop, played
+from diffopt._tracing.tapes.playing import as_jax_arrays, may_play, played
 from diffopt.solvers._parts.solver import Solver
 
 _STRETCH_SECONDS = 0.2
@@ -49,13 +49,8 @@ class Plan:
     each_step: Callable[[Run], bool] | None = None
     """Called after every step; the solve stops if it returns true."""
 
-    @property
-    def is_brief(self) -> bool:
-        """Newton's methods take tens of steps, too few to pay for compiling a small one."""
-        return self.solver._certifies
-
     def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
-        longest = _SHORT_RING if self.is_brief else _LONG_RING
+        longest = _SHORT_RING if self.solver._takes_few_steps else _LONG_RING
         room = Room.of(task.layout, self.max_steps, longest if in_stretches else None)
         return stages_of(task, x0, self.solver, room if self.history else None)
 
@@ -91,6 +86,7 @@ class Driver:
         self.task, self.plan, self.x0 = task, plan, x0
         self.stages = stages or plan.stages(task, x0, in_stretches=True)
         self.is_on_one_cpu = [device.platform for device in devices_of((task, x0))] == ["cpu"]
+        self.may_play = may_play((task, x0))
         self.run: Run = self._call(plan, self.stages, "begin", x0)
         # Processes must agree on every stretch, and their clocks do not.
         self.in_lockstep = len({device.process_index for device in devices_of(self.run)}) > 1
@@ -115,7 +111,7 @@ class Driver:
             result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
         if run.certified is not None:
             result = dataclasses.replace(result, _certified=run.certified)
-        if isinstance(result.nit, np.ndarray) or isinstance(run.certified, np.ndarray):
+        if any(isinstance(leaf, np.ndarray) for leaf in (result.nit, result._certified)):
             result = as_jax_arrays(result)
         if self.plan.history:
             self._record()
@@ -129,8 +125,8 @@ class Driver:
 
     def _call(self, plan: Plan, stages: Programs, stage: str, *inputs: Any) -> Any:
         """A tape's results are NumPy arrays."""
-        may_play = plan.is_brief and not any(map(has_a_while_loop, self.task.programs.codes))
-        if may_play and (results := played(stages, stage, *inputs)) is not None:
+        is_brief = stage != "advance" or plan.solver._takes_few_steps
+        if self.may_play and is_brief and (results := played(stages, stage, *inputs)) is not None:
             return results
         if self.is_on_one_cpu:
             return run_on_one_cpu(stages, stage, *inputs, uses_inputs=stage == "advance")

@@ -10,12 +10,12 @@ from diffopt._base.elimination import compressed, eliminated
 from diffopt._base.linalg import dot, epsilon, positive_or
 from diffopt._base.tolerances import COARSE, FEASIBLE, HALF
 from diffopt._problem.task import Task
-from diffopt._tracing.program import compiled
+from diffopt._tracing.tapes.playing import taped
 
 _MEDIAN_TO_SIGMA = 1.4826
 
 
-@compiled
+@taped
 def uncertainty(
     task: Task, loss: Callable[[Array], Array] | None, x: Array, start: Array, success: Array
 ) -> tuple[Array, Array, Array]:

@@ -93,21 +93,22 @@ def trace(function: Callable[..., Any], given: Any, *inputs: Any) -> Program:
 
     jaxpr = jax.make_jaxpr(on_arrays)(numbers, inputs)
     captured = [constant for constant in jaxpr.consts if is_traced(constant)]
-    if captured or not all(isinstance(constant, jax.Array) for constant in jaxpr.consts):
-        jaxpr = jax.make_jaxpr(_self_contained(jaxpr))(captured, numbers, inputs)
+    # The user could change a NumPy array later.
+    kept = [c if isinstance(c, jax.Array) else np.array(c) for c in jaxpr.consts]
+    if captured:
+        jaxpr = jax.make_jaxpr(_self_contained(jaxpr, kept))(captured, numbers, inputs)
+    else:
+        jaxpr = jaxpr.replace(consts=kept)
     return Program(Code(jaxpr, results[0]), captured)
 
 
-def _self_contained(jaxpr: Any) -> Callable[..., Any]:
-    """With its traced constants as an argument, and copies of those that the user could change."""
+def _self_contained(jaxpr: Any, kept: list[Any]) -> Callable[..., Any]:
+    """With its traced constants as an argument."""
 
     def run(captured: list[Any], *arguments: Any) -> Any:
         remaining = iter(captured)
-        copies = [
-            next(remaining) if is_traced(c) else c if isinstance(c, jax.Array) else np.array(c)
-            for c in jaxpr.consts
-        ]
-        return jax.core.eval_jaxpr(jaxpr.jaxpr, copies, *jax.tree.leaves(arguments))
+        given = [next(remaining) if is_traced(constant) else constant for constant in kept]
+        return jax.core.eval_jaxpr(jaxpr.jaxpr, given, *jax.tree.leaves(arguments))
 
     return run
 
@@ -148,10 +149,6 @@ class Programs:
     def __contains__(self, name: str) -> bool:
         return name in self._codes.by_name
 
-    @property
-    def codes(self) -> list[Code]:
-        return list(self._codes.by_name.values())
-
     def code(self, name: str) -> Code:
         return self._codes.by_name[name]
 
@@ -175,13 +172,19 @@ def programs_of(build: Callable[..., dict[str, Program]], given: Any, *inputs: A
     return Programs(numbers, captured, lease())
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.jit`, for arguments that may be or hold a user's functions."""
+def programs_of_call(function: Callable[..., Any]) -> Callable[..., Programs]:
+    """From the arguments of `function` to its program, which is named "call"."""
 
     def build(given: Any) -> dict[str, Program]:
         return {"call": trace(lambda given: function(*given), given)}
 
-    return functools.wraps(function)(lambda *given: programs_of(build, given)("call"))
+    return lambda *given: programs_of(build, given)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `jax.jit`, for arguments that may be or hold a user's functions."""
+    programs_for = programs_of_call(function)
+    return functools.wraps(function)(lambda *given: programs_for(*given)("call"))
 
 
 @jax.tree_util.register_static

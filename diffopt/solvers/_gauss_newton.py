@@ -66,6 +66,7 @@ class GaussNewton(Solver):
 
     handles_bounds: ClassVar[bool] = True
     _certifies: ClassVar[bool] = True
+    _takes_few_steps: ClassVar[bool] = True
     _looks_back: ClassVar[bool] = True
 
     def default_max_steps(self, size: int) -> int:

@@ -73,6 +73,7 @@ class InteriorPoint(Solver):
     handles_constraints: ClassVar[bool] = True
     handles_kinks: ClassVar[bool] = True
     _certifies: ClassVar[bool] = True
+    _takes_few_steps: ClassVar[bool] = True
     _looks_back: ClassVar[bool] = True
 
     def default_max_steps(self, size: int) -> int:

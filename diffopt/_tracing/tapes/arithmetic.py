@@ -3,7 +3,6 @@
 A rule takes the recorder, the slots of the operands, and the parameters of JAX's operation.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +16,7 @@ from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, Unsuited
 Rule = Callable[..., Any]
 
 _LARGEST_INTEGER = 2**52
+_SHORT_SUM = 32
 
 
 def settled(record: Recorder, slots: Slots, dtype: np.dtype) -> Slots:
@@ -74,6 +74,10 @@ def _negative(record: Recorder, a: Slots, **_: Any) -> Slots:
     return record("mul", a, record.constant(-1))
 
 
+def _logistic(record: Recorder, a: Slots, **_: Any) -> Slots:
+    return record("div", ONE, record("add", ONE, record("exp", _negative(record, a))))
+
+
 def _rows(a: Slots, *groups: Sequence[int]) -> Slots:
     """With the axes of all but the last group in front, and those of the last made one, behind."""
     front, last = [axis for group in groups[:-1] for axis in group], list(groups[-1])
@@ -96,8 +100,11 @@ def _fold(operation: str, empty: float) -> Rule:
 
 
 def _sum(record: Recorder, a: Slots, axes: Sequence[int], **_: Any) -> Slots:
-    a = _rows(a, axes)
-    return a[..., 0] if a.shape[-1] == 1 else record.dot(a, np.full(a.shape[-1], ONE))
+    """A long one by pairs, which rounds less."""
+    rows = _rows(a, axes)
+    if 1 < rows.shape[-1] <= _SHORT_SUM:
+        return record.dot(rows, np.full(rows.shape[-1], ONE))
+    return _fold("add", 0)(record, a, axes)
 
 
 def _running(operation: str) -> Rule:
@@ -209,11 +216,7 @@ REAL: dict[str, Rule] = {
     "add_any": _own("add"),
     "exp2": lambda record, a, **_: record("pow", record.constant(2), a),
     "log2": lambda record, a, **_: record("div", record("log", a), record.constant(math.log(2))),
-    "logistic": lambda record, a, **_: functools.reduce(
-        lambda b, operation: record(operation, ONE, b),
-        ("add", "div"),
-        record("exp", _negative(record, a)),
-    ),
+    "logistic": _logistic,
     "reduce_prod": _fold("mul", 1),
     "cumprod": _running("mul"),
     "cholesky": _cholesky,

@@ -1,5 +1,6 @@
 """JAX's operations that move entries about. With constant indices they write no instruction."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -141,10 +142,14 @@ def _scatter(record: Recorder, a: Slots, indices: Slots, update: Slots, **how: A
     return _updated(record, np.append(a, ZERO), places, offsets, update)[:-1].reshape(a.shape)
 
 
-def scatter_add(record: Recorder, a: Slots, indices: Slots, update: Slots, **how: Any) -> Slots:
+def _accumulate(
+    operation: str, record: Recorder, a: Slots, indices: Slots, update: Slots, **how: Any
+) -> Slots:
     places, offsets = _scattered(record, a, indices, update, how)
     targets, terms = record("add", record.constant(places), offsets).ravel(), update.ravel()
     if (known := record.value_of(targets)) is None:
+        if operation != "add":
+            raise UnsuitedError
         record.require_room(a.size * terms.size)
         meets = record("eq", record.constant(range(a.size))[:, None], targets)
         sums = record.dot(record("select", meets, terms, ZERO), np.full(terms.size, ONE))
@@ -152,10 +157,15 @@ def scatter_add(record: Recorder, a: Slots, indices: Slots, update: Slots, **how
     total, known = np.append(a, ZERO), known.astype(int)
     while known.size:  # a turn for each time that a place is repeated
         at, first = np.unique(known, return_index=True)
-        total[at] = record("add", total[at], terms[first])
+        total[at] = record(operation, total[at], terms[first])
         known, terms = np.delete(known, first), np.delete(terms, first)
     return total[:-1].reshape(a.shape)
 
+
+ACCUMULATIONS: dict[str, Rule] = {
+    f"scatter-{operation}": functools.partial(_accumulate, operation)
+    for operation in ("add", "max", "min", "mul", "sub")
+}
 
 MOVES: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast,

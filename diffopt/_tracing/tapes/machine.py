@@ -42,7 +42,7 @@ _COMMON: dict[str, Scalar] = {
     **{name: _binary(getattr(lax, name)) for name in "add sub mul div max min lt le eq".split()},  # noqa: SIM905
 }
 FUNCTIONS = """
-    acos asin atan ceil cos cosh exp expm1 floor log log1p rsqrt sign sin sinh sqrt tan tanh
+    acos asin atan ceil cos cosh erf exp expm1 floor log log1p rsqrt sign sin sinh sqrt tan tanh
     """.split()  # noqa: SIM905
 _RARE: dict[str, Scalar] = {
     **{name: _unary(getattr(lax, name)) for name in FUNCTIONS},
@@ -66,11 +66,18 @@ jump: to the word b, if the slot a holds 0.
 _FIRST_RARE = OPERATIONS["stop"] + 1
 
 
+def _inside(vector: Array, place: Any) -> Any:
+    """Every length is a power of 2. With this mask XLA leaves out its own, slower, clamp."""
+    return place & np.uint32(vector.size - 1)
+
+
 def _at(vector: Array, place: Any) -> Array:
+    place = _inside(vector, place)
     return lax.dynamic_index_in_dim(vector, place, keepdims=False, allow_negative_indices=False)
 
 
 def _put(vector: Array, place: Array, value: Array) -> Array:
+    place = _inside(vector, place)
     return lax.dynamic_update_index_in_dim(vector, value, place, 0, allow_negative_indices=False)
 
 
@@ -146,7 +153,7 @@ class Tape(NamedTuple):
     inputs: int
     results: int
     work: float
-    """Its time, in that of a plain instruction."""
+    """In plain instructions, with the body of each `while` loop taken once."""
 
     @classmethod
     def of(
@@ -168,8 +175,11 @@ class Tape(NamedTuple):
     def fits(self) -> bool:
         return self.words.size <= WORDS and self.results <= RESULTS
 
-    def play(self, inputs: Sequence[Any]) -> np.ndarray | None:
-        """The flat results, or None if the tape gave up."""
+    def play(self, inputs: Sequence[Any], credit: float) -> tuple[np.ndarray | None, float]:
+        """The flat results and the credit that is left; None and 0 if the tape gave up.
+
+        The credit is the tape's first input and its last result.
+        """
         with jax.enable_x64(True):
             try:
                 words, given, memory = _idle.pop()
@@ -178,11 +188,15 @@ class Tape(NamedTuple):
                 memory = jax.device_put(np.zeros(SLOTS), may_alias=False)
             words[: self.words.size] = self.words
             count = self.constants.size + self.inputs
-            np.concatenate([self.constants, *inputs], axis=None, out=given[:count])
+            np.concatenate(
+                [self.constants, credit - self.work, *inputs], axis=None, out=given[:count]
+            )
             memory, results = _machine(words, given, memory)
             results = np.asarray(results)
         _idle.append((words, given, memory))
-        return None if results[RESULTS] == GIVEN_UP else results[: self.results]
+        if results[RESULTS] == GIVEN_UP:
+            return None, 0
+        return results[: self.results - 1], results[self.results - 1]
 
 
 _idle: list[tuple[np.ndarray, np.ndarray, Array]] = []

@@ -1,6 +1,14 @@
-"""Play a program's tape in the place of its compiled code, where that can be done."""
+"""Play a program's tape in the place of its compiled code, for as long as that pays.
 
+A tape has a credit of work, which is worth about the time that XLA would take to compile the
+program. Once that is spent the program is compiled. So a first call is quick, and no number of
+calls takes much more than twice as long as it would have with the better of the two from the start.
+"""
+
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,55 +18,92 @@ from jax.sharding import SingleDeviceSharding
 from diffopt._base.control import is_staging, is_traced
 from diffopt._tracing.jaxprs import equations
 from diffopt._tracing.one_kernel import can_mark
-from diffopt._tracing.program import Code, Programs
+from diffopt._tracing.program import Code, Programs, programs_of_call
 from diffopt._tracing.tapes.machine import Tape
 from diffopt._tracing.tapes.transcription import tape_of
 
-_MAX_WORK = 400_000
-"""In instructions; about half a millisecond. Beyond it, XLA's vector code is far faster."""
+# Work is counted in instructions, of 1 to 2 ns each.
+_MAX_WORK = 1_000_000
+"""With the body of each `while` loop taken once. Beyond it, XLA's vector code is far faster."""
+_CREDIT_FOR_EACH_EQUATION = 2_000_000
+_LEAST_EQUATIONS = 100
+"""A shorter program takes no less time to compile."""
 
 as_jax_arrays = jax.jit(lambda tree: tree)
 """For many small arrays this is ten times as fast as `jax.device_put`."""
 
 
-def played(programs: Programs, name: str, *inputs: Any) -> Any:
-    """`programs(name, *inputs)` in NumPy arrays, or None if it has to be compiled."""
-    code, leaves = programs.code(name), programs.numbers + jax.tree.leaves(inputs)
-    if programs.captured or not _may_play(leaves) or (tape := _tape(code)) is None:
-        return None
-    if (flat := tape.play(leaves)) is None:
-        return None
-    places = code.noted("places of the results", lambda: _places(code))
-    return code.results.around([flat[part].astype(dtype).reshape(s) for part, s, dtype in places])
+@dataclasses.dataclass
+class _Player:
+    tape: Tape
+    credit: float
+    results: list[tuple[slice, tuple[int, ...], np.dtype]]
+
+    @classmethod
+    def of(cls, program: Any) -> "_Player | None":
+        # A NumPy array cannot have a weak type.
+        if any(getattr(result, "weak_type", False) for result in program.out_avals):
+            return None
+        if (tape := tape_of(program, _MAX_WORK)) is None:
+            return None
+        results, start = [], 0
+        for result in program.out_avals:
+            part = slice(start, start := start + math.prod(result.shape))
+            results.append((part, result.shape, result.dtype))
+        length = max(sum(1 for _ in equations(program)), _LEAST_EQUATIONS)
+        return cls(tape, _CREDIT_FOR_EACH_EQUATION * length, results)
+
+    def play(self, inputs: list[Any]) -> list[np.ndarray] | None:
+        if self.credit <= 0:
+            return None
+        flat, self.credit = self.tape.play(inputs, self.credit)
+        if flat is None:
+            return None
+        return [flat[part].astype(dtype).reshape(shape) for part, shape, dtype in self.results]
 
 
-def has_a_while_loop(code: Code) -> bool:
-    """Nothing then bounds the work of its tape."""
-    return code.noted(
-        "while", lambda: any(e.primitive.name == "while" for e in equations(code.jaxpr))
-    )
-
-
-def _tape(code: Code) -> Tape | None:
-    return code.noted("tape", lambda: tape_of(code.jaxpr, _MAX_WORK))
-
-
-def _places(code: Code) -> list[tuple[slice, tuple[int, ...], np.dtype]]:
-    places, start = [], 0
-    for result in code.jaxpr.out_avals:
-        part = slice(start, start := start + math.prod(result.shape))
-        places.append((part, result.shape, result.dtype))
-    return places
-
-
-def _may_play(leaves: list[Any]) -> bool:
-    """The machine runs on the default CPU, and does not show its operations to JAX's debugging."""
+def may_play(data: Any) -> bool:
+    """The machine runs on the default CPU, outside `jit`, and hides from JAX's debugging."""
     config: Any = jax.config
     if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs or not can_mark():
         return False
     if config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty:
         return False
-    if jax.default_backend() != "cpu" or is_traced(leaves) or is_staging():
+    if jax.default_backend() != "cpu" or is_traced(data) or is_staging():
         return False
     home = SingleDeviceSharding(jax.local_devices()[0])
-    return all(getattr(leaf, "sharding", home) == home for leaf in leaves)
+    return all(getattr(leaf, "sharding", home) == home for leaf in jax.tree.leaves(data))
+
+
+def played(programs: Programs, name: str, *inputs: Any) -> Any:
+    """`programs(name, *inputs)` in NumPy arrays, or None if it has to be compiled.
+
+    Ask `may_play` first.
+    """
+    code = programs.code(name)
+    player = None if programs.captured else _player(code)
+    results = player and player.play(programs.numbers + jax.tree.leaves(inputs))
+    return None if results is None else code.results.around(results)
+
+
+def work_of(code: Code) -> float:
+    """That of its tape; inf if it has none."""
+    return player.tape.work if (player := _player(code)) else math.inf
+
+
+def taped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `compiled`, for a function that is called only a few times on what it is given."""
+    programs_for = programs_of_call(function)
+
+    @functools.wraps(function)
+    def call(*given: Any) -> Any:
+        programs = programs_for(*given)
+        if may_play(programs) and (results := played(programs, "call")) is not None:
+            return as_jax_arrays(results)
+        return programs("call")
+
+    return call
+
+
+def _player(code: Code) -> _Player | None:
+    return code.noted("player", lambda: _Player.of(code.jaxpr))

@@ -63,6 +63,14 @@ class Recorder:
             np.float64(0).tobytes(): ZERO,
             np.float64(1).tobytes(): ONE,
         }
+        self._credit = self.fresh(())
+        self._inputs = 1
+
+    def input(self, shape: tuple[int, ...]) -> Slots:
+        """All come before any other slot is handed out."""
+        slots = self.fresh(shape)
+        self._inputs = self._slots
+        return slots
 
     def require_room(self, entries: float) -> None:
         if entries > _MOST_UNUSED * self._max_work:
@@ -159,14 +167,22 @@ class Recorder:
         jump[3], self._known = len(self._blocks), outside
 
     @contextlib.contextmanager
-    def loop(self, goes_on: Callable[[], Slots], turns: int = 1) -> Iterator[None]:
-        """`turns` serves only to count the work."""
-        top, outside, repeats = len(self._blocks), self._known, self._repeats
-        self._known, self._repeats = dict(outside), repeats * turns
+    def loop(self, goes_on: Callable[[], Slots], turns: int | None = None) -> Iterator[None]:
+        """If the number of `turns` is not known, each is paid for from the credit."""
+        top, outside, repeats, work = len(self._blocks), self._known, self._repeats, self._work
+        self._known, self._repeats = dict(outside), repeats * (turns or 1)
         with self.only_if(goes_on()):
             yield
+            if turns is None:
+                self._pay((self._work - work) / repeats)
             self._add(_instructions("jump", ZERO, ZERO, np.array(top)), is_needed=True)
         self._known, self._repeats = outside, repeats
+
+    def _pay(self, work: float) -> None:
+        credit, is_left = self._credit, self.fresh(())
+        self._add(_instructions("sub", credit, credit, self.constant(work)), is_needed=True)
+        self._add(_instructions("lt", is_left, ZERO, credit))
+        self.give_up_unless(is_left)
 
     def _table(self, slots: Slots) -> np.ndarray:
         """The words of a new table."""
@@ -186,9 +202,8 @@ class Recorder:
         self._work += self._repeats * (_CHANGE_OF_OPERATION + cost * words.shape[1])
         self.require_room(self._work)
 
-    def tape(self, inputs: int, results: Slots) -> Tape:
-        """The inputs are in the first `inputs` slots that were handed out."""
-        self.variable(results)
+    def tape(self, results: Slots) -> Tape:
+        inputs, results = self._inputs, self.variable(np.append(results, self._credit))
         is_live = np.zeros(self._slots + self._constants, bool)
         is_live[:inputs] = True
         blocks, work = self._needed(is_live)

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from diffopt._tracing.jaxprs import programs_in
 from diffopt._tracing.tapes.arithmetic import BY_KIND, EXACT, converted, settled
-from diffopt._tracing.tapes.indexing import MOVES, scatter_add
+from diffopt._tracing.tapes.indexing import ACCUMULATIONS, MOVES
 from diffopt._tracing.tapes.machine import Tape
 from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
 
@@ -28,12 +28,11 @@ def tape_of(program: Any, max_work: float) -> Tape | None:
     try:
         with np.errstate(all="ignore"):
             _require_plain(record, program.in_avals)
-            inputs = [record.fresh(given.shape) for given in program.in_avals]
+            inputs = [record.input(given.shape) for given in program.in_avals]
             for slots, given in zip(inputs, program.in_avals, strict=True):
                 if given.dtype == np.int64:
                     settled(record, slots, given.dtype)
-            results = _call(record, program, inputs)
-            return record.tape(sum(slots.size for slots in inputs), _joined(results))
+            return record.tape(_joined(_call(record, program, inputs)))
     except UnsuitedError:
         return None
 
@@ -78,10 +77,8 @@ def _apply(record: Recorder, equation: JaxprEqn, inputs: list[Slots]) -> Any:
         return _CONTROL[name](record, inputs, types, **params)
     if name == "convert_element_type":
         return converted(record, inputs[0], given[0].dtype, types[0].dtype)
-    rule = types and BY_KIND[types[0].dtype.kind].get(name)
-    if name == "scatter-add" and types[0].dtype.kind != "b":
-        rule = scatter_add
-    if not rule:
+    kind = types[0].dtype.kind if types else "b"
+    if not (rule := BY_KIND[kind].get(name) or (kind != "b" and ACCUMULATIONS.get(name))):
         raise UnsuitedError
     return settled(record, rule(record, *inputs, **params), types[0].dtype)
 
@@ -97,9 +94,17 @@ def _parted(flat: Slots, likes: Sequence[Any]) -> list[Slots]:
     return parts
 
 
-def _cond(record: Recorder, inputs: Any, types: Any, branches: Any, **others: Any) -> list[Slots]:
-    if others.get("branches_platforms") is not None:
+def _platform_index(record: Recorder, _: Any, __: Any, platforms: Any) -> Slots:
+    """None stands for any other platform."""
+    own = [k for k, names in enumerate(platforms) if names is None or "cpu" in names]
+    if not own:
         raise UnsuitedError
+    return record.constant(own[0])
+
+
+def _cond(record: Recorder, inputs: Any, types: Any, branches: Any, **_: Any) -> list[Slots]:
+    if (known := record.value_of(inputs[0])) is not None:
+        return _call(record, branches[int(known)], inputs[1:])
     results = record.fresh((sum(math.prod(one.shape) for one in types),))
     for index, branch in enumerate(branches):
         with record.only_if(record("eq", inputs[0], record.constant(index))):
@@ -150,4 +155,9 @@ def _scan(
     return carry + stacks
 
 
-_CONTROL: dict[str, Callable[..., list[Slots]]] = {"cond": _cond, "scan": _scan, "while": _while}
+_CONTROL: dict[str, Callable[..., Any]] = {
+    "platform_index": _platform_index,
+    "cond": _cond,
+    "scan": _scan,
+    "while": _while,
+}

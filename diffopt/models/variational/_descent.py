@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._base.control import select, when
+from diffopt._base.elimination import eliminated
 from diffopt._base.linalg import dot, epsilon, largest, length, positive_or
 from diffopt._base.tolerances import FEASIBLE, HALF, ROUNDING
 from diffopt._problem.problem import Original, Point, Problem, original_of, rounding_of
@@ -84,6 +85,10 @@ class PenaltyDescent(Solver):
     method: str
 
     handles_constraints: ClassVar[bool] = True
+
+    @property
+    def _takes_few_steps(self) -> bool:  # type: ignore[override]
+        return self.method == "conjugate"
 
     def default_max_steps(self, size: int) -> int:
         return 20_000
@@ -189,8 +194,10 @@ def _ends_of(problem: Problem, x: Array) -> _Ends:
     offsets, normals = constraints(zero)[1], jax.jacrev(lambda x: constraints(x)[1])(zero)
     if not offsets.size:
         return _Ends(normals, offsets, normals, normals[:, :0])
-    columns, triangle = jnp.linalg.qr(normals.T)
-    return _Ends(normals, offsets, columns.T, jnp.linalg.inv(triangle))
+    # Gram-Schmidt twice is as orthogonal as LAPACK's QR, and needs no compiling.
+    first = eliminated(normals).inverse()
+    second = eliminated(nearly := dot(first, normals)).inverse()
+    return _Ends(normals, offsets, dot(second, nearly), dot(second, first).T)
 
 
 def _open_misses(ends: _Ends, x: Array, reach: Array) -> Array:

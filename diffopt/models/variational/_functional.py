@@ -23,7 +23,7 @@ from jax import Array
 
 from diffopt._base.inputs import as_scalar, explain_tracing_errors
 from diffopt._base.linalg import dot, largest
-from diffopt._tracing.program import compiled
+from diffopt._tracing.tapes.playing import taped
 from diffopt.models.variational import _basis
 
 _FEW_COMPONENTS = 4
@@ -159,7 +159,7 @@ def misses(unknowns: Array, functional: Functional) -> Array:
     return (reached - wanted) / functional.constant(lengths)
 
 
-@compiled
+@taped
 def starting_unknowns(functional: Functional, guess: Callable[[Array], Any] | None) -> Array:
     """Those of the guess; without one, of the admissible path whose z is shortest."""
     if guess is not None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._tracing.program import compiled
+from diffopt._tracing.tapes.playing import taped
 from diffopt.models.variational import _basis
 from diffopt.models.variational._pieces import Pieces, applied
 from diffopt.models.variational._transcription import Problem, at_all_nodes, rule, typical_sizes
@@ -74,7 +74,7 @@ def errors_of(problem: Problem, path: Pieces) -> Errors:
     )
 
 
-@compiled
+@taped
 def _sample(problem: Problem, times: Array, jets: Array) -> tuple[Array, Array, Array]:
     """The integrands and `ineq` at the nodes, and the jumps of the former from node to node."""
     in_turn = jets.reshape(len(jets), -1, jets.shape[-1]).swapaxes(0, 1)

@@ -16,7 +16,8 @@ from diffopt._base.tolerances import LOCATED
 from diffopt._problem.result import Result
 from diffopt._problem.status import Status, first_status
 from diffopt._solve.minimize import minimize
-from diffopt._tracing.program import compiled, split
+from diffopt._tracing.program import split
+from diffopt._tracing.tapes.playing import taped
 from diffopt.models.variational import _basis
 from diffopt.models.variational._descent import METHODS, PenaltyDescent
 from diffopt.models.variational._functional import Functional, integral, misses, starting_unknowns
@@ -208,7 +209,7 @@ def _reduced(change: Array, functional: Functional, nearest: Array, free: Array)
     return integral(nearest + dot(free, change), functional)[0]
 
 
-@compiled
+@taped
 def _conclude(
     functional: Functional, result: Result, first: Array, tol: float
 ) -> tuple[Solution, Array]:

@@ -44,6 +44,8 @@ class Solver(abc.ABC):
     _follows_fields: ClassVar[bool] = False
     """Whether the method can go on from a point whose value is inf but whose `grad` is finite."""
     _certifies: ClassVar[bool] = False
+    _takes_few_steps: ClassVar[bool] = False
+    """Tens, as a rule, so that compiling a small step would not pay."""
     _looks_back: ClassVar[bool] = False
     """Whether the loop may start the method afresh, if it has stopped on a plateau."""
 
