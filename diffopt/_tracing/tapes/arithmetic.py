@@ -180,8 +180,6 @@ EXACT: dict[str, Rule] = {
     "clamp": lambda record, least, a, most: record("min", record("max", a, least), most),
     "select_n": _select,
     "round": _round,
-    "abs": _own("abs"),
-    "neg": _negative,
     "reduce_max": _fold("max", -np.inf),
     "reduce_min": _fold("min", np.inf),
     "cummax": _running("max"),
@@ -201,7 +199,8 @@ LOGICAL: dict[str, Rule] = {
 }
 
 INTEGRAL: dict[str, Rule] = {
-    **{name: _own(name) for name in ("add", "sub", "mul", "rem")},
+    **{name: _own(name) for name in ("abs", "add", "sub", "mul", "rem")},
+    "neg": _negative,
     "div": lambda record, a, b: record("div", record("sub", a, record("rem", a, b)), b),
     "square": lambda record, a: record("mul", a, a),
     "integer_pow": _integer_power,

@@ -5,6 +5,7 @@ vector of words: a header, tables of slots, and instructions. An instruction is 
 slot of its result, and three operands a, b and c.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -110,7 +111,7 @@ def _store(words: Array, memory: Array, _: Array, to: Array, a: Array, b: Array,
 
 def _play(words: Array, given: Array, memory: Array) -> Array:
     """Each operation has a loop, which runs while the instructions are its own. A `switch` would
-    copy the memory. The first words say where to start, and where the given values go."""
+    copy the memory. The slot after the results gets the word at which the tape stopped."""
 
     def code(state: State) -> Array:
         return _at(words, state[0])
@@ -141,57 +142,37 @@ def _play(words: Array, given: Array, memory: Array) -> Array:
     return _put(memory, np.uint32(RESULTS), end.astype(memory.dtype))
 
 
-@functools.partial(jax.jit, donate_argnames="memory")
-def _machine(words: Array, given: Array, memory: Array) -> tuple[Array, Array]:
-    memory = as_one_kernel(_play)(words, given, memory)
-    return memory, memory[: RESULTS + 1]
+@functools.cache
+def _kernel() -> Any:
+    """Compiled ahead, as `jit` would compile it again for every change of JAX's settings."""
+
+    def play(words: Array, given: Array, memory: Array) -> tuple[Array, Array]:
+        memory = as_one_kernel(_play)(words, given, memory)
+        return memory, memory[: RESULTS + 1]
+
+    slots = jax.ShapeDtypeStruct((SLOTS,), np.float64)
+    words = jax.ShapeDtypeStruct((WORDS,), np.uint32)
+    return jax.jit(play, donate_argnames="memory").lower(words, slots, slots).compile()
 
 
 class Tape(NamedTuple):
+    """In memory its results come first, then its constants, its credit and its inputs."""
+
     words: np.ndarray
     constants: np.ndarray
-    inputs: int
     results: int
+    """How many; the last is the credit that is left."""
     work: float
     """In plain instructions, with the body of each `while` loop taken once."""
 
-    @classmethod
-    def of(
-        cls,
-        tables: np.ndarray,
-        instructions: np.ndarray,
-        constants: np.ndarray,
-        inputs: int,
-        results: int,
-        work: float,
-    ) -> "Tape":
-        """In memory the constants follow the results, and the inputs follow the constants."""
-        stop = OPERATIONS["stop"]
-        header = FIRST_TABLE + tables.size, results, constants.size + inputs, stop
-        words = np.concatenate([header, tables, instructions, stop], axis=None)
-        return cls(words.astype(np.uint32), constants, inputs, results, work)
-
-    @property
-    def fits(self) -> bool:
-        return self.words.size <= WORDS and self.results <= RESULTS
-
     def play(self, inputs: Sequence[Any], credit: float) -> tuple[np.ndarray | None, float]:
-        """The flat results and the credit that is left; None and 0 if the tape gave up.
-
-        The credit is the tape's first input and its last result.
-        """
+        """The flat results and the credit that is left; None and 0 if the tape gave up."""
         with jax.enable_x64(True):
-            try:
-                words, given, memory = _idle.pop()
-            except IndexError:
-                words, given = _aligned(WORDS, np.uint32), _aligned(SLOTS, np.float64)
-                memory = jax.device_put(np.zeros(SLOTS), may_alias=False)
+            words, given, memory = _buffers()
             words[: self.words.size] = self.words
-            count = self.constants.size + self.inputs
-            np.concatenate(
-                [self.constants, credit - self.work, *inputs], axis=None, out=given[:count]
-            )
-            memory, results = _machine(words, given, memory)
+            numbers = [self.constants, credit - self.work, *inputs]
+            np.concatenate(numbers, axis=None, out=given[: self.words[2]])
+            memory, results = _kernel()(words, given, memory)
             results = np.asarray(results)
         _idle.append((words, given, memory))
         if results[RESULTS] == GIVEN_UP:
@@ -199,8 +180,23 @@ class Tape(NamedTuple):
         return results[: self.results - 1], results[self.results - 1]
 
 
+def words_of(tables: np.ndarray, instructions: np.ndarray, results: int, given: int) -> np.ndarray:
+    """The header says where the instructions start, and where how many given values go."""
+    stop = OPERATIONS["stop"]
+    header = FIRST_TABLE + tables.size, results, given, stop
+    return np.concatenate([header, tables, instructions, stop], axis=None).astype(np.uint32)
+
+
 _idle: list[tuple[np.ndarray, np.ndarray, Array]] = []
-"""The machine's buffers, a set for each thread that has played at the same time as others."""
+"""A set of buffers for each of the threads that have played at one time."""
+
+
+def _buffers() -> tuple[np.ndarray, np.ndarray, Array]:
+    with contextlib.suppress(IndexError):
+        if not (idle := _idle.pop())[2].is_deleted():
+            return idle
+    memory = jax.device_put(np.zeros(SLOTS), may_alias=False)
+    return _aligned(WORDS, np.uint32), _aligned(SLOTS, np.float64), memory
 
 
 def _aligned(size: int, dtype: Any) -> np.ndarray:

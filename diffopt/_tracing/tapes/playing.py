@@ -13,12 +13,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from diffopt._base.control import is_staging, is_traced
 from diffopt._tracing.jaxprs import equations
 from diffopt._tracing.one_kernel import can_mark
-from diffopt._tracing.program import Code, Programs, programs_of_call
+from diffopt._tracing.program import Code, Programs, programs_of_call, split
 from diffopt._tracing.tapes.machine import Tape
 from diffopt._tracing.tapes.transcription import tape_of
 
@@ -29,7 +28,7 @@ _CREDIT_FOR_EACH_EQUATION = 2_000_000
 _LEAST_EQUATIONS = 100
 """A shorter program takes no less time to compile."""
 
-as_jax_arrays = jax.jit(lambda tree: tree)
+_transferred = jax.jit(lambda arrays: arrays)
 """For many small arrays this is ten times as fast as `jax.device_put`."""
 
 
@@ -71,7 +70,7 @@ def may_play(data: Any) -> bool:
         return False
     if jax.default_backend() != "cpu" or is_traced(data) or is_staging():
         return False
-    home = SingleDeviceSharding(jax.local_devices()[0])
+    home = _transferred(np.zeros(())).sharding
     return all(getattr(leaf, "sharding", home) == home for leaf in jax.tree.leaves(data))
 
 
@@ -84,6 +83,11 @@ def played(programs: Programs, name: str, *inputs: Any) -> Any:
     player = None if programs.captured else _player(code)
     results = player and player.play(programs.numbers + jax.tree.leaves(inputs))
     return None if results is None else code.results.around(results)
+
+
+def as_jax_arrays(tree: Any) -> Any:
+    arrays, rest = split(tree)  # `jit` would keep the rest alive, and it may be the user's
+    return rest.around(_transferred(arrays))
 
 
 def work_of(code: Code) -> float:

@@ -222,10 +222,10 @@ class Recorder:
         starts = self._words + WIDTH * np.cumsum([0, *(block.shape[1] for block in blocks)])
         words[3, is_jump] = np.append(starts, machine.GIVEN_UP)[words[3, is_jump]]
         tables = renamed[np.concatenate([results[:0], *self._tables])]
-        tape = Tape.of(tables, words.T, constants, inputs, results.size, work)
-        if work > self._max_work or is_live.sum() > machine.SLOTS or not tape.fits:
+        words = machine.words_of(tables, words.T, results.size, constants.size + inputs)
+        if work > self._max_work or is_live.sum() > machine.SLOTS or words.size > machine.WORDS:
             raise UnsuitedError
-        return tape
+        return Tape(words, constants, results.size, work)
 
     def _needed(self, is_live: np.ndarray) -> tuple[list[np.ndarray], float]:
         """Each block without the instructions that no result needs, and the work of them all."""

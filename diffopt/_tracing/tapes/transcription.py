@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn, Literal
 from diffopt._tracing.jaxprs import programs_in
 from diffopt._tracing.tapes.arithmetic import BY_KIND, EXACT, converted, settled
 from diffopt._tracing.tapes.indexing import ACCUMULATIONS, MOVES
-from diffopt._tracing.tapes.machine import Tape
+from diffopt._tracing.tapes.machine import RESULTS, Tape
 from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
 
 _CALLS = frozenset(["closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"])
@@ -22,7 +22,7 @@ def tape_of(program: Any, max_work: float) -> Tape | None:
 
     The body of a `while` loop counts once.
     """
-    if program.effects:
+    if program.effects or _entries(program.out_avals) >= RESULTS:
         return None
     record = Recorder(max_work)
     try:
@@ -35,6 +35,10 @@ def tape_of(program: Any, max_work: float) -> Tape | None:
             return record.tape(_joined(_call(record, program, inputs)))
     except UnsuitedError:
         return None
+
+
+def _entries(types: Sequence[Any]) -> int:
+    return sum(math.prod(getattr(one, "shape", ())) for one in types)
 
 
 def _require_plain(record: Recorder, types: Sequence[Any]) -> None:
@@ -105,7 +109,7 @@ def _platform_index(record: Recorder, _: Any, __: Any, platforms: Any) -> Slots:
 def _cond(record: Recorder, inputs: Any, types: Any, branches: Any, **_: Any) -> list[Slots]:
     if (known := record.value_of(inputs[0])) is not None:
         return _call(record, branches[int(known)], inputs[1:])
-    results = record.fresh((sum(math.prod(one.shape) for one in types),))
+    results = record.fresh((_entries(types),))
     for index, branch in enumerate(branches):
         with record.only_if(record("eq", inputs[0], record.constant(index))):
             record.assign(results, _joined(_call(record, branch, inputs[1:])))
