@@ -35,7 +35,7 @@ def _reshape(_: Recorder, a: Slots, new_sizes: Any, dimensions: Any, **__: Any) 
 
 
 def _slice(_: Recorder, a: Slots, start_indices: Any, limit_indices: Any, strides: Any) -> Slots:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
 
 
 def _pad(_: Recorder, a: Slots, filling: Slots, padding_config: Any) -> Slots:
@@ -47,7 +47,7 @@ def _pad(_: Recorder, a: Slots, filling: Slots, padding_config: Any) -> Slots:
         kept.append(slice(max(-low, 0), shape[-1] - max(-high, 0)))
     padded = _filled(shape, filling)
     padded[tuple(inner)] = a
-    return padded[(*kept, ...)]
+    return padded[tuple(kept)]
 
 
 def _offsets(
@@ -66,7 +66,7 @@ def _offsets(
 
 def _window(shape: Sequence[int], sizes: Sequence[int]) -> np.ndarray:
     """The flat places of the window at the origin."""
-    return np.arange(math.prod(shape)).reshape(shape)[(*map(slice, sizes), ...)]
+    return np.asarray(np.arange(math.prod(shape)).reshape(shape)[tuple(map(slice, sizes))])
 
 
 def _dynamic_slice(record: Recorder, a: Slots, *starts: Slots, slice_sizes: Any) -> Slots:

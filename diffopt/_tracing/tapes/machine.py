@@ -77,7 +77,7 @@ def _at(vector: Array, place: Any) -> Array:
     return lax.dynamic_index_in_dim(vector, place, keepdims=False, allow_negative_indices=False)
 
 
-def _put(vector: Array, place: Array, value: Array) -> Array:
+def _put(vector: Array, place: Any, value: Array) -> Array:
     place = _inside(vector, place)
     return lax.dynamic_update_index_in_dim(vector, value, place, 0, allow_negative_indices=False)
 
@@ -170,7 +170,7 @@ class Tape(NamedTuple):
         with jax.enable_x64(True):
             words, given, memory = _buffers()
             words[: self.words.size] = self.words
-            numbers = [self.constants, credit - self.work, *inputs]
+            numbers: list[Any] = [self.constants, credit - self.work, *inputs]
             np.concatenate(numbers, axis=None, out=given[: self.words[2]])
             memory, results = _kernel()(words, given, memory)
             results = np.asarray(results)

@@ -81,7 +81,7 @@ def played(programs: Programs, name: str, *inputs: Any) -> Any:
     """
     code = programs.code(name)
     player = None if programs.captured else _player(code)
-    results = player and player.play(programs.numbers + jax.tree.leaves(inputs))
+    results = player.play(programs.numbers + jax.tree.leaves(inputs)) if player else None
     return None if results is None else code.results.around(results)
 
 

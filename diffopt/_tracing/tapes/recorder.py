@@ -94,7 +94,9 @@ class Recorder:
 
     def value_of(self, slots: Slots) -> np.ndarray | None:
         """None unless all are constants."""
-        return np.asarray(self._values[~slots]) if slots.max(initial=-1) < 0 else None
+        if slots.size and (slots.item(0) >= 0 or slots.max() >= 0):  # the first test is far quicker
+            return None
+        return np.asarray(self._values[~slots])
 
     def __call__(self, operation: str, *operands: Slots) -> Slots:
         """The operation on each entry. The operands are broadcast."""

@@ -82,7 +82,7 @@ def _apply(record: Recorder, equation: JaxprEqn, inputs: list[Slots]) -> Any:
     if name == "convert_element_type":
         return converted(record, inputs[0], given[0].dtype, types[0].dtype)
     kind = types[0].dtype.kind if types else "b"
-    if not (rule := BY_KIND[kind].get(name) or (kind != "b" and ACCUMULATIONS.get(name))):
+    if not (rule := BY_KIND[kind].get(name) or (None if kind == "b" else ACCUMULATIONS.get(name))):
         raise UnsuitedError
     return settled(record, rule(record, *inputs, **params), types[0].dtype)
 
