@@ -49,6 +49,7 @@ nav:
       - gradients.md
       - derivatives.md
       - solvers.md
+      - speed.md
       - command-line.md
       - devices.md
   - Models:

@@ -57,7 +57,7 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, which may have kinks.
 
-    The solve is compiled once for each function; new values of `x0`, `args` and `bounds` reuse
+    The solve is prepared once for each function; new values of `x0`, `args` and `bounds` reuse
     it. It also runs inside `jax.jit` and `jax.vmap`, and `x`, `fun` and `aux` can be
     differentiated with respect to `args` and `bounds`. Ctrl-C returns the best point so far.
 
