@@ -174,6 +174,9 @@ class Result(Verdict):
 
         Near 0 it shows that x is stationary, at a kink or a constraint too. Without a certificate
         it is an upper bound: where hundreds of kinks meet, too few subgradients are kept.
+
+        It uses up to 2n + 16 of the last ones, fewer for n above 350. In float64 they must lie
+        within 5e-7 max(1, |x|) of x, or within 1e-4 at the same value.
         """
         return self._optimality().stationarity()
 
