@@ -102,7 +102,7 @@ def compare(
     seen = scan(residual, ideal.astype(np.float32, copy=False), valid)
     del residual
     probability = criterion.probability(seen.score)
-    mask = probability > criterion.threshold
+    mask = probability > np.float64(criterion.threshold)  # in float32 it could round up to 1
     rest = rest if mask[pixels].all() else rest[~mask[pixels]]
     side = np.sqrt(np.count_nonzero(valid))
     cell = min(max(periods, default=side / 32), side / 6)
@@ -117,7 +117,9 @@ def compare(
         noise=robust_spread(rest) * standard.scale,
         residual_is_noise=_is_normal(rest),
     )
-    doubt = _doubt(seen, valid, cell)
+    # Sound samples vouch for marks like their own. A stricter threshold vouches for nothing.
+    is_accounted_for = bool(found.defects or criterion.reference)
+    doubt = _doubt(seen, valid, cell, is_accounted_for and seen.score.max() > ALARM)
     if criterion.reference and not (doubt or found.defects):
         doubt = criterion.reference.unlike(found.noise, pattern != "none")
     return withheld(found, doubt)
@@ -131,15 +133,15 @@ def withheld(found: Detection, reason: str) -> Detection:
     return replace(found, probability=probability, mask=mask, defects=[], reason=reason)
 
 
-def _doubt(seen: Scan, valid: np.ndarray, cell: float) -> str:
+def _doubt(seen: Scan, valid: np.ndarray, cell: float, stands_out: bool) -> str:
     """Why the residual cannot serve as the measure of its own noise, if it cannot."""
     if seen.grains < _LEAST_GRAINS:
         return "what the model leaves is too coarse to be told from a defect"
-    if seen.is_patchy and seen.score.max() <= ALARM:
+    if seen.is_patchy and not stands_out:
         return "the image is patchy all over, and no part of it is plainly the sound one"
     rest = valid & ~seen.outlying
     near = np.count_nonzero(widened(seen.outlying, round(cell)) & rest)
-    crowded = _CROWDED if seen.score.max() > ALARM else _TOO_CROWDED_FOR_CLEAN
+    crowded = _CROWDED if stands_out else _TOO_CROWDED_FOR_CLEAN
     if near >= crowded * np.count_nonzero(rest):
         return (
             "the image departs from the model nearly everywhere: it is irregular, or badly damaged"

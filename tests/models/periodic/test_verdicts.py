@@ -203,3 +203,12 @@ def test_bad_references_are_named():
     for reference, cause in ([], "empty"), ([cloth()], "ndarray"), ([unchecked], "not checked"):
         with pytest.raises((TypeError, ValueError), match=cause):
             regular.detect(cloth(), reference=reference)
+
+
+@pytest.mark.parametrize(("share", "contrast"), [(0.02, 0.6), (0.04, 0.6), (0.01, 0.9)])
+def test_no_threshold_makes_a_speckled_image_clean(share, contrast):
+    rng = np.random.default_rng(0)
+    image = rng.normal(0, 0.1, (128, 128)) + np.cos(np.arange(128) / 2)
+    image += contrast * np.kron(rng.random((64, 64)) < share, np.ones((2, 2)))
+    for threshold in (0.99, 0.9999, 1 - 1e-9):
+        assert regular.detect(image, threshold=threshold).verdict != "clean"
