@@ -208,3 +208,14 @@ def test_a_new_function_of_a_known_size_compiles_nothing(caplog):
     with jax.log_compiles():
         answers(3)
     assert "XLA compilation" not in caplog.text
+
+
+def test_a_solve_under_grad_gives_jax_arrays_and_the_same_digits():
+    def solve(centre):
+        found = diffopt.minimize(lambda x, c: (x - c) ** 2 + jnp.abs(x), 0.0, args=(centre,))
+        return found.x, (found.fun, found.nit)
+
+    (x, others), slope = jax.value_and_grad(solve, has_aux=True)(2.0)
+    assert all(isinstance(array, jax.Array) for array in (x, *others))
+    assert (x, others) == solve(2.0)
+    assert_allclose([x, slope], [1.5, 1])

@@ -70,8 +70,9 @@ def may_play(data: Any) -> bool:
         return False
     if jax.default_backend() != "cpu" or is_traced(data) or is_staging():
         return False
-    home = _transferred(np.zeros(())).sharding
-    return all(getattr(leaf, "sharding", home) == home for leaf in jax.tree.leaves(data))
+    home = {jax.local_devices()[0]}
+    places = [leaf.sharding for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+    return all(place.device_set == home and not hasattr(place, "mesh") for place in places)
 
 
 def played(programs: Programs, name: str, *inputs: Any) -> Any:
@@ -87,7 +88,8 @@ def played(programs: Programs, name: str, *inputs: Any) -> Any:
 
 def as_jax_arrays(tree: Any) -> Any:
     arrays, rest = split(tree)  # `jit` would keep the rest alive, and it may be the user's
-    return rest.around(_transferred(arrays))
+    with jax.ensure_compile_time_eval():  # under `grad` it would hand back what it is given
+        return rest.around(_transferred(arrays))
 
 
 def work_of(code: Code) -> float:
