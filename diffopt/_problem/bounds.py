@@ -59,9 +59,12 @@ def _flat_side(side: Any, missing: float, layout: Layout, name: str) -> Array:
     try:
         return flat_like(side, missing, layout)
     except (ValueError, TypeError) as error:
+        shapes, hint = layout.structure.unflatten(layout.shapes), ""
+        if isinstance(side, Mapping) and isinstance(shapes, Mapping):
+            hint = "".join(f". x0 has no key {key!r}" for key in side if key not in shapes)
         raise ValueError(
             f"The {name} side of bounds must be None, a number, or shaped like x0, whose shapes "
-            f"are {layout.structure.unflatten(layout.shapes)}"
+            f"are {shapes}{hint}"
         ) from error
 
 

@@ -64,6 +64,8 @@ class Fit(Result):
                 "those points out; if not, start where the model is defined."
             )
         advice = super()._advice(status)
+        if self.residual.size == 1 < len(self.covariance):
+            advice += " There is one residual; return them all, not their sum of squares."
         if status is Status.CONVERGED and self.dof == 0:
             return f"{advice} There are no more data than parameters, so no error can be estimated."
         if status in (Status.CONVERGED, Status.PLATEAU) and (names := self.undetermined):

@@ -157,8 +157,18 @@ def _trace_fit(layout: Layout, statement: Statement, x: Any) -> dict[str, Progra
 
 
 def _call(function: Any, name: str, layout: Layout, statement: Statement, x: Array) -> Any:
+    point = combined(layout.unravel(x), statement.fixed)
     with explain_tracing_errors(name):
-        return function(combined(layout.unravel(x), statement.fixed), *statement.args)
+        try:
+            return function(point, *statement.args)
+        except TypeError as error:
+            is_from_within = error.__traceback__ and error.__traceback__.tb_next
+            if is_from_within or "positional argument" not in str(error):
+                raise
+            raise TypeError(
+                f"{name} is called with x and then all of args, which has {len(statement.args)} "
+                f"here, but {error}"
+            ) from error
 
 
 def _objective(layout: Layout, statement: Statement, x: Array) -> tuple[Array, Any]:

@@ -144,6 +144,11 @@ def prepare(
     layout = Layout.of(x0)
     functions = {"fun": fun, "grad": given.grad, "ineq": given.ineq, "eq": given.eq}
     for name, function in functions.items():
+        if name in ("ineq", "eq") and isinstance(function, list | tuple):
+            raise TypeError(
+                f"{name} must be a function of (x, *args), not {type(function).__name__}. One "
+                "function may return several, as in lambda x: [f(x), g(x)]"
+            )
         if name == "fun" or function is not None:
             require_function(name, function, "(x, *args)")
     bounds = flat_bounds(given.bounds, layout)

@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from diffopt import minimize
+from diffopt import least_squares, minimize
 
 
 def distance(x):
@@ -60,3 +60,21 @@ def test_a_start_that_is_too_short_gets_a_warning():
 def test_a_flat_objective_is_pointed_out():
     assert "flat" in minimize(lambda x: (jnp.round(x) - 3) ** 2, 0.2).message
     assert "flat" not in minimize(distance, [1, 2]).message
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"args": (1.0,), "eq": lambda x: x["w"]}, "eq is called with x and then all of args"),
+        ({"ineq": [lambda x: x["w"]] * 2}, "One function may return several"),
+        ({"bounds": ({"W": 0}, None)}, "x0 has no key 'W'"),
+    ],
+)
+def test_a_slip_in_the_constraints_is_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        minimize(lambda x, *_: x["w"] ** 2, {"w": 1.0}, **options)
+
+
+def test_a_sum_of_squares_in_the_place_of_residuals_is_named():
+    fit = least_squares(lambda x: jnp.sum((x - 1) ** 2) + 1, [3.0, 4.0])
+    assert "not their sum of squares" in fit.message

@@ -167,7 +167,7 @@ class Tape(NamedTuple):
 
     def play(self, inputs: Sequence[Any], credit: float) -> tuple[np.ndarray | None, float]:
         """The flat results and the credit that is left; None and 0 if the tape gave up."""
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.core.eval_context():
             words, given, memory = _buffers()
             words[: self.words.size] = self.words
             numbers: list[Any] = [self.constants, credit - self.work, *inputs]

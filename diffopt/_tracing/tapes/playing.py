@@ -88,7 +88,7 @@ def played(programs: Programs, name: str, *inputs: Any) -> Any:
 
 def as_jax_arrays(tree: Any) -> Any:
     arrays, rest = split(tree)  # `jit` would keep the rest alive, and it may be the user's
-    with jax.ensure_compile_time_eval():  # under `grad` it would hand back what it is given
+    with jax.core.eval_context():  # under `grad` it would hand back what it is given
         return rest.around(_transferred(arrays))
 
 
