@@ -11,6 +11,7 @@ import warnings
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optimistix
 
@@ -18,11 +19,13 @@ import diffopt
 from benchmarks import hock_schittkowski, peers
 from benchmarks.timing import measure
 from diffopt._base.display import table
+from diffopt.models import variational
 
 UNCONSTRAINED = {
     "diffopt": peers.with_diffopt,
     "SciPy BFGS": partial(peers.with_scipy, method="BFGS"),
     "Optimistix BFGS": partial(peers.with_optimistix, kind=optimistix.BFGS, max_steps=20_000),
+    "check_gradient": lambda problem: partial(diffopt.check_gradient, problem.fun, problem.x0),
 }
 CONSTRAINED = {
     "diffopt": partial(hock_schittkowski.with_diffopt, solver=None),
@@ -30,33 +33,58 @@ CONSTRAINED = {
 }
 
 
-def first_call(call):
-    return measure(call, repeats=0).warm
-
-
 def rows(name, problems, methods):
-    units, seconds = [], {method: [] for method in methods}
+    units, timings = [], {method: [] for method in methods}
     for problem in problems:
         gradient = jax.jit(jax.value_and_grad(lambda x, problem=problem: problem.fun(x)))
-        units.append(first_call(partial(gradient, np.asarray(problem.x0))))
+        units.append(measure(partial(gradient, np.asarray(problem.x0)), repeats=0).warm)
         for method, prepare in methods.items():
-            seconds[method].append(first_call(prepare(problem)))
-    for method, times in seconds.items():
-        ratio = np.median(np.divide(times, units))
-        yield f"{name}, {len(units)} problems", method, f"{np.median(times):.2f}", f"{ratio:.0f}"
+            timings[method].append(measure(prepare(problem), repeats=1))
+    yield f"{name}, {len(units)}", "the unit", f"{np.median(units):.2f}", "", "", ""
+    for method, found in timings.items():
+        first = np.array([timing.compile + timing.warm for timing in found])
+        yield "", method, *cells(first, found, first / units)
+
+
+def cells(first, timings, ratios=None):
+    ratio = "" if ratios is None else f"{np.median(ratios):.1f}"
+    later = 1e3 * np.median([timing.warm for timing in timings])
+    return f"{np.median(first):.2f}", ratio, str(np.sum(first > 2)), f"{later:.1f}"
+
+
+def other_calls():
+    t = np.linspace(0, 1, 40)
+    calls = {
+        "least_squares": lambda k: partial(
+            diffopt.least_squares, lambda p: p[0] * jnp.exp(-k * p[1] * t) - 1 / (1 + t), [2.0, 2.0]
+        ),
+        "variational.solve": lambda k: partial(
+            variational.solve, lambda t, x, v: v**2 + k * x**4, (0,), (1,)
+        ),
+    }
+    for name, prepare in calls.items():
+        timings = [measure(prepare(k), repeats=1) for k in range(1, 6)]
+        yield (
+            "a small one, 5",
+            name,
+            *cells(np.array([t.compile + t.warm for t in timings]), timings),
+        )
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     warnings.simplefilter("ignore")
-    diffopt.minimize(lambda x: abs(x - 1).sum(), np.zeros(2))
+    cold = measure(lambda: diffopt.minimize(lambda x: abs(x - 1).sum(), np.zeros(2)), repeats=0)
+    print(f"the first solve of the process: {cold.warm:.1f} s")
     every = int(sys.argv[1]) if sys.argv[1:] else 1
+    constrained = [case for case in hock_schittkowski.cases() if case.number != 105]
     found = [
         *rows("set B", diffopt.problems.set_b().values(), UNCONSTRAINED),
-        *rows("Hock-Schittkowski", list(hock_schittkowski.cases())[::every], CONSTRAINED),
+        *rows("Hock-Schittkowski", constrained[::every], CONSTRAINED),
+        *other_calls(),
     ]
-    print(table(["problems", "method", "median seconds", "median ratio"], found))
+    print(table(["problems", "method", "first, s", "in units", "over 2 s", "later, ms"], found))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from diffopt._base.linalg import dot
 from diffopt._base.unknowns import combined
 from diffopt._tracing.derivatives import trace_derivative
 from diffopt._tracing.program import Program, Programs, programs_of, programs_of_call, trace
-from diffopt._tracing.tapes.playing import may_play, played, work_of
+from diffopt._tracing.tapes.playing import played, work_of
 
 _MAX_ROWS = 256
 _MIXED_ROWS = 16
@@ -97,9 +97,7 @@ class Subject:
             raise TypeError("The function must return real floating-point numbers")
         self.eps = max(float(jnp.finfo(t).eps) for t in self.inputs.dtypes + self.outputs.dtypes)
         self._mixing = None
-        self._is_played = may_play((point, self._programs)) and (
-            work_of(self._programs.code("output")) <= _SMALL_WORK
-        )
+        self._is_played = work_of(self._programs.code("output")) <= _SMALL_WORK
         if self.outputs.size > _MAX_ROWS:
             self._mixing = jnp.asarray(
                 self._cast(rng.normal(size=(_MIXED_ROWS, self.outputs.size)))

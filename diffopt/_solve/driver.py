@@ -25,7 +25,7 @@ from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
 from diffopt._tracing.one_kernel import run_on_one_cpu
 from diffopt._tracing.program import Programs
-from diffopt._tracing.tapes.playing import as_jax_arrays, may_play, played
+from diffopt._tracing.tapes.playing import as_jax_arrays, played
 from diffopt.solvers._parts.solver import Solver
 
 _STRETCH_SECONDS = 0.2
@@ -86,7 +86,6 @@ class Driver:
         self.task, self.plan, self.x0 = task, plan, x0
         self.stages = stages or plan.stages(task, x0, in_stretches=True)
         self.is_on_one_cpu = [device.platform for device in devices_of((task, x0))] == ["cpu"]
-        self.may_play = may_play((task, x0))
         self.run: Run = self._call(plan, self.stages, "begin", x0)
         # Processes must agree on every stretch, and their clocks do not.
         self.in_lockstep = len({device.process_index for device in devices_of(self.run)}) > 1
@@ -126,7 +125,7 @@ class Driver:
     def _call(self, plan: Plan, stages: Programs, stage: str, *inputs: Any) -> Any:
         """A tape's results are NumPy arrays."""
         is_brief = stage != "advance" or plan.solver._takes_few_steps
-        if self.may_play and is_brief and (results := played(stages, stage, *inputs)) is not None:
+        if is_brief and (results := played(stages, stage, *inputs)) is not None:
             return results
         if self.is_on_one_cpu:
             return run_on_one_cpu(stages, stage, *inputs, uses_inputs=stage == "advance")
@@ -142,6 +141,8 @@ class Driver:
         stages = plan.stages(self.task, x0, in_stretches=True)
         run = self._call(plan, stages, "begin", x0)
         run = run._replace(nit=self.run.nit, nfev=self.run.nfev + run.nfev, origin=self.run.origin)
+        if found.best.feasible and found.best.fun < run.best.fun:  # by rounding
+            run = run._replace(best=run.best._replace(fun=found.best.fun))
         self.plan, self.stages, self.run = plan, stages, run
         if run.history is not None:
             self.recorder.keep_only(run.history.diagnostics)

@@ -12,14 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt._base.control import select
-from diffopt._base.linalg import dot, epsilon, irregular
+from diffopt._base.linalg import dot, epsilon, irregular, largest, positive_or
 from diffopt._base.tolerances import COARSE, FINE, HALF
 from diffopt._problem.problem import Point, Problem, original_of, rounding_of
 
 _NUDGE = 1e-3
 _HALVINGS = 16
 _OCTAVES = 50.0
-"""The way back is searched down to this many halvings of its length."""
+"""The way back is searched down to this many halvings of its length, or of the start's size."""
+_MOST_OCTAVES = 125.0
+"""float32 holds no smaller share."""
 _PAST_THE_EDGE = 1 / 128
 
 
@@ -93,7 +95,9 @@ def review(problem: Problem, best: Point, origin: Array, violation: Array) -> Re
     no, zero = jnp.asarray(False), jnp.zeros_like(best.fun)
     may_be_idle = (way != 0) & (lower < best.x) & (best.x < upper)
     nothing, none = Review(best, no, no, jnp.asarray(0, int)), jnp.zeros_like(may_be_idle)
-    first = _Search(may_be_idle, jnp.zeros_like(way), none, zero, zero - _OCTAVES, ~no, nothing)
+    growth = largest(jnp.where(may_be_idle, way / positive_or(jnp.abs(origin), 1), 0))
+    deepest = zero - jnp.clip(_OCTAVES + jnp.log2(growth), _OCTAVES, _MOST_OCTAVES)
+    first = _Search(may_be_idle, jnp.zeros_like(way), none, zero, deepest, ~no, nothing)
     end = lax.while_loop(lambda search: search.goes_on, try_next, first)
     # A way that is level all along shows no tail: the unknown has hardly moved.
-    return end.found._replace(is_on_a_tail=end.found.is_on_a_tail & (end.beyond > -_OCTAVES))
+    return end.found._replace(is_on_a_tail=end.found.is_on_a_tail & (end.beyond > deepest))

@@ -12,6 +12,8 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 from diffopt import Status, least_squares, losses, minimize, solvers
+from diffopt._solve.plateau import review
+from diffopt.solvers import Point, Problem
 
 T = np.linspace(0, 5, 40)
 NOISE = np.random.default_rng(0).normal(size=(1000, T.size))
@@ -237,6 +239,16 @@ def test_a_plateau_under_constraints(solver):
     assert (result.status, result.fun) == (Status.CONVERGED, pytest.approx(held.fun, rel=1e-8))
     level = np.array([201.0, 200, 199, 200, 199, 200])
     assert solve([100.0, 0.75], level, 500.0).status is Status.PLATEAU
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e6])
+@pytest.mark.parametrize("far", [1e4, 1e18, 1e22])
+def test_a_tail_is_found_however_far_along_it_the_solver_stopped(unit, far):
+    def evaluate(x):
+        return Point(x, *jax.value_and_grad(lambda x: 1 + jnp.exp(-x[0] / unit))(x))
+
+    problem, best = Problem(evaluate=evaluate, unravel=None), evaluate(jnp.array([far * unit]))
+    assert review(problem, best, jnp.array([unit]), 0.0).is_on_a_tail
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])

@@ -61,28 +61,26 @@ class _Player:
         return [flat[part].astype(dtype).reshape(shape) for part, shape, dtype in self.results]
 
 
-def may_play(data: Any) -> bool:
+def _may_play(leaves: list[Any]) -> bool:
     """The machine runs on the default CPU, outside `jit`, and hides from JAX's debugging."""
     config: Any = jax.config
     if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs or not can_mark():
         return False
     if config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty:
         return False
-    if jax.default_backend() != "cpu" or is_traced(data) or is_staging():
+    if jax.default_backend() != "cpu" or is_traced(leaves) or is_staging():
         return False
     home = {jax.local_devices()[0]}
-    places = [leaf.sharding for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+    places = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
     return all(place.device_set == home and not hasattr(place, "mesh") for place in places)
 
 
 def played(programs: Programs, name: str, *inputs: Any) -> Any:
-    """`programs(name, *inputs)` in NumPy arrays, or None if it has to be compiled.
-
-    Ask `may_play` first.
-    """
-    code = programs.code(name)
-    player = None if programs.captured else _player(code)
-    results = player.play(programs.numbers + jax.tree.leaves(inputs)) if player else None
+    """`programs(name, *inputs)` in NumPy arrays, or None if it has to be compiled."""
+    code, leaves = programs.code(name), programs.numbers + jax.tree.leaves(inputs)
+    if programs.captured or not _may_play(leaves) or (player := _player(code)) is None:
+        return None
+    results = player.play(leaves)
     return None if results is None else code.results.around(results)
 
 
@@ -104,9 +102,8 @@ def taped(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*given: Any) -> Any:
         programs = programs_for(*given)
-        if may_play(programs) and (results := played(programs, "call")) is not None:
-            return as_jax_arrays(results)
-        return programs("call")
+        results = played(programs, "call")
+        return programs("call") if results is None else as_jax_arrays(results)
 
     return call
 
