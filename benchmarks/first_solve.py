@@ -42,12 +42,12 @@ def rows(name, problems, methods):
             timings[method].append(measure(prepare(problem), repeats=1))
     yield f"{name}, {len(units)}", "the unit", f"{np.median(units):.2f}", "", "", ""
     for method, found in timings.items():
-        first = np.array([timing.compile + timing.warm for timing in found])
-        yield "", method, *cells(first, found, first / units)
+        yield "", method, *cells(found, units)
 
 
-def cells(first, timings, ratios=None):
-    ratio = "" if ratios is None else f"{np.median(ratios):.1f}"
+def cells(timings, units=None):
+    first = np.array([timing.compile + timing.warm for timing in timings])
+    ratio = "" if units is None else f"{np.median(first / units):.1f}"
     later = 1e3 * np.median([timing.warm for timing in timings])
     return f"{np.median(first):.2f}", ratio, str(np.sum(first > 2)), f"{later:.1f}"
 
@@ -64,11 +64,7 @@ def other_calls():
     }
     for name, prepare in calls.items():
         timings = [measure(prepare(k), repeats=1) for k in range(1, 6)]
-        yield (
-            "a small one, 5",
-            name,
-            *cells(np.array([t.compile + t.warm for t in timings]), timings),
-        )
+        yield "small ones, 5", name, *cells(timings)
 
 
 def main():
