@@ -37,6 +37,11 @@ class Site(NamedTuple):
         return rows[self.rows].reshape(-1, self.entries.stop - self.entries.start)
 
 
+def _ends(sites: list[Site]) -> tuple[int, int]:
+    """How many rows and how many t they have."""
+    return (sites[-1].rows.stop, sites[-1].entries.stop) if sites else (0, 0)
+
+
 class Placed(NamedTuple):
     z: Array
     value: Array
@@ -52,22 +57,25 @@ class Lifted:
         if problem._source is None:
             raise TypeError("InteriorPoint reads the program that minimize traces; call that")
         self._functions, self.bounds = problem._source.functions, problem.bounds
-        self.sites: list[Site] = []
-        self.kink_rows = self.entries = 0
-        _, ineq, eq = jax.eval_shape(
-            lambda x: with_kinks_replaced(self._functions, x, self._note), x
-        )
+        self.sites, ineq, eq = problem._source.codes[0].noted("sites", lambda: self._survey(x))
+        self.kink_rows, self.entries = _ends(self.sites)
         self.size, self.unknowns = x.size, x.size + self.entries
         self.constraints = slice(self.kink_rows, self.kink_rows + ineq.size + eq.size)
         self.is_equality = np.arange(ineq.size + eq.size) >= ineq.size
         self.rows = self.constraints.stop + (0 if self.bounds is None else 2 * x.size)
 
-    def _note(self, pieces: Array, is_norm: bool) -> Array:
-        entries = self.entries + pieces.shape[1]
-        rows = self.kink_rows + pieces.size + is_norm * pieces.shape[1]
-        self.sites.append(Site(slice(self.kink_rows, rows), slice(self.entries, entries), is_norm))
-        self.kink_rows, self.entries = rows, entries
-        return pieces[0]
+    def _survey(self, x: Any) -> tuple[list[Site], Any, Any]:
+        """The kinks, and the types of `ineq` and `eq`."""
+        sites: list[Site] = []
+
+        def note(pieces: Array, is_norm: bool) -> Array:
+            (row, entry), count = _ends(sites), pieces.shape[1]
+            rows = slice(row, row + pieces.size + is_norm * count)
+            sites.append(Site(rows, slice(entry, entry + count), is_norm))
+            return pieces[0]
+
+        _, ineq, eq = jax.eval_shape(lambda x: with_kinks_replaced(self._functions, x, note), x)
+        return sites, ineq, eq
 
     def _walk(self, x: Array, visit: Callable[[Kink, Site], Any]) -> tuple[Array, Array, Any]:
         """The objective and the constraints, where `visit` gives each kink's t and anything else.

@@ -100,18 +100,16 @@ class Recorder:
 
     def __call__(self, operation: str, *operands: Slots) -> Slots:
         """The operation on each entry. The operands are broadcast."""
+        if (first := self.value_of(operands[0])) is not None:
+            if operation == "select":
+                return np.where(first, *operands[1:])
+            if operation in _EXACT and (last := self.value_of(operands[-1])) is not None:
+                return self.constant(_EXACT[operation](*(first, last)[: len(operands)]))
         words = _instructions(operation, ZERO, *operands)
-        shape, read = words.shape[1:], words[2 : 2 + len(operands)]
-        if not words.size:
-            return words[0]
-        if operation == "select" and (choice := self.value_of(read[0])) is not None:
-            return np.where(choice, read[1], read[2])
-        if operation in _EXACT and (values := self.value_of(read)) is not None:
-            return self.constant(_EXACT[operation](*values))
-        if (slots := self._known.get(key := (operation, read.tobytes()))) is None:
-            words[1] = slots = self._known[key] = self.fresh(shape, words.size // WIDTH)
+        if (slots := self._known.get(key := (words.shape, words.tobytes()))) is None:
+            words[1] = slots = self._known[key] = self.fresh(words.shape[1:], words.size // WIDTH)
             self._add(words)
-        return slots.reshape(shape)
+        return slots
 
     def dot(self, left: Slots, right: Slots) -> Slots:
         """The sum of the products along the last axis. The other axes are broadcast."""
@@ -234,20 +232,21 @@ class Recorder:
         blocks, work = [], 0.0
         for words, tables, cost, repeats, is_needed in reversed(self._blocks):
             if not is_needed:
-                words = words[:, is_live[words[1]]]
+                words = words.compress(is_live.take(words[1]), axis=1)
             blocks.append(words)
             if words.size:
                 work += repeats * (_CHANGE_OF_OPERATION + cost * words.shape[1])
                 code = words[0, 0]
                 own = words[1:3] if code == _JUMP else words[3] if code == _FETCH else words[1:]
                 for slots in tables if code == _DOT else (own, *tables):
-                    is_live[slots] = True
+                    is_live.put(slots, True)
         return blocks[::-1], work
 
 
 def _instructions(operation: str, *parts: np.ndarray) -> np.ndarray:
-    words = np.empty((WIDTH, *np.broadcast(*parts).shape), np.int32)
-    words[0], words[1 + len(parts) :] = OPERATIONS[operation], ZERO
-    for row, part in enumerate(parts, 1):
-        words[row] = part
+    rows = OPERATIONS[operation], *parts, *[ZERO] * (WIDTH - 1 - len(parts))
+    if not (shape := np.broadcast(*parts).shape):
+        return np.array(rows, np.int32)
+    words = np.empty((WIDTH, *shape), np.int32)
+    words[0], words[1], words[2], words[3], words[4] = rows
     return words

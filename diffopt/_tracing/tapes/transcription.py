@@ -27,7 +27,8 @@ def tape_of(program: Any, max_work: float) -> Tape | None:
     record = Recorder(max_work)
     try:
         with np.errstate(all="ignore"):
-            _require_plain(record, program.in_avals)
+            for given in program.in_avals:
+                _require_plain(record, given)
             inputs = [record.input(given.shape) for given in program.in_avals]
             for slots, given in zip(inputs, program.in_avals, strict=True):
                 if given.dtype == np.int64:
@@ -41,16 +42,16 @@ def _entries(types: Sequence[Any]) -> int:
     return sum(math.prod(getattr(one, "shape", ())) for one in types)
 
 
-def _require_plain(record: Recorder, types: Sequence[Any]) -> None:
-    for one in types:
-        if getattr(one, "dtype", None) not in _DTYPES:
-            raise UnsuitedError
-        record.require_room(math.prod(one.shape))
+def _require_plain(record: Recorder, type_: Any) -> None:
+    if getattr(type_, "dtype", None) not in _DTYPES:
+        raise UnsuitedError
+    if type_.shape:
+        record.require_room(math.prod(type_.shape))
 
 
 def _call(record: Recorder, program: Any, inputs: Sequence[Slots]) -> list[Slots]:
     def constant(value: Any, variable: Any) -> Slots:
-        _require_plain(record, [variable.aval])
+        _require_plain(record, variable.aval)
         slots = record.constant(np.asarray(value, dtype := variable.aval.dtype))
         return settled(record, slots, dtype) if dtype == np.int64 else slots
 
@@ -62,10 +63,13 @@ def _call(record: Recorder, program: Any, inputs: Sequence[Slots]) -> list[Slots
     for name, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
         known[name] = constant(value, name)
     for equation in jaxpr.eqns:
-        _require_plain(record, [name.aval for name in equation.outvars])
+        for name in equation.outvars:
+            _require_plain(record, name.aval)
         found = _apply(record, equation, [*map(read, equation.invars)])
-        outputs = found if equation.primitive.multiple_results else [found]
-        known.update(zip(equation.outvars, map(np.asarray, outputs), strict=True))
+        if equation.primitive.multiple_results:
+            known.update(zip(equation.outvars, map(np.asarray, found), strict=True))
+        else:
+            known[equation.outvars[0]] = np.asarray(found)
     return [*map(read, jaxpr.outvars)]
 
 
