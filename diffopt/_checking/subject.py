@@ -96,12 +96,11 @@ class Subject:
         if not self.outputs.size or any(dtype.kind != "f" for dtype in self.outputs.dtypes):
             raise TypeError("The function must return real floating-point numbers")
         self.eps = max(float(jnp.finfo(t).eps) for t in self.inputs.dtypes + self.outputs.dtypes)
-        self._mixing = None
         self._is_played = work_of(self._programs.code("output")) <= _SMALL_WORK
+        self._mixing = None
         if self.outputs.size > _MAX_ROWS:
-            self._mixing = jnp.asarray(
-                self._cast(rng.normal(size=(_MIXED_ROWS, self.outputs.size)))
-            )
+            weights = rng.normal(size=(_MIXED_ROWS, self.outputs.size))
+            self._mixing = jnp.asarray(self._cast(weights))
 
     def _cast(self, array: np.ndarray) -> np.ndarray:
         return array.astype(self.inputs.dtype)

@@ -64,6 +64,16 @@ def test_float32_is_rounded_after_each_operation():
     )
 
 
+def test_float64_input_is_rounded_in_32_bit_mode():
+    with jax.enable_x64(False):
+        assert_as_xla(lambda a, b, c: (a - b, a - c), np.float32(0.1), np.float64(0.1), 0.1)
+
+
+def test_many_terms_for_few_places():
+    groups = RNG.integers(3, size=50_000)
+    assert_as_xla(jax.grad(lambda x: jnp.sum(x[groups] ** 2)), np.arange(1.0, 5), rtol=1e-11)
+
+
 def test_integers_and_truth_values():
     def everything(a, b, x):
         p, q = a > 0, b > 1

@@ -66,7 +66,10 @@ def _offsets(
 
 def _window(shape: Sequence[int], sizes: Sequence[int]) -> np.ndarray:
     """The flat places of the window at the origin."""
-    return np.asarray(np.arange(math.prod(shape)).reshape(shape)[tuple(map(slice, sizes))])
+    places = np.zeros(sizes, int)
+    for axis in range(len(shape)):
+        places += _along(sizes, axis) * math.prod(shape[axis + 1 :])
+    return places
 
 
 def _dynamic_slice(record: Recorder, a: Slots, *starts: Slots, slice_sizes: Any) -> Slots:
@@ -154,17 +157,20 @@ def _accumulate(
         meets = record("eq", record.constant(range(a.size))[:, None], targets)
         sums = record.dot(record("select", meets, terms, ZERO), np.full(terms.size, ONE))
         return record("add", a, sums.reshape(a.shape))
-    total, known = np.append(a, ZERO), known.astype(int)
-    while known.size:  # a turn for each time that a place is repeated
-        at, first = np.unique(known, return_index=True)
-        total[at] = record(operation, total[at], terms[first])
-        known, terms = np.delete(known, first), np.delete(terms, first)
-    return total[:-1].reshape(a.shape)
+    # The terms of each place lie side by side, and are paired off until one is left.
+    owners = np.append(np.arange(a.size), known.astype(int))
+    order = np.argsort(owners, kind="stable")
+    owners, terms = owners[order], np.append(a, terms)[order]
+    while (is_second := (np.arange(owners.size) - np.searchsorted(owners, owners)) % 2 == 1).any():
+        is_first = np.roll(is_second, -1)
+        terms[is_first] = record(operation, terms[is_first], terms[is_second])
+        owners, terms = owners[~is_second], terms[~is_second]
+    return terms[: a.size].reshape(a.shape)
 
 
 ACCUMULATIONS: dict[str, Rule] = {
     f"scatter-{operation}": functools.partial(_accumulate, operation)
-    for operation in ("add", "max", "min", "mul", "sub")
+    for operation in ("add", "max", "min", "mul")
 }
 
 MOVES: dict[str, Rule] = {

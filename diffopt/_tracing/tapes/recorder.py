@@ -215,9 +215,8 @@ class Recorder:
 
         words = np.concatenate(blocks, axis=1)
         is_dot, is_fetch, is_jump = (words[0] == code for code in (_DOT, _FETCH, _JUMP))
-        for row, is_slot in enumerate(
-            [True, ~(is_dot | is_fetch), ~(is_dot | is_jump), ~is_dot], 1
-        ):
+        are_slots = {1: True, 2: ~(is_dot | is_fetch), 3: ~(is_dot | is_jump), 4: ~is_dot}
+        for row, is_slot in are_slots.items():
             words[row, is_slot] = renamed[words[row, is_slot]]
         starts = self._words + WIDTH * np.cumsum([0, *(block.shape[1] for block in blocks)])
         words[3, is_jump] = np.append(starts, machine.GIVEN_UP)[words[3, is_jump]]

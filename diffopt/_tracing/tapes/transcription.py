@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn, Literal
 from diffopt._tracing.jaxprs import programs_in
 from diffopt._tracing.tapes.arithmetic import BY_KIND, EXACT, converted, settled
 from diffopt._tracing.tapes.indexing import ACCUMULATIONS, MOVES
-from diffopt._tracing.tapes.machine import RESULTS, Tape
+from diffopt._tracing.tapes.machine import RESULTS, SLOTS, Tape
 from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
 
 _CALLS = frozenset(["closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"])
@@ -27,31 +27,33 @@ def tape_of(program: Any, max_work: float) -> Tape | None:
     record = Recorder(max_work)
     try:
         with np.errstate(all="ignore"):
-            for given in program.in_avals:
-                _require_plain(record, given)
-            inputs = [record.input(given.shape) for given in program.in_avals]
-            for slots, given in zip(inputs, program.in_avals, strict=True):
-                if given.dtype == np.int64:
-                    settled(record, slots, given.dtype)
-            return record.tape(_joined(_call(record, program, inputs)))
-    except UnsuitedError:
+            return record.tape(_joined(_call(record, program, _inputs(record, program.in_avals))))
+    except Exception:  # not only `UnsuitedError`: a rule may meet a parameter that it does not know
         return None
+
+
+def _inputs(record: Recorder, types: Sequence[Any]) -> list[Slots]:
+    """They are settled, as JAX in 32-bit mode rounds the float64 that it is given."""
+    if _entries(types) > SLOTS:
+        raise UnsuitedError
+    for one in types:
+        _require_plain(one)
+    inputs = [record.input(one.shape) for one in types]
+    return [settled(record, slots, one.dtype) for slots, one in zip(inputs, types, strict=True)]
 
 
 def _entries(types: Sequence[Any]) -> int:
     return sum(math.prod(getattr(one, "shape", ())) for one in types)
 
 
-def _require_plain(record: Recorder, type_: Any) -> None:
-    if getattr(type_, "dtype", None) not in _DTYPES:
+def _require_plain(type_: Any) -> None:
+    if getattr(type_, "dtype", None) not in _DTYPES or math.prod(type_.shape) > SLOTS:
         raise UnsuitedError
-    if type_.shape:
-        record.require_room(math.prod(type_.shape))
 
 
 def _call(record: Recorder, program: Any, inputs: Sequence[Slots]) -> list[Slots]:
     def constant(value: Any, variable: Any) -> Slots:
-        _require_plain(record, variable.aval)
+        _require_plain(variable.aval)
         slots = record.constant(np.asarray(value, dtype := variable.aval.dtype))
         return settled(record, slots, dtype) if dtype == np.int64 else slots
 
@@ -64,7 +66,7 @@ def _call(record: Recorder, program: Any, inputs: Sequence[Slots]) -> list[Slots
         known[name] = constant(value, name)
     for equation in jaxpr.eqns:
         for name in equation.outvars:
-            _require_plain(record, name.aval)
+            _require_plain(name.aval)
         found = _apply(record, equation, [*map(read, equation.invars)])
         if equation.primitive.multiple_results:
             known.update(zip(equation.outvars, map(np.asarray, found), strict=True))
@@ -152,9 +154,8 @@ def _scan(
 
         def row_of(rows: Slots) -> tuple[np.ndarray, Slots]:
             size = rows.size // length
-            return np.arange(size).reshape(rows.shape[1:]), record(
-                "mul", index, record.constant(size)
-            )
+            offset = record("mul", index, record.constant(size))
+            return np.arange(size).reshape(rows.shape[1:]), offset
 
         found = _call(record, jaxpr, fixed + carry + [record.fetch(a, *row_of(a)) for a in scanned])
         for stack, row in zip(stacks, found[carried:], strict=True):
