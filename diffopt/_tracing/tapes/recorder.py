@@ -243,7 +243,7 @@ class Recorder:
 
 
 def _instructions(operation: str, *parts: np.ndarray) -> np.ndarray:
-    rows = OPERATIONS[operation], *parts, *[ZERO] * (WIDTH - 1 - len(parts))
+    rows: Any = OPERATIONS[operation], *parts, *[ZERO] * (WIDTH - 1 - len(parts))
     if not (shape := np.broadcast(*parts).shape):
         return np.array(rows, np.int32)
     words = np.empty((WIDTH, *shape), np.int32)
