@@ -1,4 +1,4 @@
-"""Vector arithmetic that the solvers share."""
+"""Vector arithmetic that the solvers share. What is under `jit` is traced once for each shape."""
 
 from collections.abc import Callable
 

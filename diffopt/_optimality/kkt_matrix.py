@@ -215,7 +215,7 @@ def _products(
     def seeds(numbers: Array) -> Array:
         return (numbers[:, None] == colours[None]).astype(point.dtype)
 
-    if batches == 1:  # this takes half the time to trace
+    if batches == 1:  # this is traced in fewer passes
         with_product = jax.vmap(
             lambda seed: jax.jvp(gradient, (point,), (seed,)), out_axes=(None, 0)
         )

@@ -51,8 +51,9 @@ class Plan:
 
     def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
         longest = _SHORT_RING if self.solver._takes_few_steps else _LONG_RING
-        room = Room.of(task.layout, self.max_steps, longest if in_stretches else None)
-        return stages_of(task, x0, self.solver, room if self.history else None)
+        ring = longest if in_stretches else None
+        room = Room.of(task.layout, self.max_steps, ring) if self.history else None
+        return stages_of(task, x0, self.solver, room)
 
 
 def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:

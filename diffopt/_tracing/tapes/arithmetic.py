@@ -137,7 +137,6 @@ def _dot(record: Recorder, a: Slots, b: Slots, dimension_numbers: Any, **_: Any)
     a, b = map(_rows, (a, b), batch, contracted)
     shared = len(batch[0])
     of_a, of_b = a.ndim - 1 - shared, b.ndim - 1 - shared
-    record.require_room(math.prod(a.shape[:-1] + b.shape[shared:-1]))
     return record.dot(
         a.reshape(a.shape[:-1] + (1,) * of_b + a.shape[-1:]),
         b.reshape(b.shape[:shared] + (1,) * of_a + b.shape[shared:]),

@@ -19,15 +19,9 @@ def _along(shape: Sequence[int], axis: int) -> np.ndarray:
     return np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - axis - 1))
 
 
-def _filled(shape: Sequence[int], slots: Slots) -> Slots:
-    array = np.empty(shape, np.int32)
-    array[...] = slots
-    return array
-
-
 def _broadcast(_: Recorder, a: Slots, shape: Any, broadcast_dimensions: Any, **__: Any) -> Slots:
     lengths = dict(zip(broadcast_dimensions, a.shape, strict=True))
-    return _filled(shape, a.reshape([lengths.get(axis, 1) for axis in range(len(shape))]))
+    return np.full(shape, a.reshape([lengths.get(axis, 1) for axis in range(len(shape))]))
 
 
 def _reshape(_: Recorder, a: Slots, new_sizes: Any, dimensions: Any, **__: Any) -> Slots:
@@ -45,7 +39,7 @@ def _pad(_: Recorder, a: Slots, filling: Slots, padding_config: Any) -> Slots:
         shape.append(max(low, 0) + spread + max(high, 0))
         inner.append(slice(max(low, 0), max(low, 0) + spread, between + 1))
         kept.append(slice(max(-low, 0), shape[-1] - max(-high, 0)))
-    padded = _filled(shape, filling)
+    padded = np.full(shape, filling)
     padded[tuple(inner)] = a
     return padded[tuple(kept)]
 
@@ -180,7 +174,7 @@ MOVES: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
-    "iota": lambda record, shape, dimension, **_: _filled(
+    "iota": lambda record, shape, dimension, **_: np.full(
         shape, record.constant(_along(shape, dimension))
     ),
     "optimization_barrier": lambda _, *operands: list(operands),
