@@ -73,4 +73,5 @@ class Layout:
 
 def flatten(tree: Any, dtype: Any) -> Array:
     leaves = [jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+    filled = [leaf for leaf in leaves if leaf.size]
+    return jnp.concatenate(filled) if filled else jnp.zeros(0, dtype)

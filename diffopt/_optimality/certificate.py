@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._base.linalg import dot, epsilon, largest, positive_or
+from diffopt._base.linalg import dot, epsilon, largest, padded, positive_or
 from diffopt._base.tolerances import COARSE, FEASIBLE, FINE, HALF, ROUNDING
 from diffopt._optimality.cones import Cones
 from diffopt._optimality.kkt_matrix import Matrix
-from diffopt._optimality.lifted import Lifted, Placed
+from diffopt._optimality.lifted import Placed
+from diffopt._optimality.outline import Outline
 
 _HIDDEN_ROUNDING = 100
 """Rounding inside a function does not show in its derivatives. It may be this many resolutions."""
@@ -69,24 +70,23 @@ class Expansion(NamedTuple):
 
     @classmethod
     def of(
-        cls, lifted: Lifted, point: Array, gradient: Array, matrix: Matrix, floors: Floors
+        cls, outline: Outline, point: Array, gradient: Array, matrix: Matrix, floors: Floors
     ) -> "Expansion":
         """From the Lagrangian's derivatives at `point`, which is (z, multipliers)."""
-        size, sizes = lifted.unknowns, matrix.mapped(jnp.abs)
-        residual, multipliers = gradient[:size], point.at[:size].set(0)
+        size, sizes = outline.unknowns, matrix.mapped(jnp.abs)
+        residual, multipliers = gradient[:size], padded(point[size:], point.size, size)
         own = residual - matrix.times(multipliers)[:size]
         slopes = jnp.abs(own) + sizes.times(jnp.abs(multipliers))[:size]
-        units = jnp.maximum(jnp.abs(point[:size]), jnp.pad(floors.units, (0, lifted.entries)))
-        bends, spans = jnp.split(sizes.times(jnp.pad(units, (0, lifted.rows))), [size])
+        units = jnp.maximum(jnp.abs(point[:size]), padded(floors.units, size))
+        bends, spans = jnp.split(sizes.times(padded(units, point.size)), [size])
         weights = jnp.abs(point[size:])
-        of_t = lifted.total(weights * spans) / positive_or(lifted.total(weights), 1)
-        units = positive_or(jnp.maximum(units, jnp.pad(of_t, (lifted.size, 0))), 1)
+        of_t = outline.total(weights * spans) / positive_or(outline.total(weights), 1)
+        units = positive_or(jnp.maximum(units, padded(of_t, size, outline.size)), 1)
         return cls(matrix, residual, gradient[size:], own, units, slopes, bends, spans)
 
     def ranges(self, floors: Floors) -> Array:
         """How far each unknown may go. An x that passes near 0 must not be held there."""
-        sizes = jnp.pad(floors.sizes, (0, self.units.size - floors.sizes.size))
-        return jnp.maximum(self.units, sizes)
+        return jnp.maximum(self.units, padded(floors.sizes, self.units.size))
 
     def stiffness(self, floors: Floors) -> Array:
         """For each unknown, a second derivative that counts as large."""
@@ -94,7 +94,7 @@ class Expansion(NamedTuple):
 
     def yielding(self, stiffness: Array) -> Array:
         """How far each row would give way to a unit multiplier, with unknowns this stiff."""
-        softness = jnp.pad(1 / stiffness, (0, self.rows.size))
+        softness = padded(1 / stiffness, stiffness.size + self.rows.size)
         return self.matrix.mapped(jnp.square).times(softness)[stiffness.size :]
 
 
@@ -113,10 +113,9 @@ class Errors(NamedTuple):
     """For each constraint, the violation that counts as none."""
 
     @classmethod
-    def of(
-        cls, lifted: Lifted, expansion: Expansion, cones: Cones, placed: Placed, floors: Floors
-    ) -> "Errors":
-        eps, size, gap = epsilon(placed.z), lifted.size, cones.gap()
+    def of(cls, expansion: Expansion, cones: Cones, placed: Placed, floors: Floors) -> "Errors":
+        outline, eps, gap = cones.outline, epsilon(placed.z), cones.gap()
+        size, unknowns = outline.size, outline.unknowns
         slopes, bends, units = expansion.slopes, expansion.bends, expansion.units
         sizes = jnp.abs(placed.z)
         reach = eps**FINE * jnp.where(sizes > 0, jnp.minimum(units, _OFFSET), 0)
@@ -124,7 +123,7 @@ class Errors(NamedTuple):
         rounding = eps * (jnp.abs(placed.value) + dot(slopes, sizes))
         resolution = change + 4 * rounding + floors.value
         allowed = eps**FINE * (slopes + bends) + floors.value / units
-        spans = expansion.spans[lifted.constraints]
+        spans = expansion.spans[outline.constraints]
         tolerances = jnp.clip(100 * eps**FEASIBLE, eps**ROUNDING * spans, eps**FEASIBLE * spans)
         # Where the objective is flat, nothing balances the last push of a row that is idle.
         is_idle = jnp.where(
@@ -132,8 +131,8 @@ class Errors(NamedTuple):
             cones.slack > eps**COARSE * expansion.spans,
             jnp.abs(cones.multipliers) * expansion.spans <= eps**HALF * resolution,
         )
-        push = jnp.pad(jnp.where(is_idle, cones.multipliers, 0), (lifted.unknowns, 0))
-        without = expansion.residual - expansion.matrix.times(push)[: lifted.unknowns]
+        push = padded(jnp.where(is_idle, cones.multipliers, 0), unknowns + outline.rows, unknowns)
+        without = expansion.residual - expansion.matrix.times(push)[:unknowns]
         residual = jnp.minimum(jnp.abs(expansion.residual), jnp.abs(without))
         equations = jnp.maximum(
             largest(residual / positive_or(allowed, 1)),

@@ -9,24 +9,25 @@ of (y1, y2, ...). All vectors here are turned, except where it says otherwise.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from diffopt._base.linalg import positive_or
 from diffopt._optimality.epigraphs import inner_margin
-from diffopt._optimality.lifted import Lifted, Site
+from diffopt._optimality.outline import Outline, Site
 
 _CENTRALITY = 1e10
 
 
+@jax.tree_util.register_pytree_node_class
 class Cones:
     """At one pair of slack and multipliers, given unturned. Rows that `counts` omits are 0."""
 
     def __init__(
-        self, lifted: Lifted, has_barrier: Array, counts: Array, slack: Array, multipliers: Array
+        self, outline: Outline, has_barrier: Array, counts: Array, slack: Array, multipliers: Array
     ) -> None:
-        self.has_barrier, self._norms = has_barrier, [s for s in lifted.sites if s.is_norm]
-        self._counts = counts
+        self.outline, self.has_barrier, self._counts = outline, has_barrier, counts
         self._mirrors: dict[int, Array] = {}
         ones = jnp.ones_like(slack)
         scaling = jnp.where(has_barrier, jnp.sqrt(slack / multipliers), 1)
@@ -36,6 +37,15 @@ class Cones:
         self._middle = jnp.where(has_barrier, self.scaling * self.multipliers, 1)
         self._unit = self._in_norms(ones, lambda _, y: _mixed(jnp.zeros_like(y).at[0].set(1)), ones)
         self.degree = jnp.maximum(self.sum(self._unit**2), 1)
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return [vars(self)], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> "Cones":
+        cones = cls.__new__(cls)
+        vars(cones).update(parts[0])
+        return cones
 
     def sum(self, rows: Array) -> Array:
         return jnp.sum(jnp.where(self.has_barrier, rows, 0))
@@ -56,7 +66,7 @@ class Cones:
 
     def view(self, rows: Array) -> Array:
         """The lifted problem's rows as the Newton system has them."""
-        return self.turned(jnp.where(self._counts, rows, 0))
+        return self.turned(lax.select(self._counts, rows, jnp.zeros_like(rows)))
 
     def unturned(self, rows: Array) -> Array:
         return self._in_norms(rows, lambda site, y: self._reflected(site, _mixed(y)), rows)
@@ -104,7 +114,7 @@ class Cones:
 
     def _in_norms(self, others: Array, function: Callable[..., Array], *vectors: Array) -> Array:
         """`others`, but with `function(site, *blocks)` in the rows of each lifted norm."""
-        for site in self._norms:
+        for site in (site for site in self.outline.sites if site.is_norm):
             block = function(site, *map(site.of, vectors))
             block = jnp.where(site.of(self.has_barrier), block, site.of(others))
             others = others.at[site.rows].set(block.ravel())

@@ -17,7 +17,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from diffopt._base.linalg import dot
+from diffopt._base.linalg import dot, padded
 from diffopt._base.tolerances import FINE
 from diffopt._optimality.colouring import Colouring
 
@@ -48,7 +48,7 @@ class DenseMatrix(NamedTuple):
     def times(self, vector: Array) -> Array:
         size = self.columns.shape[1]
         transposed = dot(vector[size:], self.columns[size:])
-        return dot(self.columns, vector[:size]).at[:size].add(transposed)
+        return dot(self.columns, vector[:size]) + padded(transposed, vector.size)
 
     def blank_factors(self) -> Array:
         return jnp.zeros_like(self.columns[: self.columns.shape[1]])
@@ -58,7 +58,8 @@ class DenseMatrix(NamedTuple):
         """Factors of K + diag(p, -d), and whether H + diag(p) + J' J / d is positive definite."""
         size = self.columns.shape[1]
         scaled = self.columns[size:] * lax.rsqrt(-diagonal[size:, None])
-        reduced = self.columns[:size] + jnp.diag(diagonal[:size]) + dot(scaled.T, scaled)
+        added = jnp.where(jnp.eye(size, dtype=bool), diagonal[:size, None], 0)
+        reduced = self.columns[:size] + added + dot(scaled.T, scaled)
         lower = lax.linalg.cholesky(reduced, symmetrize_input=False)
         return lower, jnp.all(jnp.isfinite(lower))
 

@@ -6,40 +6,24 @@ of a subgradient. Where it falls with t, as with -abs, the kink is frozen: the w
 equation, and the others are left out.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from diffopt._base.layout import flatten
-from diffopt._base.linalg import dot, positive_or
+from diffopt._base.linalg import dot, padded, positive_or
 from diffopt._optimality.epigraphs import Kink, Maximum, Norm
+from diffopt._optimality.outline import Outline, Site
 from diffopt._problem.problem import Problem
 from diffopt._tracing.lifting import with_kinks_replaced
 from diffopt._tracing.steady import steady
 
 _FIRST_MARGIN = 0.1
-
-
-class Site(NamedTuple):
-    """Where one kink of the program lies among the rows and among the t."""
-
-    rows: slice
-    entries: slice
-    is_norm: bool
-
-    def of(self, rows: Any) -> Any:
-        """Its part of a vector over all rows, as [row, entry]."""
-        return rows[self.rows].reshape(-1, self.entries.stop - self.entries.start)
-
-
-def _ends(sites: list[Site]) -> tuple[int, int]:
-    """How many rows and how many t they have."""
-    return (sites[-1].rows.stop, sites[-1].entries.stop) if sites else (0, 0)
 
 
 class Placed(NamedTuple):
@@ -57,25 +41,20 @@ class Lifted:
         if problem._source is None:
             raise TypeError("InteriorPoint reads the program that minimize traces; call that")
         self._functions, self.bounds = problem._source.functions, problem.bounds
-        self.sites, ineq, eq = problem._source.codes[0].noted("sites", lambda: self._survey(x))
-        self.kink_rows, self.entries = _ends(self.sites)
-        self.size, self.unknowns = x.size, x.size + self.entries
-        self.constraints = slice(self.kink_rows, self.kink_rows + ineq.size + eq.size)
-        self.is_equality = np.arange(ineq.size + eq.size) >= ineq.size
-        self.rows = self.constraints.stop + (0 if self.bounds is None else 2 * x.size)
+        outline = problem._source.codes[0].noted("outline", lambda: self._survey(x))
+        self.outline = dataclasses.replace(outline, has_bounds=self.bounds is not None)
 
-    def _survey(self, x: Any) -> tuple[list[Site], Any, Any]:
-        """The kinks, and the types of `ineq` and `eq`."""
+    def _survey(self, x: Any) -> Outline:
         sites: list[Site] = []
 
         def note(pieces: Array, is_norm: bool) -> Array:
-            (row, entry), count = _ends(sites), pieces.shape[1]
-            rows = slice(row, row + pieces.size + is_norm * count)
-            sites.append(Site(rows, slice(entry, entry + count), is_norm))
+            before, shape = Outline(x.size, tuple(sites[-1:])), pieces.shape
+            shape = shape[0] + is_norm, shape[1]
+            sites.append(Site(before.kink_rows, before.entries, shape, is_norm))
             return pieces[0]
 
         _, ineq, eq = jax.eval_shape(lambda x: with_kinks_replaced(self._functions, x, note), x)
-        return sites, ineq, eq
+        return Outline(x.size, tuple(sites), ineq.size, eq.size)
 
     def _walk(self, x: Array, visit: Callable[[Kink, Site], Any]) -> tuple[Array, Array, Any]:
         """The objective and the constraints, where `visit` gives each kink's t and anything else.
@@ -84,7 +63,7 @@ class Lifted:
 
         def replace(pieces: Array, is_norm: bool) -> Array:
             found.append(
-                visit(Norm(pieces) if is_norm else Maximum(pieces), self.sites[len(found)])
+                visit(Norm(pieces) if is_norm else Maximum(pieces), self.outline.sites[len(found)])
             )
             return found[-1][0]
 
@@ -107,14 +86,15 @@ class Lifted:
         """An x between equal bounds is that bound, and no unknown."""
         if self.bounds is None:
             return x
-        return jnp.where(self.bounds[0] == self.bounds[1], self.bounds[0], x)
+        return lax.select(self.bounds[0] == self.bounds[1], self.bounds[0], x)
 
     def value_and_rows(self, z: Array, has_barrier: Array) -> tuple[Array, Array]:
-        x, t = self.pinned(z[: self.size]), z[self.size :]
+        x, t = self.pinned(z[: self.outline.size]), z[self.outline.size :]
         outside = [] if self.bounds is None else [self.bounds[0] - x, x - self.bounds[1]]
 
         def visit(kink: Kink, site: Site) -> Any:
-            return t[site.entries], kink.rows(t[site.entries], site.of(has_barrier)[0])
+            own = t[site.entries]
+            return own, kink.rows(own, site.of(has_barrier)[0])
 
         value, constraints, part = self._walk(x, visit)
         return value, flatten([part(1), constraints, outside], z.dtype)
@@ -125,8 +105,8 @@ class Lifted:
         """As a function of (z, multipliers), where the multipliers are those of `view(rows)`."""
 
         def lagrangian(point: Array) -> Array:
-            value, rows = self.value_and_rows(point[: self.unknowns], has_barrier)
-            return value + dot(point[self.unknowns :], view(rows))
+            value, rows = self.value_and_rows(point[: self.outline.unknowns], has_barrier)
+            return value + dot(point[self.outline.unknowns :], view(rows))
 
         return jax.grad(steady(lagrangian))
 
@@ -136,14 +116,15 @@ class Lifted:
         A slack of 0 marks a row without a barrier.
         """
         value, constraints, part = self._walk(x, lambda kink, site: kink.placed(site.of(slack)))
-        own = slack[self.constraints]
+        outline = self.outline
+        own = slack[outline.constraints]
         own = jnp.where(own > 0, jnp.maximum(own, -constraints), 0)
         return Placed(
             jnp.concatenate([x, part(0)]),
             value,
-            jnp.concatenate([part(1), own, slack[self.constraints.stop :]]),
-            jnp.pad(part(2) > 0, (0, self.rows - self.kink_rows), constant_values=True),
-            jnp.where(jnp.isneginf(constraints) & ~self.is_equality, 0, constraints + own),
+            jnp.concatenate([part(1), own, slack[outline.constraints.stop :]]),
+            ~padded(part(2) == 0, outline.rows),
+            jnp.where(jnp.isneginf(constraints) & ~outline.is_equality, 0, constraints + own),
         )
 
     def first_guess(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
@@ -162,33 +143,9 @@ class Lifted:
             value, constraints, part = self._walk(x, functools.partial(visit, lifts))
             return value + dot(multipliers, constraints), (part(1), part(2))
 
-        if not self.sites:
+        if not self.outline.sites:
             return x[:0], x[:0], x[:0]
         weights, (slack, shares) = jax.grad(lagrangian, has_aux=True)(
-            jnp.zeros(self.entries, x.dtype)
+            jnp.zeros(self.outline.entries, x.dtype)
         )
-        return slack, self.spread(weights)[: self.kink_rows], shares
-
-    def in_norms(self) -> Array:
-        """For each row, whether it belongs to a norm."""
-        flags = jnp.zeros(self.rows, bool)
-        for site in self.sites:
-            flags = flags.at[site.rows].set(site.is_norm)
-        return flags
-
-    def of_first_row(self, rows: Array) -> Array:
-        """`rows`, where all those of a norm have the entry of its first."""
-        for site in (site for site in self.sites if site.is_norm):
-            block = site.of(rows)
-            rows = rows.at[site.rows].set(jnp.broadcast_to(block[:1], block.shape).ravel())
-        return rows
-
-    def total(self, rows: Array) -> Array:
-        """For each t, the sum over its rows."""
-        return flatten([site.of(rows).sum(axis=0) for site in self.sites], rows.dtype)
-
-    def spread(self, entries: Array) -> Array:
-        """For each row, the entry of its t; 0 if it has none."""
-        blank = np.empty(self.rows, bool)
-        parts = [jnp.broadcast_to(entries[s.entries], s.of(blank).shape) for s in self.sites]
-        return flatten([parts, jnp.zeros(self.rows - self.kink_rows)], entries.dtype)
+        return slack, self.outline.spread(weights)[: self.outline.kink_rows], shares

@@ -46,7 +46,7 @@ class SparseSystem(NamedTuple):
         lifted = _lifted(task)
         gradient = lifted.lagrangian_gradient(fixed.at_apex, fixed._only_active)
         structure = structure_of(task.problem(), lifted, self.point.dtype)
-        values, matrix = structure.derivatives(gradient, fixed.point, lifted.unknowns)
+        values, matrix = structure.derivatives(gradient, fixed.point, lifted.outline.unknowns)
         assert isinstance(matrix, SparseMatrix)
 
         def solve(right: Array, floor: Array | float = 0) -> Array:
@@ -75,9 +75,9 @@ def sparse_solution(task: Task, system: SparseSystem, is_unique: Array) -> Solut
     point = lax.custom_root(
         lambda point: system.equations(task, point), system.point, lambda _, p: p, solve_linear
     )
-    z, multipliers = jnp.split(jnp.where(is_unique, point, system.point), [lifted.unknowns])
+    z, multipliers = jnp.split(jnp.where(is_unique, point, system.point), [lifted.outline.unknowns])
     value, rows = lifted.value_and_rows(z, system.at_apex)
-    x = lifted.pinned(z[: lifted.size])
+    x = lifted.pinned(z[: lifted.outline.size])
     value += dot(multipliers, system._only_active(rows))
     return Solution(task.layout.unravel(x), task.sign * value, task.objective(x)[1])
 
@@ -110,8 +110,10 @@ def tested(
     leaves_apex = jnp.any(in_doubt & guess.at_apex)
     in_doubt &= ~guess.at_apex
 
-    x = system.point[: lifted.size]
-    force = jax.grad(lambda x: dot(lifted.pinned(x), irregular(x) / weights[: lifted.size]))(x)
+    x = system.point[: lifted.outline.size]
+    force = jax.grad(
+        lambda x: dot(lifted.pinned(x), irregular(x) / weights[: lifted.outline.size])
+    )(x)
     force = jnp.pad(force, (0, weights.size - x.size))
     most, fewest = system.active | in_doubt, system.active & ~in_doubt
 
@@ -123,7 +125,7 @@ def tested(
         missed = right - matrix.times(step) - trial._idle() * step
         is_solved = length(missed * weights) <= eps**NEARBY * length(right * weights)
         size = positive_or(length(right * weights), 1)
-        return (step / weights)[: lifted.size] / size, is_solved
+        return (step / weights)[: lifted.outline.size] / size, is_solved
 
     cases = jnp.stack([most, most, fewest, fewest]), jnp.array([True, False, True, False])
     steps, is_solved = lax.map(probe, cases)
@@ -143,9 +145,9 @@ def _lifted(task: Task) -> Lifted:
 
 def _room(lifted: Lifted, system: SparseSystem, point: Array) -> Array:
     """For an active row its multiplier, and for another its slack."""
-    z, multipliers = jnp.split(point, [lifted.unknowns])
+    z, multipliers = jnp.split(point, [lifted.outline.unknowns])
     room = jnp.where(system.active, multipliers, -lifted.value_and_rows(z, system.at_apex)[1])
-    for site in (site for site in lifted.sites if site.is_norm):
+    for site in (site for site in lifted.outline.sites if site.is_norm):
         own, pushes = site.of(room), jnp.linalg.norm(site.of(multipliers)[1:], axis=0)
         first = own[0] - jnp.where(site.of(system.at_apex)[0], pushes, 0)
         room = room.at[site.rows].set(jnp.full_like(own, jnp.inf).at[0].set(first).ravel())

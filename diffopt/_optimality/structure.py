@@ -50,16 +50,19 @@ def structure_of(problem: Problem, lifted: Lifted, dtype: Any) -> Structure:
     codes = problem._source.codes
 
     def find() -> Structure:
-        widest = max(*(largest_array(code.jaxpr) for code in codes), lifted.unknowns + lifted.rows)
+        widest = max(
+            *(largest_array(code.jaxpr) for code in codes),
+            lifted.outline.unknowns + lifted.outline.rows,
+        )
         return Structure(*_cheaper_form(lifted, dtype), max(_ENTRIES_AT_ONCE // widest, 1))
 
     return codes[0].noted(("structure", lifted.bounds is None), find)
 
 
 def _cheaper_form(lifted: Lifted, dtype: Any) -> tuple[SparseForm | None, float]:
-    unknowns, size = lifted.unknowns, lifted.unknowns + lifted.rows
+    unknowns, size = lifted.outline.unknowns, lifted.outline.unknowns + lifted.outline.rows
     fits = unknowns * size <= _MAX_ENTRIES
-    dense = unknowns**2 * (lifted.rows + unknowns / 6) if fits else math.inf
+    dense = unknowns**2 * (lifted.outline.rows + unknowns / 6) if fits else math.inf
     if dense <= _ALWAYS_DENSE or (found := pattern_of(_hessian_product(lifted, dtype))) is None:
         return None, dense
     # Either triangle may hold too much, but neither too little.
@@ -74,13 +77,13 @@ def _cheaper_form(lifted: Lifted, dtype: Any) -> tuple[SparseForm | None, float]
 
 def _hessian_product(lifted: Lifted, dtype: Any) -> Any:
     def gradient(point: Array) -> Array:
-        anything = lax.stop_gradient(point[lifted.unknowns :])
-        cones = Cones(lifted, anything > 0, anything > 0, anything, anything)
+        anything = lax.stop_gradient(point[lifted.outline.unknowns :])
+        cones = Cones(lifted.outline, anything > 0, anything > 0, anything, anything)
         return lifted.lagrangian_gradient(cones.has_barrier, cones.view)(point)
 
     with _differentiating():
         return trace_product(
-            gradient, jax.ShapeDtypeStruct((lifted.unknowns + lifted.rows,), dtype)
+            gradient, jax.ShapeDtypeStruct((lifted.outline.unknowns + lifted.outline.rows,), dtype)
         )
 
 

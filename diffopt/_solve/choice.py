@@ -84,7 +84,7 @@ def _newton_step(task: Task) -> NewtonStep:
     assert problem._source is not None
     if not all(is_readable(code.jaxpr) for code in problem._source.codes):
         return NewtonStep.OUT_OF_REACH
-    if sum(1 for code in problem._source.codes for _ in equations(code.jaxpr)) > _MAX_EQUATIONS:
+    if sum(len(equations(code.jaxpr)) for code in problem._source.codes) > _MAX_EQUATIONS:
         return NewtonStep.OUT_OF_REACH
     try:
         lifted = Lifted(problem, x)
@@ -94,6 +94,6 @@ def _newton_step(task: Task) -> NewtonStep:
     if structure.cost > max(_MAX_COST, _MAX_COST_PER_UNKNOWN * x.size):
         return NewtonStep.OUT_OF_REACH
     products = x.size if structure.form is None else structure.form.products
-    if not (lifted.sites or task.constrained or products <= _FEW_PRODUCTS):
+    if not (lifted.outline.sites or task.constrained or products <= _FEW_PRODUCTS):
         return NewtonStep.AFFORDABLE
     return NewtonStep.CHEAP if structure.cost <= _SMALL_COST else NewtonStep.WORTHWHILE

@@ -48,13 +48,14 @@ def examine_sparse(task: Task, x: Array, varies: tuple[bool, ...]) -> tuple[Spar
         (method.init(problem, start), first_status(), 0),
     )
     system, _ = newton_system(problem, lifted, state)
+    outline = lifted.outline
     cones, roles, predictor = system.cones, state.roles, system.predictor()
     # Tapia's indicators: the step to the solution takes away a row's slack or its multiplier.
     pushes = state.multipliers + cones.unturned(predictor.multipliers) > state.multipliers / 2
     closes = state.placed.slack + cones.unturned(predictor.slack) < state.placed.slack / 2
-    pushes, in_norms = lifted.of_first_row(pushes), lifted.in_norms()
-    at_apex = in_norms & roles.has_barrier & pushes & lifted.of_first_row(closes)
-    is_own_row = lifted.of_first_row(jnp.arange(lifted.rows)) == jnp.arange(lifted.rows)
+    pushes, in_norms = outline.of_first_row(pushes), outline.in_norms()
+    at_apex = in_norms & roles.has_barrier & pushes & outline.of_first_row(closes)
+    is_own_row = outline.of_first_row(jnp.arange(outline.rows)) == jnp.arange(outline.rows)
     active = roles.has_barrier & pushes & (is_own_row | at_apex)
     active |= roles.is_equation & state.placed.wins
     point = jnp.concatenate([state.placed.z, jnp.where(active, state.multipliers, 0)])
@@ -70,5 +71,5 @@ def examine_sparse(task: Task, x: Array, varies: tuple[bool, ...]) -> tuple[Spar
     )
     holds &= ~is_on_a_switch(lifted.plain, x, epsilon(x) ** LOCATED * units)
     holds &= jnp.where(irregularity == Irregularity.NOT_UNIQUE.value, is_level, is_near)
-    holds &= ~jnp.any(frozen_ties(lifted, roles, state.placed, system.expansion.units))
+    holds &= ~jnp.any(frozen_ties(outline, roles, state.placed, system.expansion.units))
     return found, jnp.where(holds, irregularity, Irregularity.HIDDEN_KINK.value)

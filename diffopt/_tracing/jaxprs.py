@@ -18,20 +18,26 @@ _SATURATING = "atan atan2 erf erfc exp exp2 expm1 logistic pow rsqrt tanh".split
 
 
 def _is_program(param: Any) -> bool:
-    return isinstance(getattr(param, "jaxpr", param), Jaxpr) and hasattr(param, "eqns")
+    return hasattr(param, "eqns") and isinstance(getattr(param, "jaxpr", param), Jaxpr)
 
 
-def programs_in(equation: JaxprEqn) -> Iterator[Any]:
-    for param in equation.params.values():
-        yield from filter(_is_program, param if type(param) is tuple else [param])
+def programs_in(equation: JaxprEqn) -> list[Any]:
+    return [
+        part
+        for param in equation.params.values()
+        for part in (param if type(param) is tuple else [param])
+        if _is_program(part)
+    ]
 
 
-def equations(program: Any) -> Iterator[JaxprEqn]:
+def equations(program: Any) -> list[JaxprEqn]:
     """Every equation, those inside calls, loops and branches included."""
+    found = []
     for equation in program.eqns:
-        yield equation
+        found.append(equation)
         for inner in programs_in(equation):
-            yield from equations(inner)
+            found += equations(inner)
+    return found
 
 
 def constants(program: Any) -> Iterator[Any]:
@@ -81,7 +87,7 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
 
     def rewrite(node: Any) -> Any:
         if isinstance(node, Jaxpr):
-            return node.replace(eqns=[rewrite_equation(equation) for equation in node.eqns])
+            return node.replace(eqns=[rewrite_equation(equation) for equation in _needed(node)])
         if _is_program(node):
             return node.replace(jaxpr=rewrite(node.jaxpr))
         return tuple(map(rewrite, node)) if type(node) is tuple else node
@@ -111,6 +117,16 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return rewritten
+
+
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """The equations that lead to a result or have an effect."""
+    live, needed = {*map(id, jaxpr.outvars)}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            needed.append(equation)
+    return needed[::-1]
 
 
 def _in_scope_of(equation: JaxprEqn, action: Callable[[], None]) -> None:

@@ -53,9 +53,7 @@ def is_readable(program: Any) -> bool:
     """Whether no kink can hide in a loop, a branch or another operation, and none is dear."""
     return not any(
         equation.primitive.name.startswith(_UNREAD)
-        or (
-            equation.primitive.name not in ("jit", "custom_jvp_call") and any(programs_in(equation))
-        )
+        or (equation.primitive.name not in ("jit", "custom_jvp_call") and programs_in(equation))
         for equation in equations(program)
     )
 
@@ -68,7 +66,8 @@ def with_kinks_replaced(function: Callable[[Array], Any], x: Array, replace: Rep
         flat = replace(pieces.reshape(len(pieces), -1).astype(x.dtype), is_norm)
         return flat.reshape(pieces.shape[1:]).astype(pieces.dtype)
 
-    outputs = _Lifter(in_any_shape).call(program, [_Plain(x, varies=True)])
+    lifter = _Lifter(in_any_shape, takes_roots=any(map(_is_root, equations(program))))
+    outputs = lifter.call(program, [_Plain(x, varies=True)])
     return jax.tree.unflatten(jax.tree.structure(shapes), [output.array for output in outputs])
 
 
@@ -91,7 +90,7 @@ class _Maximum:
 
     @functools.cached_property
     def array(self) -> Array:
-        return self.sign * self.replace(self.pieces, False)
+        return _signed(self.sign, self.replace(self.pieces, False))
 
 
 _Value = _Plain | _Maximum
@@ -100,6 +99,8 @@ _Value = _Plain | _Maximum
 @dataclasses.dataclass
 class _Lifter:
     replace: Replace
+    takes_roots: bool
+    """Whether a sum of squares could become a norm. Following them all is slow to trace."""
 
     def call(self, program: Any, inputs: list[_Value]) -> list[_Value]:
         return interpret(program, inputs, self._apply, _Plain)
@@ -115,12 +116,16 @@ class _Lifter:
             return [_Maximum(pieces, _sign(name), self.replace)]
         if (inner := called_by(equation)) is not None:
             return self.call(inner, inputs)
-        roots = _roots(equation, inputs) if is_readable else None
+        roots = _roots(equation, inputs) if is_readable and self.takes_roots else None
         return [_Plain(out, varies, roots) for out in bind(equation, [v.array for v in inputs])]
 
 
 def _sign(name: str) -> int:
     return -1 if "min" in name else 1
+
+
+def _signed(sign: int, array: Array) -> Array:
+    return array if sign > 0 else -array
 
 
 def _shape(variable: Any) -> tuple[int, ...]:
@@ -134,7 +139,9 @@ def _literal(variable: Any) -> float:
 
 def _along(pieces: Array, axes: Sequence[int], shape: tuple[int, ...]) -> Array:
     """The pieces of a reduction over `axes`, from those of its operand."""
-    return jnp.moveaxis(pieces, [axis + 1 for axis in axes], range(len(axes))).reshape(-1, *shape)
+    if len(pieces) > 1 or tuple(axes) != tuple(range(len(axes))):
+        pieces = jnp.moveaxis(pieces, [axis + 1 for axis in axes], range(len(axes)))
+    return pieces.reshape(-1, *shape)
 
 
 def _pieces_of_maximum(equation: JaxprEqn, inputs: list[_Value]) -> Array | None:
@@ -146,7 +153,7 @@ def _pieces_of_maximum(equation: JaxprEqn, inputs: list[_Value]) -> Array | None
             _shape(like),
         ):
             return value.pieces
-        return sign * jnp.broadcast_to(value.array, _shape(like))[None]
+        return _signed(sign, jnp.broadcast_to(value.array, (1, *_shape(like))))
 
     if name == "abs":
         return jnp.stack([inputs[0].array, -inputs[0].array])
@@ -158,10 +165,20 @@ def _pieces_of_maximum(equation: JaxprEqn, inputs: list[_Value]) -> Array | None
     return None
 
 
-def _pieces_of_norm(equation: JaxprEqn, inputs: list[_Value]) -> Array | None:
+def _name_called(equation: JaxprEqn) -> str | None:
+    return equation.params["name"] if equation.primitive.name == "jit" else None
+
+
+def _is_root(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    call = equation.params["name"] if name == "jit" else None
-    if name == "sqrt" or call == _ROOT or (name == "pow" and _literal(equation.invars[1]) == 0.5):
+    if name == "pow":
+        return _literal(equation.invars[1]) == 0.5
+    return name == "sqrt" or _name_called(equation) == _ROOT
+
+
+def _pieces_of_norm(equation: JaxprEqn, inputs: list[_Value]) -> Array | None:
+    call = _name_called(equation)
+    if _is_root(equation):
         return inputs[0].roots
     if call == "hypot" and jax.__path__[0] in called_by(equation).jaxpr.debug_info.func_src_info:
         return jnp.stack(jnp.broadcast_arrays(*(value.array for value in inputs)))

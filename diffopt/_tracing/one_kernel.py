@@ -105,7 +105,7 @@ def _kernel_of(jaxpr: Any) -> Callable[..., Any]:
 def _fits(jaxpr: Any) -> bool:
     if _mark() is None or jaxpr.effects or not all(map(_is_small_and_real, jaxpr.in_avals)):
         return False
-    steps = list(equations(jaxpr))
+    steps = equations(jaxpr)
     return len(steps) <= _MAX_EQUATIONS and all(map(_is_plain, steps))
 
 

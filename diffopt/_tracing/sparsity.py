@@ -69,7 +69,7 @@ def _call(program: Any, inputs: list[Any]) -> list[Any]:
 
 def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if equation.primitive.name in ("jit", "custom_jvp_call"):
-        return _call(next(programs_in(equation)), inputs)
+        return _call(programs_in(equation)[0], inputs)
     if any(map(sparse.issparse, inputs)):
         return _patterns(equation, inputs)
     if equation.effects or any(value is None for value in inputs):

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._base.control import select, when
-from diffopt._base.linalg import epsilon
+from diffopt._base.control import select, traced_once, when
+from diffopt._base.linalg import epsilon, padded
 from diffopt._base.tolerances import COARSE, FINE, HALF
 from diffopt._optimality.certificate import Errors, Expansion, Floors
 from diffopt._optimality.cones import Cones
+from diffopt._optimality.kkt_matrix import Matrix
 from diffopt._optimality.lifted import Lifted, Placed
+from diffopt._optimality.outline import Outline
 from diffopt._optimality.structure import structure_of
 from diffopt._problem.problem import Point, Problem, original_of
 from diffopt._problem.status import Status, first_status
@@ -49,6 +51,15 @@ class _State(NamedTuple):
     """Values that differ by no more than this may be the same."""
 
 
+class _Aim(NamedTuple):
+    predictor: Direction
+    step: Direction
+    primal: Array
+    """The part of `step` that is tried for z and the slack."""
+    dual: Array
+    merit: Merit
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class InteriorPoint(Solver):
     """Newton's method on a smooth problem that diffopt makes from the kinks of yours.
@@ -82,9 +93,10 @@ class InteriorPoint(Solver):
     def init(self, problem: Problem, start: Point) -> _State:
         lifted, zero = Lifted(problem, start.x), jnp.zeros_like(start.fun)
         if structure_of(problem, lifted, start.x.dtype).cost == math.inf:
+            outline = lifted.outline
             raise ValueError(
-                f"InteriorPoint has no room for {lifted.size} unknowns and {lifted.entries} kinks "
-                "whose derivatives are not sparse; use diffopt.solvers.LBFGS()"
+                f"InteriorPoint has no room for {outline.size} unknowns and {outline.entries} "
+                "kinks whose derivatives are not sparse; use diffopt.solvers.LBFGS()"
             )
         start = dataclasses.replace(start, _original=original_of(start))
         return _State(
@@ -106,15 +118,14 @@ class InteriorPoint(Solver):
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         lifted, old = Lifted(problem, state.point.x), state
         system, errors = newton_system(problem, lifted, state)
-        expansion, is_solved = system.expansion, errors.are_final(state.least_error)
-        predictor = system.predictor()
-        barrier = jnp.maximum(system.barrier(predictor), errors.least_gap / system.cones.degree)
-        moved, found = _advance(lifted, state, system, errors, predictor, barrier, is_solved)
-        state = select(is_solved, state, moved)
+        outline, expansion = lifted.outline, system.expansion
+        is_solved, aim = errors.are_final(state.least_error), _aim(system, errors, state.penalties)
+        found = search(lifted, system, state.placed, aim.step, aim.primal, aim.merit, is_solved)
+        state = select(is_solved, state, _moved(state, system, aim, found))
 
-        x, newton = state.placed.z[: lifted.size], predictor.z[: lifted.size]
-        last = finish.landed(problem, x, newton, expansion.units[: lifted.size])
-        multipliers = state.multipliers[lifted.constraints]
+        x, newton = state.placed.z[: outline.size], aim.predictor.z[: outline.size]
+        last = finish.landed(problem, x, newton, expansion.units[: outline.size])
+        multipliers = state.multipliers[outline.constraints]
         point = finish.judged(
             problem, jnp.where(is_solved, last, x), multipliers, errors.tolerances
         )
@@ -146,10 +157,10 @@ class InteriorPoint(Solver):
             (ends, Status.STALLED),
         )
         # At the end, the subgradient that the multipliers select, for `result.stationarity`.
-        grad = jnp.where(certified, expansion.residual[: lifted.size], point.grad)
+        grad = jnp.where(certified, expansion.residual[: outline.size], point.grad)
         diagnostics = {
             "kkt_error": errors.worst,
-            "barrier": barrier,
+            "barrier": aim.merit.barrier,
             "step_length": jnp.linalg.norm(point.x - old.point.x),
         }
         evaluations = found.trials + 2 + 2 * is_solved.astype(int)
@@ -158,51 +169,73 @@ class InteriorPoint(Solver):
 
 
 def newton_system(problem: Problem, lifted: Lifted, state: _State) -> tuple[NewtonSystem, Errors]:
-    roles, placed = state.roles, state.placed
-    counts = roles.has_barrier | (roles.is_equation & placed.wins)
-    cones = Cones(lifted, roles.has_barrier, counts, placed.slack, state.multipliers)
+    placed, outline = state.placed, lifted.outline
+    cones = _cones(outline, state.roles, placed, state.multipliers)
     at = jnp.concatenate([placed.z, cones.multipliers])
-    gradient = lifted.lagrangian_gradient(roles.has_barrier, cones.view)
-    derivatives = structure_of(problem, lifted, at.dtype).derivatives(gradient, at, lifted.unknowns)
-    expansion = Expansion.of(lifted, at, *derivatives, state.floors)
-    errors = Errors.of(lifted, expansion, cones, placed, state.floors)
+    gradient = lifted.lagrangian_gradient(cones.has_barrier, cones.view)
+    derivatives = structure_of(problem, lifted, at.dtype).derivatives(
+        gradient, at, outline.unknowns
+    )
+    return _factored(cones, placed, at, derivatives, state.floors, (state.damping, state.shift))
+
+
+@traced_once
+def _cones(outline: Outline, roles: Roles, placed: Placed, multipliers: Array) -> Cones:
+    counts = roles.has_barrier | (roles.is_equation & placed.wins)
+    return Cones(outline, roles.has_barrier, counts, placed.slack, multipliers)
+
+
+@traced_once
+def _factored(
+    cones: Cones,
+    placed: Placed,
+    at: Array,
+    derivatives: tuple[Array, Matrix],
+    floors: Floors,
+    shifts: tuple[Array, Array],
+) -> tuple[NewtonSystem, Errors]:
+    expansion = Expansion.of(cones.outline, at, *derivatives, floors)
+    errors = Errors.of(expansion, cones, placed, floors)
     least_barrier = errors.least_gap / cones.degree
-    shifts = state.damping, state.shift
-    return NewtonSystem.of(expansion, cones, state.floors, least_barrier, *shifts), errors
+    return NewtonSystem.of(expansion, cones, floors, least_barrier, *shifts), errors
 
 
-def _advance(
-    lifted: Lifted,
-    state: _State,
-    system: NewtonSystem,
-    errors: Errors,
-    predictor: Direction,
-    barrier: Array,
-    is_solved: Array,
-) -> tuple[_State, Search]:
+@traced_once
+def _aim(system: NewtonSystem, errors: Errors, penalties: Array) -> _Aim:
     """One step toward the central path."""
-    cones, eps = system.cones, epsilon(barrier)
+    cones, predictor = system.cones, system.predictor()
+    barrier = jnp.maximum(system.barrier(predictor), errors.least_gap / cones.degree)
     step = system.corrector(barrier, predictor, errors.noise)
-    primal, dual = system.lengths(step, eps**FINE * errors.worst)
-    needed = _PENALTY_MARGIN * jnp.abs((cones.multipliers + step.multipliers)[lifted.constraints])
-    merit = Merit(barrier, jnp.maximum(needed, (state.penalties + needed) / 2), errors.noise)
-    found = search(lifted, system, state.placed, step, primal, merit, skip=is_solved)
+    primal, dual = system.lengths(step, epsilon(barrier) ** FINE * errors.worst)
+    multipliers = (cones.multipliers + step.multipliers)[cones.outline.constraints]
+    needed = _PENALTY_MARGIN * jnp.abs(multipliers)
+    merit = Merit(barrier, jnp.maximum(needed, (penalties + needed) / 2), errors.noise)
+    return _Aim(predictor, step, primal, dual, merit)
 
-    multipliers = cones.unturned(cones.multipliers + dual * step.multipliers)
-    multipliers = cones.near_centre(barrier, found.placed.slack, multipliers)
-    # The multiplier of a frozen kink goes to the row that wins now.
-    is_frozen = state.roles.is_equation.at[lifted.kink_rows :].set(False)
-    of_winners = jnp.where(found.placed.wins, lifted.spread(lifted.total(multipliers)), 0)
+
+def _moved(state: _State, system: NewtonSystem, aim: _Aim, found: Search) -> _State:
+    eps = epsilon(state.damping)
     damping = jnp.where(
         found.part < _LEAST_PART, jnp.maximum(10 * state.damping, eps**COARSE), state.damping / 10
     )
     return state._replace(
         placed=found.placed,
-        multipliers=jnp.where(is_frozen, of_winners, multipliers),
-        penalties=merit.penalties,
+        multipliers=_new_multipliers(system.cones, state.roles, aim, found.placed),
+        penalties=aim.merit.penalties,
         shift=jnp.where(system.shift > 0, system.shift, state.shift),
         damping=jnp.where(damping < eps**HALF, 0, damping),
-    ), found
+    )
+
+
+@traced_once
+def _new_multipliers(cones: Cones, roles: Roles, aim: _Aim, placed: Placed) -> Array:
+    outline = cones.outline
+    multipliers = cones.unturned(cones.multipliers + aim.dual * aim.step.multipliers)
+    multipliers = cones.near_centre(aim.merit.barrier, placed.slack, multipliers)
+    # The multiplier of a frozen kink goes to the row that wins now.
+    is_frozen = padded(roles.is_equation[: outline.kink_rows], outline.rows)
+    of_winners = jnp.where(placed.wins, outline.spread(outline.total(multipliers)), 0)
+    return jnp.where(is_frozen, of_winners, multipliers)
 
 
 def _is_minimum(
@@ -220,6 +253,6 @@ def _is_minimum(
     lowest = jnp.minimum(state.lowest, finish.lowest_beside(problem, point.x, newton, state.floors))
     is_saddle = system.shift + state.damping > epsilon(noise) ** COARSE
     is_saddle |= finish.is_on_a_ridge(
-        lifted, state.roles, state.placed, state.multipliers, system.expansion.units
+        lifted.outline, state.roles, state.placed, state.multipliers, system.expansion.units
     )
     return (mismatch <= 2 * noise) & (finish.worth(point) <= lowest + noise) & ~is_saddle

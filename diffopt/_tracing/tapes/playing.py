@@ -49,7 +49,7 @@ class _Player:
         for result in program.out_avals:
             part = slice(start, start := start + math.prod(result.shape))
             results.append((part, result.shape, result.dtype))
-        length = max(sum(1 for _ in equations(program)), _LEAST_EQUATIONS)
+        length = max(len(equations(program)), _LEAST_EQUATIONS)
         return cls(tape, _CREDIT_FOR_EACH_EQUATION * length, results)
 
     def play(self, inputs: list[Any]) -> list[np.ndarray] | None:

@@ -80,7 +80,7 @@ def _apply(record: Recorder, equation: JaxprEqn, inputs: list[Slots]) -> Any:
     if rule := MOVES.get(name) or EXACT.get(name):
         return rule(record, *inputs, **params)
     if name in _CALLS:
-        return _call(record, next(programs_in(equation)), inputs)
+        return _call(record, programs_in(equation)[0], inputs)
     given: list[Any] = [variable.aval for variable in equation.invars]
     types: list[Any] = [variable.aval for variable in equation.outvars]
     if name in _CONTROL:

@@ -65,7 +65,7 @@ def search(
     def attempt(last: Search) -> Search:
         bend = when(last.trials == 1, correction, last.bend)
         part = 0.5 ** jnp.maximum(last.trials - 1, 0).astype(length.dtype)
-        x = (start.z + part * length * step.z + part**2 * bend.z)[: lifted.size]
+        x = (start.z + part * length * step.z + part**2 * bend.z)[: lifted.outline.size]
         x = x if lifted.bounds is None else jnp.clip(x, *lifted.bounds)
         new = lifted.place(x, cones.unturned(cones.slack + part * length * step.slack))
         is_good = rise(new) <= _ARMIJO * part * length * slope + merit.noise

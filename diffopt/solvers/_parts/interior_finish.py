@@ -5,10 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from diffopt._base.control import traced_once
 from diffopt._base.linalg import dot, epsilon, irregular, largest
 from diffopt._base.tolerances import COARSE, HALF
 from diffopt._optimality.certificate import Floors
-from diffopt._optimality.lifted import Lifted, Placed
+from diffopt._optimality.lifted import Placed
+from diffopt._optimality.outline import Outline
 from diffopt._problem.problem import Original, Point, Problem, original_of
 from diffopt.solvers._parts.interior_start import Roles
 from diffopt.solvers._parts.scaling import stacked, violations
@@ -42,18 +44,19 @@ def landed(problem: Problem, x: Array, step: Array, units: Array) -> Array:
     return problem.project(x)
 
 
-def frozen_ties(lifted: Lifted, roles: Roles, placed: Placed, units: Array) -> Array:
+def frozen_ties(outline: Outline, roles: Roles, placed: Placed, units: Array) -> Array:
     """The rows of frozen kinks that are level with their winner."""
-    ties = placed.slack <= epsilon(units) ** HALF * lifted.spread(units[lifted.size :])
+    ties = placed.slack <= epsilon(units) ** HALF * outline.spread(units[outline.size :])
     return roles.is_equation & ~placed.wins & ties
 
 
+@traced_once
 def is_on_a_ridge(
-    lifted: Lifted, roles: Roles, placed: Placed, multipliers: Array, units: Array
+    outline: Outline, roles: Roles, placed: Placed, multipliers: Array, units: Array
 ) -> Array:
     """Whether pieces tie in a kink that the objective falls with: another may lead downhill."""
-    falls = lifted.spread(lifted.total(multipliers)) < 0
-    return jnp.any(falls & frozen_ties(lifted, roles, placed, units))
+    falls = outline.spread(outline.total(multipliers)) < 0
+    return jnp.any(falls & frozen_ties(outline, roles, placed, units))
 
 
 def lowest_beside(problem: Problem, x: Array, step: Array, floors: Floors) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from diffopt._base.linalg import epsilon, largest, length, positive_or
+from diffopt._base.linalg import epsilon, largest, length, padded, positive_or
 from diffopt._base.tolerances import HALF
 from diffopt._optimality.certificate import Floors
 from diffopt._optimality.lifted import Lifted, Placed
@@ -29,7 +29,7 @@ def first_iterate(
     problem: Problem, lifted: Lifted, start: Point
 ) -> tuple[Placed, Array, Roles, Floors]:
     """The point and its multipliers, and what stays the same from then on."""
-    x, eps, room = start.x, epsilon(start.x), [start.x[:0]]
+    outline, x, eps, room = lifted.outline, start.x, epsilon(start.x), [start.x[:0]]
     units = jnp.where(jnp.abs(x) > eps**HALF * largest(x), jnp.abs(x), positive_or(largest(x), 1))
     if problem.bounds is not None:
         lower, upper = problem.bounds
@@ -37,27 +37,24 @@ def first_iterate(
         inside = jnp.clip(x, lower + _ROOM_AT_BOUNDS * units, upper - _ROOM_AT_BOUNDS * units)
         x = jnp.where(lower == upper, lower, inside)
         room = [x - lower, upper - x]
-    if lifted.is_equality.size:
+    if outline.is_equality.size:
         margins = _ROOM_AT_CONSTRAINTS * Scaling.at(problem, x).slope * length(units) / x.size**0.5
         distance = jnp.maximum(jnp.abs(stacked(problem, x)), margins)
-        room.insert(0, jnp.where(lifted.is_equality, 0, distance))
+        room.insert(0, jnp.where(outline.is_equality, 0, distance))
     rest = jnp.concatenate(room)
     counts = (rest > 0) & jnp.isfinite(rest)
     barrier = _FIRST_BARRIER * positive_or(jnp.mean(jnp.abs(start.grad) * units), 1)
     of_rest = jnp.where(counts, barrier / rest, 0)
 
-    slack, weights, shares = lifted.first_guess(x, of_rest[: lifted.is_equality.size])
+    slack, weights, shares = lifted.first_guess(x, of_rest[: outline.is_equality.size])
     is_lifted, weights = weights > 0, jnp.where(jnp.isfinite(weights), weights, 0)
     roles = Roles(
         jnp.concatenate([is_lifted & jnp.isfinite(slack), counts]),
-        jnp.pad(
-            jnp.concatenate([~is_lifted, lifted.is_equality]),
-            (0, lifted.rows - lifted.constraints.stop),
-        ),
+        padded(jnp.concatenate([~is_lifted, outline.is_equality]), outline.rows),
     )
     slack = jnp.where(roles.has_barrier, jnp.concatenate([slack, rest]), 0)
     placed = lifted.place(x, slack)
-    shares = jnp.where(is_lifted, shares, placed.wins[: lifted.kink_rows].astype(x.dtype))
+    shares = jnp.where(is_lifted, shares, placed.wins[: outline.kink_rows].astype(x.dtype))
     multipliers = jnp.concatenate([weights * shares, of_rest])
     # What another solver leaves of a 0 is no size. Taken for one, it would hold that unknown fast.
     effects = jnp.abs(start.grad * x)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt._base.control import select, when
-from diffopt._base.linalg import dot, epsilon, positive_or
+from diffopt._base.linalg import dot, epsilon, padded, positive_or
 from diffopt._base.tolerances import COARSE, HALF, LOCATED
 from diffopt._optimality.certificate import Expansion, Floors
 from diffopt._optimality.cones import Cones
@@ -55,9 +55,7 @@ class NewtonSystem(NamedTuple):
         primal = positive_or(eps**HALF * slopes + 16 * eps * bends, 1)
 
         # Along a flat floor without end, even the least barrier would push x off to infinity.
-        tether = jnp.pad(
-            least_barrier / ranges[: floors.sizes.size] ** 2, (0, size - floors.sizes.size)
-        )
+        tether = padded(least_barrier / ranges[: floors.sizes.size] ** 2, size)
 
         def diagonals(shift: Array) -> tuple[Array, Array]:
             added = (shift + damping) * stiffness + tether
@@ -95,7 +93,7 @@ class NewtonSystem(NamedTuple):
         chosen = gap * jnp.clip(predicted / positive_or(gap, 1), 0, 1) ** 3
         jam = jnp.minimum(_POOR_STEP / jnp.minimum(primal, dual), _MAX_RISE)
         chosen = jnp.where(jam > 1, jam * gap, chosen)
-        step = jnp.pad(predictor.z, (0, slack.size))
+        step = padded(predictor.z, self.wanted.size)
         curvature = dot(step, expansion.matrix.times(step) + self.wanted * step)
         unbalanced = dot(jnp.abs(expansion.residual), expansion.units)
         chosen = jnp.maximum(chosen, jnp.minimum(curvature / 10, _MAX_RISE * gap))
