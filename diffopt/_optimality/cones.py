@@ -4,6 +4,7 @@ those of a norm.
 The rows of each norm are turned so that the Nesterov-Todd scaling W is diagonal, as it is for the
 other rows. A turned block is ((y0 + y1) / sqrt 2, (y0 - y1) / sqrt 2, y2, ...), after a reflection
 of (y1, y2, ...). All vectors here are turned, except where it says otherwise.
+What is under `jit` is traced once for each shape.
 """
 
 from collections.abc import Callable
@@ -35,7 +36,9 @@ class Cones:
         self.slack = jnp.where(has_barrier, self.turned(slack), 0)
         self.multipliers = self.turned(multipliers)
         self._middle = jnp.where(has_barrier, self.scaling * self.multipliers, 1)
-        self._unit = self._in_norms(ones, lambda _, y: _mixed(jnp.zeros_like(y).at[0].set(1)), ones)
+        self._unit = self._in_norms(
+            ones, lambda _, y: _mixed(_with_first(1, jnp.zeros_like(y))), ones
+        )
         self.degree = jnp.maximum(self.sum(self._unit**2), 1)
 
     def tree_flatten(self) -> tuple[list[Any], None]:
@@ -57,7 +60,7 @@ class Cones:
         """What the products in the norms' cones have across their axes; 0 on the central path."""
 
         def across(_: Site, slack: Array, multipliers: Array) -> Array:
-            return jnp.abs(_product(_mixed(slack), _mixed(multipliers))).at[0].set(0)
+            return _with_first(0, jnp.abs(_product(_mixed(slack), _mixed(multipliers))))
 
         return self.sum(self._in_norms(0 * self.slack, across, self.slack, self.multipliers))
 
@@ -82,7 +85,9 @@ class Cones:
         """For a change of each, the share of the way to the boundary that it takes."""
 
         def rate(change: Array) -> Array:
-            rates = self._in_norms(-change / self._middle, _rate, self._middle, change)
+            rates = self._in_norms(
+                -change / self._middle, lambda _, *y: _rate(*y), self._middle, change
+            )
             return jnp.abs(jnp.max(jnp.where(self.has_barrier, rates, 0), initial=0))
 
         return rate(slack / self.scaling), rate(multipliers * self.scaling)
@@ -100,7 +105,7 @@ class Cones:
         the central path."""
 
         def inside(_: Site, y: Array) -> Array:
-            return y.at[0].set(jnp.maximum(y[0], _length(y[1:]) + inner_margin(y[0])))
+            return _with_first(jnp.maximum(y[0], _length(y[1:]) + inner_margin(y[0])), y)
 
         clipped = jnp.clip(
             multipliers, barrier / slack / _CENTRALITY, barrier / slack * _CENTRALITY
@@ -117,7 +122,7 @@ class Cones:
         for site in (site for site in self.outline.sites if site.is_norm):
             block = function(site, *map(site.of, vectors))
             block = jnp.where(site.of(self.has_barrier), block, site.of(others))
-            others = others.at[site.rows].set(block.ravel())
+            others = lax.dynamic_update_slice(others, block.ravel(), [site.first_row])
         return others
 
     def _nesterov_todd(self, site: Site, slack: Array, multipliers: Array) -> Array:
@@ -127,47 +132,64 @@ class Cones:
         twice_gamma = jnp.sqrt(2 + 2 * jnp.maximum(jnp.sum(s * y, axis=0), 1))
         axis, length = s[1:] - y[1:], _length(s[1:] - y[1:])
         sign = jnp.where(axis[0] < 0, -1, 1).astype(slack.dtype)
-        mirror = (axis / positive_or(length, 1)[None]).at[0].add(sign)
-        self._mirrors[site.rows.start] = jnp.nan_to_num(mirror / _length(mirror)[None])
+        mirror = axis / positive_or(length, 1)[None]
+        mirror = _with_first(mirror[0] + sign, mirror)
+        self._mirrors[site.first_row] = jnp.nan_to_num(mirror / _length(mirror)[None])
         stretch = ((s[0] + y[0] + length) / twice_gamma) ** -sign
-        stretches = jnp.ones_like(slack).at[0].set(stretch).at[1].set(1 / stretch)
+        stretches = jnp.concatenate([jnp.stack([stretch, 1 / stretch]), jnp.ones_like(slack[2:])])
         return stretches * jnp.sqrt(sizes[0] / sizes[1])[None]
 
     def _reflected(self, site: Site, y: Array) -> Array:
-        mirror = self._mirrors[site.rows.start]
-        return y.at[1:].add(-2 * mirror * jnp.sum(mirror * y[1:], axis=0, keepdims=True))
+        return _reflected(self._mirrors[site.first_row], y)
 
 
+@jax.jit
+def _reflected(mirror: Array, y: Array) -> Array:
+    rest = y[1:] - 2 * mirror * jnp.sum(mirror * y[1:], axis=0, keepdims=True)
+    return jnp.concatenate([y[:1], rest])
+
+
+@jax.jit
 def _mixed(y: Array) -> Array:
     """It is its own inverse."""
     return jnp.concatenate([jnp.stack([y[0] + y[1], y[0] - y[1]]) * 0.5**0.5, y[2:]])
+
+
+def _with_first(row: Array | float, y: Array) -> Array:
+    """`y.at[0].set(row)`, which is far slower to trace."""
+    return jnp.concatenate([jnp.full_like(y[:1], row), y[1:]])
 
 
 def _on_cones(function: Callable[[Array, Array], Array]) -> Callable[..., Array]:
     return lambda _, a, b: _mixed(function(_mixed(a), _mixed(b)))
 
 
+@jax.jit
 def _length(y: Array) -> Array:
     return jnp.sqrt(jnp.sum(y**2, axis=0))
 
 
+@jax.jit
 def _size(y: Array) -> Array:
     """The root of the determinant, y0^2 - |y1|^2."""
     length = _length(y[1:])
     return jnp.sqrt(jnp.maximum(y[0] - length, inner_margin(y[0]) / 8) * (y[0] + length))
 
 
+@jax.jit
 def _product(a: Array, b: Array) -> Array:
     """Jordan's."""
     return jnp.concatenate([jnp.sum(a * b, axis=0, keepdims=True), a[:1] * b[1:] + b[:1] * a[1:]])
 
 
+@jax.jit
 def _quotient(a: Array, b: Array) -> Array:
     first = ((a[0] * b[0] - jnp.sum(a[1:] * b[1:], axis=0)) / _size(b) ** 2)[None]
     return jnp.concatenate([first, (a[1:] - first * b[1:]) / b[:1]])
 
 
-def _rate(_: Any, point: Array, change: Array) -> Array:
+@jax.jit
+def _rate(point: Array, change: Array) -> Array:
     size = _size(_mixed(point))[None]
     p, d = _mixed(point) / size, _mixed(change) / size
     along = p[:1] * d[:1] - jnp.sum(p[1:] * d[1:], axis=0, keepdims=True)

@@ -66,7 +66,7 @@ class Norm(NamedTuple):
         value, is_lifted = self.value(), wanted[0] > 0
         height = jnp.maximum(wanted[0] - Norm(wanted[1:]).value(), inner_margin(value + wanted[0]))
         t = value + jnp.where(is_lifted, height, 0)
-        wins = jnp.zeros(wanted.shape, bool).at[0].set(True)
+        wins = jnp.broadcast_to(jnp.arange(len(wanted))[:, None] == 0, wanted.shape)
         return t, jnp.where(is_lifted[None], -self.rows(t), t[None]), wins
 
 

@@ -9,7 +9,6 @@ from diffopt._optimality.lifted import Lifted
 from diffopt._optimality.structure import structure_of
 from diffopt._problem.checkpoint import Checkpoint
 from diffopt._problem.task import Task
-from diffopt._tracing.jaxprs import equations
 from diffopt._tracing.lifting import is_readable
 from diffopt.solvers._bfgs import BFGS
 from diffopt.solvers._exact_penalty import ExactPenalty
@@ -84,7 +83,7 @@ def _newton_step(task: Task) -> NewtonStep:
     assert problem._source is not None
     if not all(is_readable(code.jaxpr) for code in problem._source.codes):
         return NewtonStep.OUT_OF_REACH
-    if sum(len(equations(code.jaxpr)) for code in problem._source.codes) > _MAX_EQUATIONS:
+    if sum(len(code.equations) for code in problem._source.codes) > _MAX_EQUATIONS:
         return NewtonStep.OUT_OF_REACH
     try:
         lifted = Lifted(problem, x)

@@ -23,6 +23,7 @@ Replace = Callable[[Array, bool], Array]
 """From the pieces, as [piece, entry], and whether the kink is a norm, to a value for each entry."""
 
 _ROOT, _NORM = "diffopt_root", "diffopt_norm"
+_PLAIN_WITH_A_PROGRAM = "jit", "custom_jvp_call", "scatter-add", "scatter-sub"
 _UNREAD = tuple(
     """
     conv_general cummax cummin debug_ eig io_callback pure_callback reduce_window scatter-max
@@ -53,7 +54,7 @@ def is_readable(program: Any) -> bool:
     """Whether no kink can hide in a loop, a branch or another operation, and none is dear."""
     return not any(
         equation.primitive.name.startswith(_UNREAD)
-        or (equation.primitive.name not in ("jit", "custom_jvp_call") and programs_in(equation))
+        or (programs_in(equation) and equation.primitive.name not in _PLAIN_WITH_A_PROGRAM)
         for equation in equations(program)
     )
 

@@ -61,9 +61,13 @@ class Code:
         return jax.jit(jaxpr_as_fun(self.jaxpr))
 
     @functools.cached_property
+    def equations(self) -> list[Any]:
+        return equations(self.jaxpr)
+
+    @functools.cached_property
     def calls_back(self) -> bool:
         """Whether Python code runs, and may raise, while this does."""
-        return any("callback" in equation.primitive.name for equation in equations(self.jaxpr))
+        return any("callback" in equation.primitive.name for equation in self.equations)
 
     def shapes(self) -> Any:
         """The types of the results. Unlike those of `jax.eval_shape` they name their mesh."""
@@ -210,4 +214,4 @@ def _are_the_same(old: _Lease, new: _Lease) -> bool:
 
 
 def _outline(code: Code) -> Any:
-    return code.jaxpr.in_avals, [equation.primitive for equation in equations(code.jaxpr)]
+    return code.jaxpr.in_avals, [equation.primitive for equation in code.equations]

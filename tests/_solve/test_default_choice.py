@@ -81,6 +81,25 @@ def partly_hidden(x):
     return lasso(x) + 3 * jnp.sum(jnp.where(x[:3] > 1, x[:3] - 1, 1 - x[:3]))
 
 
+@pytest.mark.parametrize("nodes", [8, 400])
+def test_a_flow_whose_balance_is_a_segment_sum(nodes):
+    random, ring = np.random.default_rng(nodes), np.arange(nodes)
+    tails, heads = np.tile(ring, 2), np.append(ring + 1, ring + 3) % nodes
+    costs, supply = random.uniform(1, 2, 2 * nodes), random.normal(size=nodes)
+    supply -= supply.mean()
+
+    def imbalance(flow):
+        return jax.ops.segment_sum(flow, tails, nodes).at[heads].add(-flow) - supply
+
+    result = minimize(lambda flow: costs @ jnp.abs(flow), np.zeros(2 * nodes), eq=imbalance)
+    incidence = np.eye(nodes)[tails].T - np.eye(nodes)[heads].T
+    best = scipy.optimize.linprog(
+        np.tile(costs, 2), A_eq=np.hstack([incidence, -incidence]), b_eq=supply
+    )
+    assert (result.certified, result.solver) == (True, "InteriorPoint()")
+    assert result.fun == pytest.approx(best.fun, rel=1e-9)
+
+
 def test_a_kink_that_cannot_be_read_is_handed_over():
     whole = minimize(partly_hidden, np.zeros(30), history=True)
     assert (whole.status, whole.certified, whole.solver) == (

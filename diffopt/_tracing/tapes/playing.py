@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from diffopt._base.control import is_staging, is_traced
-from diffopt._tracing.jaxprs import equations
 from diffopt._tracing.one_kernel import can_mark
 from diffopt._tracing.program import Code, Programs, programs_of_call, split
 from diffopt._tracing.tapes.machine import Tape
@@ -39,7 +38,8 @@ class _Player:
     results: list[tuple[slice, tuple[int, ...], np.dtype]]
 
     @classmethod
-    def of(cls, program: Any) -> "_Player | None":
+    def of(cls, code: Code) -> "_Player | None":
+        program = code.jaxpr
         # A NumPy array cannot have a weak type.
         if any(getattr(result, "weak_type", False) for result in program.out_avals):
             return None
@@ -49,7 +49,7 @@ class _Player:
         for result in program.out_avals:
             part = slice(start, start := start + math.prod(result.shape))
             results.append((part, result.shape, result.dtype))
-        length = max(len(equations(program)), _LEAST_EQUATIONS)
+        length = max(len(code.equations), _LEAST_EQUATIONS)
         return cls(tape, _CREDIT_FOR_EACH_EQUATION * length, results)
 
     def play(self, inputs: list[Any]) -> list[np.ndarray] | None:
@@ -109,4 +109,4 @@ def taped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _player(code: Code) -> _Player | None:
-    return code.noted("player", lambda: _Player.of(code.jaxpr))
+    return code.noted("player", lambda: _Player.of(code))
