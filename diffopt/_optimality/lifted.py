@@ -89,7 +89,10 @@ class Lifted:
         return lax.select(self.bounds[0] == self.bounds[1], self.bounds[0], x)
 
     def value_and_rows(self, z: Array, has_barrier: Array) -> tuple[Array, Array]:
-        x, t = self.pinned(z[: self.outline.size]), z[self.outline.size :]
+        return self._value_and_rows(z[: self.outline.size], z[self.outline.size :], has_barrier)
+
+    def _value_and_rows(self, x: Array, t: Array, has_barrier: Array) -> tuple[Array, Array]:
+        x = self.pinned(x)
         outside = [] if self.bounds is None else [self.bounds[0] - x, x - self.bounds[1]]
 
         def visit(kink: Kink, site: Site) -> Any:
@@ -97,18 +100,23 @@ class Lifted:
             return own, kink.rows(own, site.of(has_barrier)[0])
 
         value, constraints, part = self._walk(x, visit)
-        return value, flatten([part(1), constraints, outside], z.dtype)
+        return value, flatten([part(1), constraints, outside], x.dtype)
 
     def lagrangian_gradient(
         self, has_barrier: Array, view: Callable[[Array], Array]
     ) -> Callable[[Array], Array]:
         """As a function of (z, multipliers), where the multipliers are those of `view(rows)`."""
 
-        def lagrangian(point: Array) -> Array:
-            value, rows = self.value_and_rows(point[: self.outline.unknowns], has_barrier)
-            return value + dot(point[self.outline.unknowns :], view(rows))
+        def viewed(x: Array, t: Array) -> tuple[Array, Array]:
+            value, rows = self._value_and_rows(x, t, has_barrier)
+            return value, view(rows)
 
-        return jax.grad(steady(lagrangian))
+        def gradient(point: Array) -> Array:
+            size, unknowns = self.outline.size, self.outline.unknowns
+            (value, rows), pull_back = jax.vjp(steady(viewed), point[:size], point[size:unknowns])
+            return flatten([pull_back((jnp.ones_like(value), point[unknowns:])), rows], point.dtype)
+
+        return gradient
 
     def place(self, x: Array, slack: Array) -> Placed:
         """The t that leave about this slack at x, whatever the pieces' curvature has done to it.
