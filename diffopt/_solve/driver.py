@@ -23,6 +23,7 @@ from diffopt._problem.task import Task
 from diffopt._solve.history import Recorder, Room, blank_history
 from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
+from diffopt._solve.taping import plays_steps, stretch_of
 from diffopt._tracing.one_kernel import run_on_one_cpu
 from diffopt._tracing.program import Programs
 from diffopt._tracing.tapes.playing import as_jax_arrays, played
@@ -31,7 +32,7 @@ from diffopt.solvers._parts.solver import Solver
 _STRETCH_SECONDS = 0.2
 _MAX_STRETCH_GROWTH = 1000
 _FIXED_STRETCH = 100
-_SHORT_RING, _LONG_RING = 16, 1024
+_SHORT_RING, _LONG_RING = 64, 1024
 """Rows of history. A tape copies them all in every step."""
 
 
@@ -50,8 +51,9 @@ class Plan:
     """Called after every step; the solve stops if it returns true."""
 
     def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
-        longest = _SHORT_RING if self.solver._takes_few_steps else _LONG_RING
-        ring = longest if in_stretches else None
+        ring = None
+        if in_stretches and self.history:
+            ring = _SHORT_RING if plays_steps(task, self.solver) else _LONG_RING
         room = Room.of(task.layout, self.max_steps, ring) if self.history else None
         return stages_of(task, x0, self.solver, room)
 
@@ -125,7 +127,7 @@ class Driver:
 
     def _call(self, plan: Plan, stages: Programs, stage: str, *inputs: Any) -> Any:
         """A tape's results are NumPy arrays."""
-        is_brief = stage != "advance" or plan.solver._takes_few_steps
+        is_brief = stage != "advance" or plays_steps(self.task, plan.solver)
         if is_brief and (results := played(stages, stage, *inputs)) is not None:
             return results
         if self.is_on_one_cpu:
@@ -166,7 +168,8 @@ class Driver:
         longest = max_steps if self.run.history is None else len(self.run.history.fun)
         # An exception takes the whole stretch with it.
         longest = 1 if calls_back or plan.each_step else longest
-        nit, stretch = int(self.run.nit), _FIXED_STRETCH if self.in_lockstep else 1
+        fixed = self._fixed_stretch()
+        nit, stretch = int(self.run.nit), fixed or 1
         with contextlib.closing(ProgressBar()) as bar:
             while nit < max_steps and int(self.run.status) == Status.RUNNING:
                 started, stretch = time.monotonic(), min(stretch, longest)
@@ -185,11 +188,20 @@ class Driver:
                     bar.update(nit, self.task.sign * float(run.best.fun))
                 if plan.each_step is not None and plan.each_step(run):
                     return Status.INTERRUPTED
-                if not self.in_lockstep:
+                if not fixed:
                     now = time.monotonic()
                     room = min(_STRETCH_SECONDS, deadline - now) / (now - started + 1e-9)
                     stretch = max(1, int(stretch * min(room, _MAX_STRETCH_GROWTH)))
         return Status.STEP_LIMIT
+
+    def _fixed_stretch(self) -> int:
+        """0 if the clock is to set it."""
+        if self.in_lockstep:
+            return _FIXED_STRETCH
+        was_played = isinstance(self.run.best_x, np.ndarray)
+        if was_played and self.plan.deadline is None and plays_steps(self.task, self.plan.solver):
+            return stretch_of(self.stages.code("advance"))
+        return 0
 
     def _finish(self, cut_short: Status) -> Result:
         inputs = outcome_of(self.run), cut_short.value

@@ -12,6 +12,7 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import diffopt
+from diffopt._solve import driver, taping
 from diffopt._tracing.one_kernel import can_mark
 from diffopt._tracing.program import programs_of_call
 from diffopt._tracing.tapes import machine, playing
@@ -218,6 +219,49 @@ def test_a_new_function_of_a_known_size_compiles_nothing(caplog):
     with jax.log_compiles():
         answers(3)
     assert "XLA compilation" not in caplog.text
+
+
+@pytest.mark.parametrize("solver", [None, diffopt.solvers.BFGS()], ids=repr)
+def test_a_gradient_method_with_few_unknowns_compiles_nothing(solver, caplog):
+    def solve(k):
+        def fun(x):
+            return jnp.abs(x[0] - k) + (x[1] - 1) ** 2
+
+        start, options = np.zeros(2, np.float32), {"ineq": lambda x: x[0] - k + 1}
+        found = diffopt.minimize(fun, start, solver, **options)
+        assert found.success
+        assert_allclose(found.x, [k - 1, 1], atol=2e-3)
+        recorded = diffopt.minimize(fun, start, solver, history=True, **options)
+        assert_array_equal(recorded.x, found.x)
+        assert len(recorded.history.fun) == int(found.nit) + 1
+
+    solve(2)
+    with jax.log_compiles():
+        solve(3)
+    assert "XLA compilation" not in caplog.text
+
+
+def test_compiled_code_takes_over_at_the_same_step_whatever_the_clock_says(monkeypatch):
+    monkeypatch.setattr(playing, "_CREDIT_FOR_EACH_EQUATION", 1000)
+    monkeypatch.setattr(taping, "_WORK_OF_A_STRETCH", 3e5)
+    problem, real = diffopt.problems.set_b()["Shor"], driver.played
+
+    def steps_played(seconds):
+        ends = []
+
+        def played(stages, name, *inputs):
+            if (run := real(stages, name, *inputs)) is not None and name == "advance":
+                ends.append(int(run.nit))
+            return run
+
+        monkeypatch.setattr(driver, "played", played)
+        monkeypatch.setattr(driver, "_STRETCH_SECONDS", seconds)
+        found = diffopt.minimize(lambda x: problem.fun(x), problem.x0, diffopt.solvers.RAlgorithm())
+        assert problem.error(found.fun) < 1e-6
+        assert 0 < ends[-1] < found.nit
+        return ends
+
+    assert steps_played(1e-9) == steps_played(10.0)
 
 
 def test_a_solve_under_grad_gives_jax_arrays_and_the_same_digits():

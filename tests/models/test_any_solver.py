@@ -44,8 +44,20 @@ def test_a_regular_matrix(solver):
         assert fit.fun == pytest.approx(regular.fit(unit * MATRIX, p).fun, rel=5e-4)
 
 
-@pytest.mark.parametrize("model", any_solver.MODELS, ids=lambda model: model.__name__)
-def test_every_model_by_every_solver(model, capsys):
+def test_the_example_has_the_models_that_are_solved_above():
+    assert any_solver.cubic_curve(None) == pytest.approx(3.1885544, rel=1e-6)
+    assert any_solver.quadratic_curve(None) == pytest.approx(1.05562, rel=1e-5)
+    assert any_solver.regular_matrix(RAlgorithm()) == pytest.approx(
+        any_solver.regular_matrix(None), rel=5e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [any_solver.nozzle_wall, any_solver.periodic_image, any_solver.variational_problem],
+    ids=lambda model: model.__name__,
+)
+def test_the_other_models_by_every_solver(model, capsys):
     default, cells = any_solver.row(model)
     assert len(cells) == 3
     for answer, evaluations in cells:
@@ -53,7 +65,7 @@ def test_every_model_by_every_solver(model, capsys):
         if model is any_solver.nozzle_wall:
             assert answer > 65_000  # the best cone gives 60 kN
         else:
-            has_kinks = model in (any_solver.periodic_image, any_solver.regular_matrix)
+            has_kinks = model is any_solver.periodic_image
             assert answer == pytest.approx(default, rel=1e-3 if has_kinks else 1e-6)
     any_solver.show(model, default, cells)
     assert f"({evaluations})" in capsys.readouterr().out
