@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Never
 
 import numpy as np
 
+from diffopt._base.control import is_staging
 from diffopt._base.inputs import as_args, warn_if_precision_is_lost
 from diffopt._base.layout import Layout
 from diffopt._base.options import require_count, require_function, require_range
@@ -21,6 +22,7 @@ from diffopt._solve.choice import solver_for
 from diffopt._solve.driver import Plan
 from diffopt._solve.implicit import solve_differentiably
 from diffopt._solve.watching import Callback, watcher
+from diffopt._tracing.program import split
 from diffopt.solvers._parts.solver import Solver
 
 Function = Callable[..., Any]
@@ -181,6 +183,7 @@ def prepare(
         given.resume,
         may_choose,
         watcher(task, fixed, given.callback, bool(given.log)),
+        None if is_staging() else split(statement)[1].around,
     )
     return Prepared(task, x0, fixed, plan)
 

@@ -19,7 +19,7 @@ from scipy import sparse
 from diffopt._base.control import is_real, is_traced
 from diffopt._tracing.jaxprs import bind, interpret, programs_in
 
-_ENTRYWISE = "add add_any convert_element_type copy div mul neg select_n sub".split()  # noqa: SIM905
+_ENTRYWISE = "add add_any convert_element_type copy div mul neg polynomial select_n sub".split()  # noqa: SIM905
 _RESHAPING = "reshape", "squeeze"
 _MOVING = """
     broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad rev scatter slice

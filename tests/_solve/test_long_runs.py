@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from diffopt import Status, load_checkpoint, minimize, save_checkpoint
-from diffopt._solve import driver, progress
+from diffopt._solve import driver, progress, taping
 from diffopt.models import curves
 from diffopt.solvers import BFGS, LBFGS, FixedStep, RAlgorithm
 
@@ -88,6 +88,7 @@ def test_a_file_keeps_the_names_of_its_format(name, tmp_path):
 
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
+    monkeypatch.setattr(taping, "_WORK_OF_A_STRETCH", 0)  # or the first would be the last
     monkeypatch.setattr(
         progress.ProgressBar, "update", lambda *_: signal.raise_signal(signal.SIGINT)
     )

@@ -56,6 +56,23 @@ def test_each_function_at_zeros_infinities_and_nan(dtype, rtol):
     assert_as_xla(everything, *np.meshgrid(*[EDGES.astype(dtype)] * 2, indexing="ij"), rtol=rtol)
 
 
+@pytest.mark.parametrize("name", sorted({*machine.FUNCTIONS} - {"erf"}))
+def test_the_first_two_derivatives_of_each_function(name):
+    """A new JAX may write one with an operation that the machine lacks."""
+
+    def total(x):
+        return jnp.sum(getattr(lax, name)(x))
+
+    assert_as_xla(lambda x: (jax.grad(total)(x), jax.hessian(total)(x)), np.array([0.2, 0.7]))
+
+
+def test_a_polynomial_and_its_derivatives():
+    def total(coefficients, t):
+        return jnp.sum(jnp.polyval(coefficients, t) ** 2) + jnp.polyval(coefficients[:1], t).sum()
+
+    assert_as_xla(jax.hessian(total, (0, 1)), CUBE[0, 0], CUBE[1, :, 0], rtol=1e-12)
+
+
 def test_float32_is_rounded_after_each_operation():
     one, tiny = np.float32(1), np.float32(1e-9)
     assert play(lambda a, b: ((a + b) - a, a / b**5, 0.1 * a), one, tiny) == (

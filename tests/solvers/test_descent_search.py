@@ -16,7 +16,8 @@ def search(x, units):
         return jnp.max(jnp.abs(x / units - 1))
 
     problem = Problem(evaluate=lambda x: Point(x, *jax.value_and_grad(fun)(x)), unravel=lambda x: x)
-    return descent_search(problem, problem.evaluate(x), 1e-10 * units, jnp.asarray(1e-12)).lowest
+    start, noise = problem.evaluate(x), jnp.asarray(1e-12)
+    return descent_search(problem, start, 1e-10 * units, jnp.inf, noise).lowest
 
 
 @pytest.mark.parametrize("units", [np.ones(6), np.geomspace(1e-9, 1e9, 6)])

@@ -78,6 +78,18 @@ def _logistic(record: Recorder, a: Slots, **_: Any) -> Slots:
     return record("div", ONE, record("add", ONE, record("exp", _negative(record, a))))
 
 
+def _one_minus_square(record: Recorder, a: Slots) -> Slots:
+    return record("mul", record("add", ONE, a), record("sub", ONE, a))
+
+
+def _polynomial(record: Recorder, a: Slots, *coefficients: Slots, **_: Any) -> Slots:
+    """By Horner's rule. The constant term is the first."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = record("add", record("mul", total, a), coefficient)
+    return np.full(np.broadcast_shapes(a.shape, total.shape), total)
+
+
 def _rows(a: Slots, *groups: Sequence[int]) -> Slots:
     """With the axes of all but the last group in front, and those of the last made one, behind."""
     front, last = [axis for group in groups[:-1] for axis in group], list(groups[-1])
@@ -215,6 +227,8 @@ REAL: dict[str, Rule] = {
     "exp2": lambda record, a, **_: record("pow", record.constant(2), a),
     "log2": lambda record, a, **_: record("div", record("log", a), record.constant(math.log(2))),
     "logistic": _logistic,
+    "one_minus_square": _one_minus_square,
+    "polynomial": _polynomial,
     "reduce_prod": _fold("mul", 1),
     "cumprod": _running("mul"),
     "cholesky": _cholesky,

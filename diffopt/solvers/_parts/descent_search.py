@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from diffopt._base.control import select, when
 from diffopt._base.linalg import dot, epsilon, largest, positive_or
-from diffopt._base.tolerances import FINE, HALF
+from diffopt._base.tolerances import FINE
 from diffopt._problem.problem import Point, Problem, has_direction, is_lower
 
 _GROWTH = 8
@@ -27,6 +27,8 @@ class Descent(NamedTuple):
     lowest: Point
     """The point itself, if no trial was lower."""
     evaluations: Array
+    is_on_a_slope: Array
+    """Whether the way down is still nearly as steep far off, however little it has gained."""
 
 
 class _Hull(NamedTuple):
@@ -40,8 +42,11 @@ class _Hull(NamedTuple):
     """Of each gradient along `direction`; not negative once there is no way down."""
 
 
-def descent_search(problem: Problem, start: Point, shortest: Array, noise: Array) -> Descent:
-    """Look for a point more than `noise` below `start`, and at least `shortest` away in some x."""
+def descent_search(
+    problem: Problem, start: Point, shortest: Array, far: Array, noise: Array
+) -> Descent:
+    """Look for a point below `start` by more than `noise`, or on a slope that goes on as `far`
+    as that. No trial is nearer than `shortest` in every x."""
     size = start.x.size
     rows = min(size + 2, int(np.clip(_MAX_ENTRIES // size, *_ROWS)))
     blank, zero = jnp.zeros((rows, size), start.x.dtype), jnp.zeros_like(start.fun)
@@ -55,9 +60,12 @@ def descent_search(problem: Problem, start: Point, shortest: Array, noise: Array
         # The slopes lead the way, since rounding hides what so short a step gains.
         falls_on = dot(trial.grad, hull.direction) < hull.slope / 2
         falls_on &= trial.fun <= start.fun + noise
-        is_done = ~falls_on & ((lowest.fun < start.fun - noise) | ~has_direction(trial))
+        is_far = (largest(factor * step) > far) & (trial.fun < start.fun)
+        is_on_a_slope = found.is_on_a_slope | (falls_on & is_far)
+        has_gained = is_on_a_slope | (lowest.fun < start.fun - noise)
+        is_done = ~falls_on & (has_gained | ~has_direction(trial))
         factor = jnp.where(is_done | ~(hull.slope < 0), 0, jnp.where(falls_on, _GROWTH * factor, 1))
-        return hull, trial, factor, Descent(lowest, found.evaluations + 1)
+        return hull, trial, factor, Descent(lowest, found.evaluations + 1, is_on_a_slope)
 
     def goes_on(carry: tuple[_Hull, Point, Array, Descent]) -> Array:
         limit = _TRIALS_PER_SUBGRADIENT * rows + _SPARE_TRIALS
@@ -65,7 +73,7 @@ def descent_search(problem: Problem, start: Point, shortest: Array, noise: Array
 
     hull = _Hull(blank, blank[:, 0], blank[0], blank[0], zero)
     factor = (largest(start.grad) > 0).astype(zero.dtype)
-    first = hull, start, factor, Descent(start, jnp.asarray(0, int))
+    first = hull, start, factor, Descent(start, jnp.asarray(0, int), jnp.asarray(False))
     return lax.while_loop(goes_on, try_step, first)[3]
 
 
@@ -86,14 +94,17 @@ def _with_gradient(hull: _Hull, gradient: Array) -> _Hull:
 
     first = hull.weights, is_new | (hull.weights > 0), gradient, jnp.asarray(True)
     weights, _, mean, _ = lax.while_loop(lambda carry: carry[3], drop_one, first)
-    is_open = (largest(mean) > eps**HALF) & jnp.any(weights == 0)
+    is_open = (largest(mean) > eps**FINE) & jnp.any(weights == 0)
     return _Hull(
         gradients, weights, steepest, -mean / units, jnp.where(is_open, -dot(mean, mean), 0)
     )
 
 
 def _shortest_affine_mean(vectors: Array, counts: Array) -> tuple[Array, Array]:
-    """Its weights and itself, by Gram-Schmidt: (0, 1) is fitted by the rows (vector, 1)."""
+    """Its weights and itself, by Gram-Schmidt: (0, 1) is fitted by the rows (vector, 1).
+
+    A second pass leaves a short mean at right angles to the hull, as the way along a steep kink is.
+    """
     rows, size = vectors.shape
     ones, record = jnp.ones_like(vectors[:, :1]), jnp.eye(rows, dtype=vectors.dtype)
     table = jnp.where(counts[:, None], jnp.hstack([vectors, ones, record]), 0)
@@ -107,6 +118,9 @@ def _shortest_affine_mean(vectors: Array, counts: Array) -> tuple[Array, Array]:
         is_independent = square > epsilon(row) ** (2 * FINE)
         return table - jnp.outer(jnp.where(is_independent, overlaps / square, 0), row)
 
-    left = lax.fori_loop(0, rows, eliminate, jnp.vstack([table, target]))[-1]
+    def fit(_: Array, left: Array) -> Array:
+        return lax.fori_loop(0, rows, eliminate, jnp.vstack([table, left]))[-1]
+
+    left = lax.fori_loop(0, 2, fit, target)
     total = jnp.sum(left[size + 1 :])
     return left[size + 1 :] / total, left[:size] / total

@@ -150,13 +150,14 @@ class RoundSolver(Solver):
         resolved = best.x * jnp.maximum(self._unit(state) / positive_or(largest(best.x), 1), 1)
         worth = _noise(dataclasses.replace(best, x=resolved)) * self._xtol(noise) / epsilon(noise)
         negligible = least + worth
-        found = descent_search(rescaled(problem, state.units), best, shortest, negligible)
-        has_gained |= _is_gain(best, found.lowest, negligible)
+        far = self._restart_radius(state)
+        found = descent_search(rescaled(problem, state.units), best, shortest, far, negligible)
+        has_gained |= found.is_on_a_slope | _is_gain(best, found.lowest, negligible)
         # With a wrong gradient the steps come to rest somewhere above the best value.
         came_back = state.round.excess <= state.round.largest_excess / 100 + _noise(state.point)
-        came_back |= largest(state.point.x - best.x) <= self._restart_radius(state)
+        came_back |= largest(state.point.x - best.x) <= far
 
-        change = change_of_units(found.lowest, state.units, self._restart_radius(state))
+        change = change_of_units(found.lowest, state.units, far)
         state = state._replace(best=in_units(found.lowest, change), units=state.units * change)
         radius, downhill = self._restart_radius(state), (found.lowest.x - best.x) / change
         downhill = jnp.where(_is_gain(best, found.lowest, noise), downhill, 0)
@@ -164,8 +165,10 @@ class RoundSolver(Solver):
         start = _lower_neighbour(rescaled(problem, state.units), state.best, offsets)
         settled = (number > 1) & ~has_gained & ~_is_gain(found.lowest, start, least)
         start_is_lower = ~is_lower(state.best, start)
+        # A gradient of 0 may be a saddle's, until a round from beside it has found nothing lower.
+        is_level = jnp.all(best.grad == 0) & ((number > 1) | jnp.all(start.grad == 0))
         status = first_status(
-            (jnp.all(best.grad == 0) & ~start_is_lower, Status.CONVERGED),
+            (is_level & ~start_is_lower, Status.CONVERGED),
             (settled & ~came_back, Status.STALLED),
             (settled & blocked, Status.NON_FINITE),
             (settled, Status.CONVERGED),
