@@ -1,5 +1,6 @@
 """The default: the interior-point method where it can read the kinks, and a hand-over where not."""
 
+import dataclasses
 import gc
 import pickle
 from pathlib import Path
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks.minimax_set import set_c
 from diffopt import Status, load_checkpoint, minimize, problems, save_checkpoint, solvers
 from diffopt._optimality.kkt_matrix import SparseForm
+from diffopt._solve import choice, relay
 
 DATA = np.sin(np.arange(1.0, 31) ** 2)
 
@@ -175,6 +177,56 @@ def test_a_start_that_is_far_higher_does_not_loosen_the_certificate(start):
     result = minimize(lambda x: jnp.sum(jnp.exp(x) - x), start)
     assert result.certified
     assert_allclose(result.x, 0, atol=1e-14)
+
+
+def parabolic_kink(x, steep):
+    return steep * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+
+
+def spherical_kink(x, steep):
+    return steep * jnp.abs(x @ x - 2) + jnp.sum((x - 1) ** 2)
+
+
+@pytest.mark.parametrize("has_x64", [False, True])
+@pytest.mark.parametrize("fun", [parabolic_kink, spherical_kink])
+def test_a_stop_in_float32_is_checked_in_float64(fun, has_x64):
+    """Both have the minimum 0 at (1, 1). The r-algorithm alone stops where it meets the kink."""
+    with jax.enable_x64(has_x64):
+        for start in np.random.default_rng(2).uniform(-3, 3, (4, 2)).astype(np.float32):
+            result = minimize(fun, start, args=(7e3,), history=True)
+            assert (result.success, result.x.dtype, result.fun.dtype) == (True, "f4", "f4")
+            assert result.fun < 0.1
+            assert len(result.history.fun) == result.nit + 1
+            assert np.all(np.diff(result.history.best) <= 0)
+
+
+def test_a_function_that_is_another_in_float64_or_refuses_it_keeps_its_own_minimum():
+    def another(x):
+        return jnp.sum(jnp.abs(x - x.dtype.itemsize))
+
+    def refusing(x):
+        return jnp.sum(jnp.abs(jax.lax.sub(x, np.float32(4))))
+
+    for fun in another, refusing:
+        result = minimize(fun, np.zeros(2, np.float32))
+        assert result.success
+        assert_allclose(result.x, 4, atol=1e-4)
+
+
+def test_a_stop_that_newton_steps_refute_twice_is_no_success(monkeypatch):
+    class Hasty(solvers.FixedStep):
+        handles_kinks = True
+
+        def step(self, problem, state):
+            state, report = super().step(problem, state)
+            return state, dataclasses.replace(report, status=Status.CONVERGED)
+
+    monkeypatch.setattr(choice, "RAlgorithm", lambda: Hasty(1e-9))
+    monkeypatch.setattr(relay, "_OPENING_STEPS", 1)
+    monkeypatch.setattr(relay, "_CLOSING_STEPS", 2)
+    result = minimize(lambda x: jnp.sum(x**4), np.array([30.0, 20.0]))
+    assert (result.status, result.certified) == (Status.STALLED, False)
+    assert result.fun == pytest.approx(np.sum(np.asarray(result.x) ** 4))
 
 
 def test_a_long_unrolled_program_is_left_to_the_gradient_methods():

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.false_stops import SOLVERS, UNITS, outcome
-from diffopt.solvers import Point, Problem
+from diffopt import minimize
+from diffopt.solvers import BFGS, Point, Problem, RAlgorithm
 from diffopt.solvers._parts.descent_search import descent_search
 
 
@@ -35,3 +36,42 @@ def test_no_false_success_in_any_units(name, family):
     found = [outcome(*SOLVERS[name], family, kind, seed) for kind in UNITS for seed in range(5, 10)]
     assert "false success" not in found
     assert "solved" in found
+
+
+ROTATION = np.linalg.qr(np.random.default_rng(3).normal(size=(4, 4)))[0]
+
+
+def canyon(x, steep):
+    y = ROTATION.astype(x.dtype) @ (x - 2)
+    return steep * jnp.sum(jnp.abs(y[:2])) + jnp.sum(y[2:] ** 2)
+
+
+@pytest.mark.parametrize("steep", [np.float32(3e3), np.float32(2e4), np.float64(1e9)], ids=repr)
+def test_a_floor_that_is_far_less_steep_than_its_walls_is_followed(steep):
+    rounding = np.finfo(steep).eps * steep * 4
+    for start in np.random.default_rng(0).uniform(-4, 4, (8, 4)).astype(steep.dtype):
+        result = minimize(canyon, start, BFGS(), args=(steep,))
+        assert result.success
+        assert result.fun < max(20 * rounding, 1e-4)
+
+
+@pytest.mark.parametrize("solver", [RAlgorithm(), BFGS()], ids=repr)
+def test_a_start_on_a_saddle_is_left(solver):
+    def fun(x, sign):
+        return sign * x[0] * x[1] + jnp.sum(x**4)
+
+    for sign in -1.0, 1.0:
+        assert minimize(fun, np.zeros(2), solver, args=(sign,)).fun == pytest.approx(-1 / 8)
+    box = minimize(lambda x: -jnp.prod(x), np.zeros(3), solver, bounds=(0, 2))
+    assert (box.success, box.fun) == (True, pytest.approx(-8))
+
+
+def test_rounded_slopes_do_not_carry_x_along_a_flat_floor():
+    def moduli(x, matrix, values):
+        return jnp.sum(jnp.abs(matrix @ x - values))
+
+    for seed in range(12):
+        normal = np.random.default_rng(seed).normal
+        data = normal(size=(1000, 3)) @ normal(size=(3, 6)), normal(size=1000)
+        args = tuple(array.astype(np.float32) for array in data)
+        assert np.abs(minimize(moduli, np.zeros(6, np.float32), BFGS(), args=args).x).max() < 10

@@ -57,11 +57,12 @@ def descent_search(
         step = hull.direction / positive_or(largest(hull.direction / shortest), jnp.inf)
         trial = problem.evaluate(start.x + factor * step)
         lowest = select(is_lower(found.lowest, trial), found.lowest, trial)
-        # The slopes lead the way, since rounding hides what so short a step gains.
+        # The slopes lead the way, since rounding hides what a short step gains. A long one must
+        # gain, or the rounding of the slopes would carry x along a flat floor.
+        is_far = largest(factor * step) > far
         falls_on = dot(trial.grad, hull.direction) < hull.slope / 2
-        falls_on &= trial.fun <= start.fun + noise
-        is_far = (largest(factor * step) > far) & (trial.fun < start.fun)
-        is_on_a_slope = found.is_on_a_slope | (falls_on & is_far)
+        falls_on &= (trial.fun <= start.fun + noise) & (~is_far | (trial.fun < last.fun))
+        is_on_a_slope = found.is_on_a_slope | (falls_on & is_far & (trial.fun < start.fun))
         has_gained = is_on_a_slope | (lowest.fun < start.fun - noise)
         is_done = ~falls_on & (has_gained | ~has_direction(trial))
         factor = jnp.where(is_done | ~(hull.slope < 0), 0, jnp.where(falls_on, _GROWTH * factor, 1))
