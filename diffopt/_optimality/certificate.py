@@ -131,7 +131,7 @@ class Errors(NamedTuple):
             cones.slack > eps**COARSE * expansion.spans,
             jnp.abs(cones.multipliers) * expansion.spans <= eps**HALF * resolution,
         )
-        push = padded(jnp.where(is_idle, cones.multipliers, 0), unknowns + outline.rows, unknowns)
+        push = padded(jnp.where(is_idle, cones.multipliers, 0), outline.equations, unknowns)
         without = expansion.residual - expansion.matrix.times(push)[:unknowns]
         residual = jnp.minimum(jnp.abs(expansion.residual), jnp.abs(without))
         equations = jnp.maximum(

@@ -71,6 +71,11 @@ class Outline:
     def rows(self) -> int:
         return self.constraints.stop + 2 * self.size * self.has_bounds
 
+    @property
+    def equations(self) -> int:
+        """The size of the KKT matrix."""
+        return self.unknowns + self.rows
+
     def in_norms(self) -> Array:
         """For each row, whether it belongs to a norm."""
         flags = jnp.zeros(self.rows, bool)

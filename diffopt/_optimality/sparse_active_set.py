@@ -111,9 +111,7 @@ def tested(
     in_doubt &= ~guess.at_apex
 
     x = system.point[: lifted.outline.size]
-    force = jax.grad(
-        lambda x: dot(lifted.pinned(x), irregular(x) / weights[: lifted.outline.size])
-    )(x)
+    force = jax.grad(lambda x: dot(lifted.pinned(x), irregular(x) / weights[: x.size]))(x)
     force = jnp.pad(force, (0, weights.size - x.size))
     most, fewest = system.active | in_doubt, system.active & ~in_doubt
 
@@ -125,7 +123,7 @@ def tested(
         missed = right - matrix.times(step) - trial._idle() * step
         is_solved = length(missed * weights) <= eps**NEARBY * length(right * weights)
         size = positive_or(length(right * weights), 1)
-        return (step / weights)[: lifted.outline.size] / size, is_solved
+        return (step / weights)[: x.size] / size, is_solved
 
     cases = jnp.stack([most, most, fewest, fewest]), jnp.array([True, False, True, False])
     steps, is_solved = lax.map(probe, cases)

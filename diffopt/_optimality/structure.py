@@ -50,17 +50,14 @@ def structure_of(problem: Problem, lifted: Lifted, dtype: Any) -> Structure:
     codes = problem._source.codes
 
     def find() -> Structure:
-        widest = max(
-            *(largest_array(code.jaxpr) for code in codes),
-            lifted.outline.unknowns + lifted.outline.rows,
-        )
+        widest = max(*(largest_array(code.jaxpr) for code in codes), lifted.outline.equations)
         return Structure(*_cheaper_form(lifted, dtype), max(_ENTRIES_AT_ONCE // widest, 1))
 
     return codes[0].noted(("structure", lifted.bounds is None), find)
 
 
 def _cheaper_form(lifted: Lifted, dtype: Any) -> tuple[SparseForm | None, float]:
-    unknowns, size = lifted.outline.unknowns, lifted.outline.unknowns + lifted.outline.rows
+    unknowns, size = lifted.outline.unknowns, lifted.outline.equations
     fits = unknowns * size <= _MAX_ENTRIES
     dense = unknowns**2 * (lifted.outline.rows + unknowns / 6) if fits else math.inf
     if dense <= _ALWAYS_DENSE or (found := pattern_of(_hessian_product(lifted, dtype))) is None:
@@ -82,9 +79,7 @@ def _hessian_product(lifted: Lifted, dtype: Any) -> Any:
         return lifted.lagrangian_gradient(cones.has_barrier, cones.view)(point)
 
     with _differentiating():
-        return trace_product(
-            gradient, jax.ShapeDtypeStruct((lifted.outline.unknowns + lifted.outline.rows,), dtype)
-        )
+        return trace_product(gradient, jax.ShapeDtypeStruct((lifted.outline.equations,), dtype))
 
 
 @contextlib.contextmanager

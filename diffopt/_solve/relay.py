@@ -7,6 +7,7 @@ In float32 the gradient method goes first, and the other checks its stop in floa
 
 import contextlib
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -109,7 +110,8 @@ def _lower_in_float64(driver: Driver) -> np.ndarray | None:
         given = task.programs.numbers, task.layout.unravel(driver.run.best_x)
         numbers, x0, bounds = jax.tree.map(_widened, (*given, task.bounds))
         try:
-            wide = Task.of(statement(numbers), x0, bounds)
+            with warnings.catch_warnings(action="ignore"):  # of types that the user never chose
+                wide = Task.of(statement(numbers), x0, bounds)
         except Exception:  # the functions insist on float32
             rule_out_newton(task)
             return None

@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import pickle
+import warnings
 from pathlib import Path
 
 import jax
@@ -207,9 +208,15 @@ def test_a_function_that_is_another_in_float64_or_refuses_it_keeps_its_own_minim
     def refusing(x):
         return jnp.sum(jnp.abs(jax.lax.sub(x, np.float32(4))))
 
-    for fun in another, refusing:
-        result = minimize(fun, np.zeros(2, np.float32))
-        assert result.success
+    def warning(x):
+        if x.dtype != np.float32:
+            warnings.warn("not float32", stacklevel=1)
+        return jnp.sum(jnp.abs(x - 4))
+
+    for fun in another, refusing, warning:
+        with warnings.catch_warnings(record=True, action="always") as shown:
+            result = minimize(fun, np.zeros(2, np.float32))
+        assert (result.success, shown) == (True, [])
         assert_allclose(result.x, 4, atol=1e-4)
 
 
