@@ -123,10 +123,14 @@ class Prepared(NamedTuple):
     unknowns: Any
     fixed: Any
     plan: Plan
+    statement: Statement
 
     def result(self) -> Result:
         """Solve, and put back the leaves that compiled code could not carry."""
-        result = solve_differentiably(self.task, self.unknowns, self.plan)
+        plan = self.plan
+        if not is_staging():  # a traced program would keep the user's functions alive
+            plan = dataclasses.replace(plan, statement=split(self.statement)[1].around)
+        result = solve_differentiably(self.task, self.unknowns, plan)
         if (history := result.history) is not None and history.x is not None:
             history = dataclasses.replace(history, x=combined(history.x, self.fixed))
         x = combined(result.x, self.fixed)
@@ -183,9 +187,8 @@ def prepare(
         given.resume,
         may_choose,
         watcher(task, fixed, given.callback, bool(given.log)),
-        None if is_staging() else split(statement)[1].around,
     )
-    return Prepared(task, x0, fixed, plan)
+    return Prepared(task, x0, fixed, plan, statement)
 
 
 _DEFAULTS: dict[str, Any] = minimize.__kwdefaults__ or {}

@@ -144,11 +144,12 @@ def test_equal_objects_and_a_log_that_grows_compile_nothing(caplog):
     [
         lambda fun: minimize(fun, 0.0, history=True),
         lambda fun: minimize(jnp.cos, 0.0, ineq=fun),
+        lambda fun: minimize(jnp.cos, np.float32(0), ineq=fun),
         lambda fun: check_gradient(fun, 0.0),
         lambda fun: multistart(fun, jnp.arange(2.0)),
         lambda fun: variational.solve(lambda t, x, v: v**2 + fun(x), (0,), (1,), degree=4),
     ],
-    ids=["minimize", "constraint", "check_gradient", "multistart", "variational"],
+    ids=["minimize", "constraint", "float32", "check_gradient", "multistart", "variational"],
 )
 def test_a_dropped_function_is_freed_with_its_compiled_code(use):
     def executables_after(centre):
