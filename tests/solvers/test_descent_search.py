@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.false_stops import SOLVERS, UNITS, outcome
+from benchmarks.false_stops import SOLVERS, UNITS, objective, outcome
 from diffopt import minimize
-from diffopt.solvers import BFGS, Point, Problem, RAlgorithm
+from diffopt.solvers import BFGS, LBFGS, Point, Problem, RAlgorithm
 from diffopt.solvers._parts.descent_search import descent_search
 
 
@@ -75,3 +75,10 @@ def test_rounded_slopes_do_not_carry_x_along_a_flat_floor():
         data = normal(size=(1000, 3)) @ normal(size=(3, 6)), normal(size=1000)
         args = tuple(array.astype(np.float32) for array in data)
         assert np.abs(minimize(moduli, np.zeros(6, np.float32), BFGS(), args=args).x).max() < 10
+
+
+@pytest.mark.parametrize("solver", [BFGS(), LBFGS()], ids=repr)
+def test_large_unknowns_are_followed_from_0_while_only_a_small_one_has_moved(solver):
+    units = 10 ** np.array([5.8, -0.9, -4.7, 5.5])
+    result = minimize(objective, np.zeros(4), solver, args=("parabolic kink", units, 333.0))
+    assert result.fun < 1e-3 or not result.success

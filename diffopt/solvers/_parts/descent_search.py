@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from diffopt._base.control import select, when
 from diffopt._base.linalg import dot, epsilon, largest, positive_or
-from diffopt._base.tolerances import FINE
+from diffopt._base.tolerances import FINE, HALF
 from diffopt._problem.problem import Point, Problem, has_direction, is_lower
 
 _GROWTH = 8
@@ -50,6 +50,7 @@ def descent_search(
     size = start.x.size
     rows = min(size + 2, int(np.clip(_MAX_ENTRIES // size, *_ROWS)))
     blank, zero = jnp.zeros((rows, size), start.x.dtype), jnp.zeros_like(start.fun)
+    least_effect = epsilon(zero) ** HALF * jnp.abs(start.fun)
 
     def try_step(carry: tuple[_Hull, Point, Array, Descent]) -> tuple[_Hull, Point, Array, Descent]:
         hull, last, factor, found = carry
@@ -58,8 +59,10 @@ def descent_search(
         trial = problem.evaluate(start.x + factor * step)
         lowest = select(is_lower(found.lowest, trial), found.lowest, trial)
         # The slopes lead the way, since rounding hides what a short step gains. A long one must
-        # gain, or the rounding of the slopes would carry x along a flat floor.
-        is_far = largest(factor * step) > far
+        # gain, or the rounding of the slopes would carry x along a flat floor. An unknown of a
+        # far larger size than x has shown has not gone far until it could affect the value.
+        effect = factor * dot(jnp.abs(step), hull.steepest)
+        is_far = (largest(factor * step) > far) & (effect > least_effect)
         falls_on = dot(trial.grad, hull.direction) < hull.slope / 2
         falls_on &= (trial.fun <= start.fun + noise) & (~is_far | (trial.fun < last.fun))
         is_on_a_slope = found.is_on_a_slope | (falls_on & is_far & (trial.fun < start.fun))
