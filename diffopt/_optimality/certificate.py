@@ -122,7 +122,11 @@ class Errors(NamedTuple):
         change = dot((slopes + bends * reach / units)[:size], reach[:size])
         rounding = eps * (jnp.abs(placed.value) + dot(slopes, sizes))
         resolution = change + 4 * rounding + floors.value
-        allowed = eps**FINE * (slopes + bends) + floors.value / units
+        allowed = (
+            eps**FINE * (slopes + bends)
+            + floors.value / units
+            + 4 * eps * _stirred(expansion, cones)
+        )
         spans = expansion.spans[outline.constraints]
         tolerances = jnp.clip(100 * eps**FEASIBLE, eps**ROUNDING * spans, eps**FEASIBLE * spans)
         # Where the objective is flat, nothing balances the last push of a row that is idle.
@@ -155,3 +159,16 @@ class Errors(NamedTuple):
         """Whether the test is passed. Once errors stop falling, a gap within noise will do."""
         is_good_enough = (self.equations <= 1) & (self.gap <= _HIDDEN_ROUNDING)
         return jnp.where(self.worst < least_before / 2, self.worst <= 1, is_good_enough)
+
+
+def _stirred(expansion: Expansion, cones: Cones) -> Array | float:
+    """For each unknown, its terms if each row of a norm had all of that norm's multipliers.
+
+    Turning a cone leaves the rounding of its large entries in the small ones.
+    """
+    outline = cones.outline
+    if not any(site.is_norm for site in outline.sites):
+        return 0.0
+    wholes = outline.spread(outline.total(jnp.abs(cones.multipliers)))
+    wholes = padded(jnp.where(outline.in_norms(), wholes, 0), outline.equations, outline.unknowns)
+    return expansion.matrix.mapped(jnp.abs).times(wholes)[: outline.unknowns]

@@ -78,10 +78,8 @@ class Outline:
 
     def in_norms(self) -> Array:
         """For each row, whether it belongs to a norm."""
-        flags = jnp.zeros(self.rows, bool)
-        for site in self.sites:
-            flags = flags.at[site.rows].set(site.is_norm)
-        return flags
+        flags = [jnp.full(site.shape, site.is_norm) for site in self.sites]
+        return padded(flatten(flags, bool), self.rows)
 
     def of_first_row(self, rows: Array) -> Array:
         """`rows`, where all those of a norm have the entry of its first."""

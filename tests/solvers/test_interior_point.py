@@ -201,3 +201,15 @@ def test_what_it_cannot_take_is_refused_by_name():
         minimize(jnp.abs, 3.0, SOLVER, grad=jnp.sign)
     with pytest.raises(ValueError, match=r"no room for 50000 unknowns.*LBFGS"):
         minimize(lambda x: jnp.sum(jnp.abs(jnp.cumsum(x))), np.ones(50_000), SOLVER)
+
+
+def test_a_tiny_entry_in_a_norm_does_not_stop_the_certificate():
+    def group_lasso(x, data):
+        return jnp.sum((x - data) ** 2) / 2 + jnp.sum(jnp.linalg.norm(x, axis=1))
+
+    for seed in range(20):
+        data = np.random.default_rng(seed).normal(size=(4, 3)) * [1e-5, 1, 1]
+        result = minimize(group_lasso, data, InteriorPoint(), args=(data,))
+        shrunk = data * np.maximum(1 - 1 / np.linalg.norm(data, axis=1, keepdims=True), 0)
+        assert result.certified
+        assert_allclose(result.x, shrunk, atol=1e-11)
