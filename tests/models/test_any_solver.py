@@ -44,9 +44,8 @@ def test_a_regular_matrix(solver):
         assert fit.fun == pytest.approx(regular.fit(unit * MATRIX, p).fun, rel=5e-4)
 
 
-def test_the_example_has_the_models_that_are_solved_above():
-    assert any_solver.cubic_curve(None) == pytest.approx(3.1885544, rel=1e-6)
-    assert any_solver.quadratic_curve(None) == pytest.approx(1.05562, rel=1e-5)
+def test_the_examples_regular_matrix():
+    """Counting its steps takes minutes, and the test above has every solver."""
     assert any_solver.regular_matrix(RAlgorithm()) == pytest.approx(
         any_solver.regular_matrix(None), rel=5e-4
     )
@@ -54,7 +53,7 @@ def test_the_example_has_the_models_that_are_solved_above():
 
 @pytest.mark.parametrize(
     "model",
-    [any_solver.nozzle_wall, any_solver.periodic_image, any_solver.variational_problem],
+    [model for model in any_solver.MODELS if model is not any_solver.regular_matrix],
     ids=lambda model: model.__name__,
 )
 def test_the_other_models_by_every_solver(model, capsys):
