@@ -167,7 +167,7 @@ def _stirred(expansion: Expansion, cones: Cones) -> Array | float:
     Turning a cone leaves the rounding of its large entries in the small ones.
     """
     outline = cones.outline
-    if not any(site.is_norm for site in outline.sites):
+    if not outline.norms:
         return 0.0
     wholes = outline.spread(outline.total(jnp.abs(cones.multipliers)))
     wholes = padded(jnp.where(outline.in_norms(), wholes, 0), outline.equations, outline.unknowns)

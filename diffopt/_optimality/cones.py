@@ -119,7 +119,7 @@ class Cones:
 
     def _in_norms(self, others: Array, function: Callable[..., Array], *vectors: Array) -> Array:
         """`others`, but with `function(site, *blocks)` in the rows of each lifted norm."""
-        for site in (site for site in self.outline.sites if site.is_norm):
+        for site in self.outline.norms:
             block = function(site, *map(site.of, vectors))
             block = jnp.where(site.of(self.has_barrier), block, site.of(others))
             others = lax.dynamic_update_slice(others, block.ravel(), [site.first_row])

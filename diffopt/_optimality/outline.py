@@ -47,6 +47,10 @@ class Outline:
     has_bounds: bool = False
 
     @property
+    def norms(self) -> list[Site]:
+        return [site for site in self.sites if site.is_norm]
+
+    @property
     def kink_rows(self) -> int:
         return self.sites[-1].rows.stop if self.sites else 0
 
@@ -83,7 +87,7 @@ class Outline:
 
     def of_first_row(self, rows: Array) -> Array:
         """`rows`, where all those of a norm have the entry of its first."""
-        for site in (site for site in self.sites if site.is_norm):
+        for site in self.norms:
             rows = rows.at[site.rows].set(jnp.broadcast_to(site.of(rows)[:1], site.shape).ravel())
         return rows
 

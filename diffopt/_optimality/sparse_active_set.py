@@ -145,7 +145,7 @@ def _room(lifted: Lifted, system: SparseSystem, point: Array) -> Array:
     """For an active row its multiplier, and for another its slack."""
     z, multipliers = jnp.split(point, [lifted.outline.unknowns])
     room = jnp.where(system.active, multipliers, -lifted.value_and_rows(z, system.at_apex)[1])
-    for site in (site for site in lifted.outline.sites if site.is_norm):
+    for site in lifted.outline.norms:
         own, pushes = site.of(room), jnp.linalg.norm(site.of(multipliers)[1:], axis=0)
         first = own[0] - jnp.where(site.of(system.at_apex)[0], pushes, 0)
         room = room.at[site.rows].set(jnp.full_like(own, jnp.inf).at[0].set(first).ravel())

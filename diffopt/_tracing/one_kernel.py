@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from diffopt._tracing.jaxprs import equations
 from diffopt._tracing.program import Code, Programs
 
 # A misplaced mark can abort the process, so it is used only with the versions that it was tried on.
@@ -51,7 +50,7 @@ def run_on_one_cpu(programs: Programs, name: str, *inputs: Any, uses_inputs: boo
     """
     code, leaves = programs.code(name), jax.tree.leaves(inputs)
     if code not in _kernels:
-        _kernels[code] = _kernel_of(code.jaxpr) if _fits(code.jaxpr) else None
+        _kernels[code] = _kernel_of(code.jaxpr) if _fits(code) else None
     if (kernel := _kernels[code]) is not None:
         data, used = (programs.numbers, leaves) if uses_inputs else (programs.numbers + leaves, [])
         try:
@@ -102,11 +101,11 @@ def _kernel_of(jaxpr: Any) -> Callable[..., Any]:
     return jax.jit(kernel)
 
 
-def _fits(jaxpr: Any) -> bool:
+def _fits(code: Code) -> bool:
+    jaxpr = code.jaxpr
     if _mark() is None or jaxpr.effects or not all(map(_is_small_and_real, jaxpr.in_avals)):
         return False
-    steps = equations(jaxpr)
-    return len(steps) <= _MAX_EQUATIONS and all(map(_is_plain, steps))
+    return len(code.equations) <= _MAX_EQUATIONS and all(map(_is_plain, code.equations))
 
 
 def _is_small_and_real(value: Any) -> bool:

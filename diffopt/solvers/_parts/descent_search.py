@@ -59,8 +59,8 @@ def descent_search(
         trial = problem.evaluate(start.x + factor * step)
         lowest = select(is_lower(found.lowest, trial), found.lowest, trial)
         # The slopes lead the way, since rounding hides what a short step gains. A long one must
-        # gain, or the rounding of the slopes would carry x along a flat floor. An unknown of a
-        # far larger size than x has shown has not gone far until it could affect the value.
+        # gain, or the rounding of the slopes would carry x along a flat floor. An unknown may be
+        # far larger than x suggests, so a step is long only once it could affect the value.
         effect = factor * dot(jnp.abs(step), hull.steepest)
         is_far = (largest(factor * step) > far) & (effect > least_effect)
         falls_on = dot(trial.grad, hull.direction) < hull.slope / 2
