@@ -109,6 +109,8 @@ class Errors(NamedTuple):
     """Of these two and the angles in the norms' cones, which the gap shows only squared."""
     resolution: Array
     """How much the value may change if each x changes by eps^FINE of its unit."""
+    least_gain: Array
+    """A value that is lower by more than this owes it neither to rounding nor to a floor."""
     tolerances: Array
     """For each constraint, the violation that counts as none."""
 
@@ -143,7 +145,8 @@ class Errors(NamedTuple):
             largest(placed.infeasibility / positive_or(tolerances, eps**2)),
         )
         worst = jnp.maximum(equations, jnp.maximum(gap, cones.misalignment()) / resolution)
-        return cls(equations, gap / resolution, worst, resolution, tolerances)
+        least_gain = 10 * rounding + _HIDDEN_ROUNDING * (eps * jnp.abs(placed.value) + floors.value)
+        return cls(equations, gap / resolution, worst, resolution, least_gain, tolerances)
 
     @property
     def noise(self) -> Array:

@@ -76,7 +76,7 @@ def scipy_method(
         return any(function.error is not None for function in functions) or watcher.stops_at(run)
 
     with jax.enable_x64(True), objective.in_jax() as f, ineq.in_jax() as g, eq.in_jax() as h:
-        task, point, _, plan, _ = prepare(
+        task, point, _, plan = prepare(
             f,
             start,
             solver or RAlgorithm(xtol=min(tol, 1) if tol else None),

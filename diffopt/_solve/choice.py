@@ -68,14 +68,6 @@ def newton_step(task: Task) -> NewtonStep:
     return _finding(task)[-1]
 
 
-def deserves_float64(task: Task) -> bool:
-    """Whether a solve in float32 has kinks or constraints, and Newton steps on it are cheap."""
-    if task.layout.dtype != np.float32 or _finding(task)[-1] < NewtonStep.CHEAP:
-        return False
-    x = jax.ShapeDtypeStruct((task.layout.size,), task.layout.dtype)
-    return task.constrained or bool(Lifted(task.problem(), x).outline.sites)
-
-
 def rule_out_newton(task: Task) -> None:
     """For a problem on which the method has turned out not to work at all."""
     _finding(task).append(NewtonStep.OUT_OF_REACH)

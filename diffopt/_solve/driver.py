@@ -19,7 +19,7 @@ from diffopt._problem.checkpoint import Checkpoint, capture, restore
 from diffopt._problem.problem import rounding_of
 from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status
-from diffopt._problem.task import Statement, Task
+from diffopt._problem.task import Task
 from diffopt._solve.history import Recorder, Room, blank_history
 from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
@@ -49,8 +49,6 @@ class Plan:
     """Whether another method may go first, and leave `solver` to finish what it cannot."""
     each_step: Callable[[Run], bool] | None = None
     """Called after every step; the solve stops if it returns true."""
-    statement: Callable[[list[Any]], Statement] | None = None
-    """The user's problem around a task's numbers, where it may be traced again in float64."""
 
     def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
         ring = None
@@ -144,24 +142,13 @@ class Driver:
         """Go on from the best point `found` if it is feasible, with the counts and the history."""
         x0 = self.task.layout.unravel(found.best_x) if found.best.feasible else self.x0
         stages = plan.stages(self.task, x0, in_stretches=True)
-        run = self._begun_anew(plan, stages, x0)
+        run, old = self._call(plan, stages, "begin", x0), self.run
+        run = run._replace(nit=old.nit, nfev=old.nfev + run.nfev, origin=old.origin)
         if found.best.feasible and found.best.fun < run.best.fun:  # by rounding
             run = run._replace(best=run.best._replace(fun=found.best.fun))
         self.plan, self.stages, self.run = plan, stages, run
         if run.history is not None:
             self.recorder.keep_only(run.history.diagnostics)
-
-    def move_down_to(self, x: Any) -> bool:
-        """Begin anew at the flat x, if it is better than the best point."""
-        run = self._begun_anew(self.plan, self.stages, self.task.layout.unravel(x))
-        is_better = run.best.fun < self.run.best.fun or not self.run.best.feasible
-        if is_better and is_running(run):
-            self.run = run
-        return self.run is run
-
-    def _begun_anew(self, plan: Plan, stages: Programs, x0: Any) -> Run:
-        run, old = self._call(plan, stages, "begin", x0), self.run
-        return run._replace(nit=old.nit, nfev=old.nfev + run.nfev, origin=old.origin)
 
     def count(self, evaluations: Any) -> None:
         """Evaluations that another run made on behalf of this one."""

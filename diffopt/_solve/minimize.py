@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Never
 
 import numpy as np
 
-from diffopt._base.control import is_staging
 from diffopt._base.inputs import as_args, warn_if_precision_is_lost
 from diffopt._base.layout import Layout
 from diffopt._base.options import require_count, require_function, require_range
@@ -22,7 +21,6 @@ from diffopt._solve.choice import solver_for
 from diffopt._solve.driver import Plan
 from diffopt._solve.implicit import solve_differentiably
 from diffopt._solve.watching import Callback, watcher
-from diffopt._tracing.program import split
 from diffopt.solvers._parts.solver import Solver
 
 Function = Callable[..., Any]
@@ -123,14 +121,10 @@ class Prepared(NamedTuple):
     unknowns: Any
     fixed: Any
     plan: Plan
-    statement: Statement
 
     def result(self) -> Result:
         """Solve, and put back the leaves that compiled code could not carry."""
-        plan = self.plan
-        if not is_staging():  # a traced program would keep the user's functions alive
-            plan = dataclasses.replace(plan, statement=split(self.statement)[1].around)
-        result = solve_differentiably(self.task, self.unknowns, plan)
+        result = solve_differentiably(self.task, self.unknowns, self.plan)
         if (history := result.history) is not None and history.x is not None:
             history = dataclasses.replace(history, x=combined(history.x, self.fixed))
         x = combined(result.x, self.fixed)
@@ -188,7 +182,7 @@ def prepare(
         may_choose,
         watcher(task, fixed, given.callback, bool(given.log)),
     )
-    return Prepared(task, x0, fixed, plan, statement)
+    return Prepared(task, x0, fixed, plan)
 
 
 _DEFAULTS: dict[str, Any] = minimize.__kwdefaults__ or {}

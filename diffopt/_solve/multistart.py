@@ -124,7 +124,7 @@ def multistart(
         starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
     starts = as_point(starts, "starts")
     batch_size(starts, "starts")
-    task, _, _, plan, _ = prepare(
+    task, _, _, plan = prepare(
         fun, jax.tree.map(lambda rows: rows[0], starts), solver, sign=1, **options
     )
     return MultistartResult(batch_map(_solve_one, starts, args=(task, plan), mesh=mesh), tolerance)

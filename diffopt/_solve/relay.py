@@ -2,24 +2,21 @@
 
 The interior-point method goes first where it can read the problem. If it fails, a gradient method
 goes on. The point where that one stops is handed back, for a certificate and its last digits.
-In float32 the gradient method goes first, and the other checks its stop in float64.
 """
 
 import contextlib
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
-import numpy as np
 
-from diffopt._base.control import is_real, is_staging, is_traced
+from diffopt._base.control import is_staging, is_traced
 from diffopt._optimality.structure import NoHessianError
 from diffopt._problem.problem import Original
 from diffopt._problem.result import Deferred, Optimality, Result
 from diffopt._problem.status import Status, first_status
 from diffopt._problem.task import Task
-from diffopt._solve.choice import NewtonStep, deserves_float64, newton_step, rule_out_newton
+from diffopt._solve.choice import NewtonStep, newton_step, rule_out_newton
 from diffopt._solve.driver import Driver, Plan, devices_of, solve_traced
 from diffopt.solvers._interior_point import InteriorPoint
 
@@ -83,8 +80,6 @@ def _relay(driver: Driver, plan: Plan) -> Status:
             return cut_short
         driver.hand_over(plan, driver.run)
     cut_short = driver.advance(plan.max_steps)
-    if (lower := _lower_in_float64(driver)) is not None and driver.move_down_to(lower):
-        return driver.advance(plan.max_steps)
     if (refutation := _close(driver)) is not None:
         driver.hand_over(plan, refutation.run)
         cut_short = driver.advance(plan.max_steps)
@@ -94,47 +89,11 @@ def _relay(driver: Driver, plan: Plan) -> Status:
     return cut_short
 
 
-def _has_come_to_rest(driver: Driver) -> bool:
-    return driver.status in (Status.CONVERGED, Status.STALLED) and not driver.is_spread
-
-
-def _lower_in_float64(driver: Driver) -> np.ndarray | None:
-    """A clearly lower x that Newton steps in float64 find from the end of a solve in float32.
-
-    Along a steep and curved kink, float32 rounds away what each step of a gradient method gains.
-    """
-    task, statement = driver.task, driver.plan.statement
-    if statement is None or not _has_come_to_rest(driver) or not deserves_float64(task):
-        return None
-    with jax.enable_x64(True):
-        given = task.programs.numbers, task.layout.unravel(driver.run.best_x)
-        numbers, x0, bounds = jax.tree.map(_widened, (*given, task.bounds))
-        try:
-            with warnings.catch_warnings(action="ignore"):  # of types that the user never chose
-                wide = Task.of(statement(numbers), x0, bounds)
-        except Exception:  # the functions insist on float32
-            rule_out_newton(task)
-            return None
-        plan = Plan(_NEWTON, _OPENING_STEPS, deadline=driver.plan.deadline)
-        if is_traced(wide) or (closing := _newton_from(wide, x0, plan)) is None:
-            return None
-        start = float(closing.run.best.fun)
-        closing.advance(plan.max_steps)
-        found = jax.device_get(closing.run)
-    driver.count(int(found.nfev))
-    least = _CLEARLY_LOWER * found.state.noise + 16 * np.finfo(np.float32).eps * abs(start)
-    is_lower = start - found.best.fun > least or not driver.run.best.feasible
-    return found.best_x if found.best.feasible and is_lower else None
-
-
-def _widened(leaf: Any) -> Any:
-    return np.asarray(leaf, np.float64) if is_real(leaf) else leaf
-
-
 def _close(driver: Driver) -> Driver | None:
     """Finish with the interior-point method. Returns its run if that failed, but got lower."""
     task, best = driver.task, driver.run.best
-    if not _has_come_to_rest(driver) or newton_step(task) < NewtonStep.CHEAP:
+    is_at_rest = driver.status in (Status.CONVERGED, Status.STALLED)
+    if not is_at_rest or driver.is_spread or newton_step(task) < NewtonStep.CHEAP:
         return None
     plan = dataclasses.replace(driver.plan, progress=False, resume=None, each_step=None)
     if (closing := _newton_from(task, task.layout.unravel(driver.run.best_x), plan)) is None:

@@ -131,10 +131,10 @@ class InteriorPoint(Solver):
         )
         is_spoilt = ~(finish.worth(point) <= finish.worth(old.point) + errors.resolution / 10)
         point = select(is_solved & is_spoilt, old.point, point)
-        certified = when(
+        point, certified, evaluations = when(
             is_solved,
-            lambda _: _is_minimum(problem, lifted, old, system, point, newton, errors.noise),
-            is_solved,
+            lambda _: _examined(problem, lifted, old, system, point, newton, errors),
+            (point, is_solved, jnp.zeros_like(found.trials)),
         )
 
         gains = errors.worst < old.least_error / 2
@@ -163,7 +163,7 @@ class InteriorPoint(Solver):
             "barrier": aim.merit.barrier,
             "step_length": jnp.linalg.norm(point.x - old.point.x),
         }
-        evaluations = found.trials + 2 + 2 * is_solved.astype(int)
+        evaluations += found.trials + 2
         point = dataclasses.replace(point, grad=grad)
         return state, Report(point, status, evaluations, diagnostics, _certified=certified)
 
@@ -238,16 +238,18 @@ def _new_multipliers(cones: Cones, roles: Roles, aim: _Aim, placed: Placed) -> A
     return jnp.where(is_frozen, of_winners, multipliers)
 
 
-def _is_minimum(
+def _examined(
     problem: Problem,
     lifted: Lifted,
     state: _State,
     system: NewtonSystem,
     point: Point,
     newton: Array,
-    noise: Array,
-) -> Array:
-    """Whether the solution of the lifted problem's equations is a minimum of the user's problem."""
+    errors: Errors,
+) -> tuple[Point, Array, Array]:
+    """At a solution of the lifted problem's equations: the lowest point beside it, whether that is
+    a minimum of the user's problem, and the count of evaluations."""
+    noise = errors.noise
     # If the objective did not rise with some t all the way, that t has left its kink behind.
     mismatch = jnp.abs(point.fun - state.placed.value) - original_of(state.point).penalty
     lowest = jnp.minimum(state.lowest, finish.lowest_beside(problem, point.x, newton, state.floors))
@@ -255,4 +257,8 @@ def _is_minimum(
     is_saddle |= finish.is_on_a_ridge(
         lifted.outline, state.roles, state.placed, state.multipliers, system.expansion.units
     )
-    return (mismatch <= 2 * noise) & (finish.worth(point) <= lowest + noise) & ~is_saddle
+    lower, is_far, evaluations = finish.down_the_ravine(
+        problem, point, state.floors, errors.least_gain
+    )
+    is_lowest = (finish.worth(point) <= lowest + noise) & ~is_far
+    return lower, (mismatch <= 2 * noise) & is_lowest & ~is_saddle, evaluations + 2

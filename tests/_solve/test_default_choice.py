@@ -3,7 +3,6 @@
 import dataclasses
 import gc
 import pickle
-import warnings
 from pathlib import Path
 
 import jax
@@ -178,46 +177,6 @@ def test_a_start_that_is_far_higher_does_not_loosen_the_certificate(start):
     result = minimize(lambda x: jnp.sum(jnp.exp(x) - x), start)
     assert result.certified
     assert_allclose(result.x, 0, atol=1e-14)
-
-
-def parabolic_kink(x, steep):
-    return steep * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
-
-
-def spherical_kink(x, steep):
-    return steep * jnp.abs(x @ x - 2) + jnp.sum((x - 1) ** 2)
-
-
-@pytest.mark.parametrize("has_x64", [False, True])
-@pytest.mark.parametrize("fun", [parabolic_kink, spherical_kink])
-def test_a_stop_in_float32_is_checked_in_float64(fun, has_x64):
-    """Both have the minimum 0 at (1, 1). The r-algorithm alone stops where it meets the kink."""
-    with jax.enable_x64(has_x64):
-        for start in np.random.default_rng(2).uniform(-3, 3, (4, 2)).astype(np.float32):
-            result = minimize(fun, start, args=(7e3,), history=True)
-            assert (result.success, result.x.dtype, result.fun.dtype) == (True, "f4", "f4")
-            assert result.fun < 0.1
-            assert len(result.history.fun) == result.nit + 1
-            assert np.all(np.diff(result.history.best) <= 0)
-
-
-def test_a_function_that_is_another_in_float64_or_refuses_it_keeps_its_own_minimum():
-    def another(x):
-        return jnp.sum(jnp.abs(x - x.dtype.itemsize))
-
-    def refusing(x):
-        return jnp.sum(jnp.abs(jax.lax.sub(x, np.float32(4))))
-
-    def warning(x):
-        if x.dtype != np.float32:
-            warnings.warn("not float32", stacklevel=1)
-        return jnp.sum(jnp.abs(x - 4))
-
-    for fun in another, refusing, warning:
-        with warnings.catch_warnings(record=True, action="always") as shown:
-            result = minimize(fun, np.zeros(2, np.float32))
-        assert (result.success, shown) == (True, [])
-        assert_allclose(result.x, 4, atol=1e-4)
 
 
 def test_a_stop_that_newton_steps_refute_twice_is_no_success(monkeypatch):

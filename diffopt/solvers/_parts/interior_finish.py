@@ -13,6 +13,7 @@ from diffopt._optimality.lifted import Placed
 from diffopt._optimality.outline import Outline
 from diffopt._problem.problem import Original, Point, Problem, original_of
 from diffopt.solvers._parts.interior_start import Roles
+from diffopt.solvers._parts.ravine_search import ravine_search
 from diffopt.solvers._parts.scaling import stacked, violations
 
 
@@ -67,3 +68,28 @@ def lowest_beside(problem: Problem, x: Array, step: Array, floors: Floors) -> Ar
     offset = jnp.where(size > 0, step / size, reach * irregular(x))
     sides = jnp.stack([x + offset, x - offset])
     return jnp.min(lax.map(lambda side: worth(problem.evaluate(problem.project(side))), sides))
+
+
+def down_the_ravine(
+    problem: Problem, point: Point, floors: Floors, least_gain: Array
+) -> tuple[Point, Array, Array]:
+    """The lowest point that a ravine search finds, whether that is far off, and the count of
+    evaluations. The tolerance of an equation grows with its steepest term, and can hide the slope
+    of the floor beside that."""
+    units = jnp.maximum(jnp.abs(point.x), floors.sizes)
+    lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
+
+    def evaluate(scaled: Array) -> Point:
+        trial = problem.evaluate(problem.project(scaled * units))
+        is_held = jnp.where(trial.grad > 0, trial.x <= lower, trial.x >= upper)
+        # It is kept only if it breaks no constraint at all, and the multipliers still hold for it.
+        original = original_of(trial)._replace(multipliers=original_of(point).multipliers)
+        trial = dataclasses.replace(trial, _original=original)
+        grad = jnp.where(is_held, 0, trial.grad * units)
+        return Point(trial.x / units, worth(trial), grad, aux=trial)
+
+    start = Point(point.x / units, worth(point), point.grad * units, aux=point)
+    found, evaluations = ravine_search(
+        evaluate, start, least_gain, jnp.ones_like(least_gain), patience=2
+    )
+    return found.aux, largest(found.x - start.x) > epsilon(units) ** COARSE, evaluations

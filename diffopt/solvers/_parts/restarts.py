@@ -1,8 +1,8 @@
 """Solving in rounds: the stopping test that the methods with a learnt metric share.
 
-Short steps do not prove a minimum: the metric may have collapsed. So when a round comes to rest, a
-descent search looks for a way down from the best point, and a new round starts beside that with a
-fresh metric and a far longer step. The solve has converged when neither gains anything.
+Short steps do not prove a minimum: the metric may have collapsed. So when a round comes to rest,
+two searches look for a way down from the best point, and a new round starts beside that with a
+fresh metric and a far longer step. The solve has converged when none of them gains anything.
 """
 
 import abc
@@ -19,7 +19,8 @@ from diffopt._base.options import flat_mesh, require_range
 from diffopt._base.tolerances import FINE, HALF
 from diffopt._problem.problem import Point, Problem, has_direction, is_lower, merit
 from diffopt._problem.status import Status, first_status
-from diffopt.solvers._parts.descent_search import descent_search
+from diffopt.solvers._parts.descent_search import Descent, descent_search
+from diffopt.solvers._parts.ravine_search import ravine_search
 from diffopt.solvers._parts.solver import Report, Solver
 from diffopt.solvers._parts.units import (
     change_of_units,
@@ -139,23 +140,12 @@ class RoundSolver(Solver):
     def _end_round(
         self, problem: Problem, state: _State, lowest: Point, blocked: Array
     ) -> tuple[_State, Point, Array, Array]:
-        best, before, number = state.best, state.round.best_before, state.round.number + 1
-        noise, shortest = _noise(best), _SIGNIFICANT * self._resolution(state)
-        # At a minimum of 0 at 0 the noise would shrink without end.
-        least = noise + _noise(
-            dataclasses.replace(best, x=jnp.full_like(best.x, self._unit(state)))
-        )
-        has_gained = (largest((best.x - before.x) / shortest) > 1) & _is_gain(before, best, least)
-        # What a change of xtol is worth, at no less than the size that x is resolved to.
-        resolved = best.x * jnp.maximum(self._unit(state) / positive_or(largest(best.x), 1), 1)
-        worth = _noise(dataclasses.replace(best, x=resolved)) * self._xtol(noise) / epsilon(noise)
-        negligible = least + worth
-        far = self._restart_radius(state)
-        found = descent_search(rescaled(problem, state.units), best, shortest, far, negligible)
-        has_gained |= found.is_on_a_slope | _is_gain(best, found.lowest, negligible)
+        best, number, far = state.best, state.round.number + 1, self._restart_radius(state)
+        noise, least = _noise(best), _noise(best) + self._least_noise(state)
+        found, has_gained = self._second_opinion(rescaled(problem, state.units), state, least)
         # With a wrong gradient the steps come to rest somewhere above the best value.
         came_back = state.round.excess <= state.round.largest_excess / 100 + _noise(state.point)
-        came_back |= largest(state.point.x - best.x) <= far
+        came_back |= largest(state.point.x - best.x) <= 2 * far
 
         change = change_of_units(found.lowest, state.units, far)
         state = state._replace(best=in_units(found.lowest, change), units=state.units * change)
@@ -181,6 +171,38 @@ class RoundSolver(Solver):
         )
         lowest = select(is_lower(best, state.best), lowest, from_units(state.best, state.units))
         return state, lowest, status, found.evaluations + 2
+
+    def _second_opinion(
+        self, problem: Problem, state: _State, least: Array
+    ) -> tuple[Descent, Array]:
+        """What two searches find below the best point, and whether they or the round have gained.
+        `least` is the least change of the value that is not rounding."""
+        best, far, xtol = state.best, self._restart_radius(state), self._xtol(least)
+        shortest, eps = _SIGNIFICANT * self._resolution(state), epsilon(least)
+
+        def is_progress(old: Point, new: Point) -> Array:
+            return (largest((new.x - old.x) / shortest) > 1) & _is_gain(old, new, least)
+
+        # What a change of xtol is worth, at no less than the size that x is resolved to.
+        resolved = best.x * jnp.maximum(self._unit(state) / positive_or(largest(best.x), 1), 1)
+        negligible = least + _noise(dataclasses.replace(best, x=resolved)) * xtol / eps
+        found = descent_search(problem, best, shortest, far, negligible)
+        has_gained = found.is_on_a_slope | _is_gain(best, found.lowest, negligible)
+
+        first_aim = self._least_noise(state) / 4 * xtol / eps**FINE
+        reach = jnp.maximum(largest(best.x), far / xtol ** (1 / 3))
+        lowest, evaluations = ravine_search(
+            problem.evaluate, found.lowest, first_aim, reach, patience=15
+        )
+        has_gained |= is_progress(state.round.best_before, best) | is_progress(found.lowest, lowest)
+        return found._replace(
+            lowest=lowest, evaluations=found.evaluations + evaluations
+        ), has_gained
+
+    def _least_noise(self, state: _State) -> Array:
+        """At a minimum of 0 at 0 the noise would shrink without end."""
+        typical = jnp.full_like(state.best.x, self._unit(state))
+        return _noise(dataclasses.replace(state.best, x=typical))
 
     def _xtol(self, like: Array) -> float:
         return epsilon(like) ** FINE if self.xtol is None else self.xtol
