@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._base.inputs import working_dtype
-from diffopt._base.linalg import dot, epsilon
-from diffopt._base.tolerances import COARSE, NEARBY
+from diffopt._base.linalg import dot
 from diffopt._problem.status import Status, Verdict, first_status
 from diffopt._solve.minimize import minimize_as_a_part
 from diffopt.models.curves import _reduced
+from diffopt.models.curves._batching import repair_if
 from diffopt.models.curves._curve import Curve, unchecked_curve
 from diffopt.models.curves._fit import in_user_units
+from diffopt.models.curves._gauss_newton import descend, total
 from diffopt.models.curves._nearest import distances_to
 from diffopt.models.curves._newton import following, judged, newton
 from diffopt.models.curves._numbers import as_numbers, as_points, difference, known
@@ -25,9 +26,10 @@ from diffopt.models.curves._quadrature import Rule
 
 _RULE, _CHECK = Rule(40, adaptive=False), Rule(48, adaptive=False)
 _CURVATURE_OFFSETS = (-8.0, -3.0, -1.0, 0.0, 1.0, 3.0, 8.0)
-_POINTS_FOR_START = 40
-_MANY, _SEARCHED = 4096, 256
-"""Of more points than the first, the r-algorithm sees only as many as the second."""
+_FEW = 128
+"""The search begins on this many points."""
+_BLOCK = 4096
+"""More points are measured a block at a time, and would take the r-algorithm minutes."""
 _PER_RADIAN = 8.0  # an end angle moves the curve about this much more than an end curvature
 
 
@@ -42,9 +44,6 @@ class _Measured(NamedTuple):
     def chord(self) -> Array:
         return jnp.hypot(*self.points[-1])
 
-    def total(self, distances: Array) -> Array:
-        return jnp.sum(jnp.where(self.p == 1, distances, distances**2))
-
     def request(self, x: Array) -> Request:
         """The fit for x: the end curvatures times the chord, and then the angles left free."""
         free = iter(x[2:] / _PER_RADIAN)
@@ -53,6 +52,13 @@ class _Measured(NamedTuple):
         start, end = ends.at[:, 3].divide(self.chord)
         unlimited = jnp.full_like(self.p, jnp.inf)
         return Request(start[:2], start, end, None, unlimited, unlimited)
+
+
+class _Found(NamedTuple):
+    x: Array
+    distances: Array
+    shape: Array
+    code: Array
 
 
 @jax.tree_util.register_dataclass
@@ -108,8 +114,9 @@ def approximate(
 ) -> Approximation:
     """The curve with cubic k(s) from the first point to the last that is nearest to the rest.
 
-    The r-algorithm varies the two end curvatures, and the end angles that are not given. It works
-    under `jit` and `vmap`, and refuses to be differentiated.
+    Gauss-Newton steps vary the two end curvatures, and the end angles that are not given. If they
+    do not reach a stationary point, the r-algorithm goes on. It works under `jit` and `vmap`, and
+    refuses to be differentiated.
 
     Args:
         points: rows of (x, y), in order along the contour.
@@ -129,19 +136,29 @@ def approximate(
     if (values := known(offsets)) is not None and not values[-1].any():
         raise ValueError("The first and last point coincide; split a closed contour into parts")
     # Copies of the first point change nothing, and let similar counts share one compilation.
-    padding = max(16, 2 ** (len(points) - 1).bit_length()) - len(points)
+    padding = max(_FEW, 2 ** (len(points) - 1).bit_length()) - len(points)
     measured = _Measured(
         jnp.pad(offsets, ((padding, 0), (0, 0))), start_angle, end_angle, jnp.asarray(p, dtype)
     )
     measured, origin = _refusing_derivatives((measured, points[0].astype(dtype)))
-    few = measured
-    if len(points) > _MANY:
-        rows = np.linspace(padding, padding + len(points) - 1, _SEARCHED).round().astype(int)
-        few = measured._replace(points=measured.points[rows])
-    result = minimize_as_a_part(_objective, _start(few), args=(few,), max_steps=3000)
-    x, code = (result.x, result._code) if few is measured else _refined(measured, result.x)
-    found = _finished(measured, origin, x, code)
-    return dataclasses.replace(found, distances=found.distances[padding:], p=int(p))
+    result = _finished(measured, origin, _searched(measured, len(points)))
+    return dataclasses.replace(result, distances=result.distances[padding:], p=int(p))
+
+
+def _searched(measured: _Measured, count: int) -> _Found:
+    """The last `count` points are no padding."""
+
+    def repaired(measured: _Measured, found: _Found) -> _Found:
+        return repair_if(found.code != Status.CONVERGED.value, _by_r_algorithm, measured, found)
+
+    if count <= _FEW:
+        return repaired(measured, _descended(measured, _starts(measured)))
+    rows = np.linspace(-count, -1, _FEW).round().astype(int)
+    few = measured._replace(points=measured.points[rows])
+    rough = _descended(few, _starts(few))
+    if count <= _BLOCK:
+        return repaired(measured, _descended(measured, rough.x[None]))
+    return _descended(measured, repaired(few, rough).x[None])
 
 
 def _shape(problem: Problem) -> Array:
@@ -149,56 +166,38 @@ def _shape(problem: Problem) -> Array:
     return following(problem, newton(fixed, _reduced.first_shape(fixed), _RULE, 12), _CHECK)
 
 
-def _distances(problem: Problem, shape: Array, points: Array) -> Array:
-    length = jnp.exp(shape[1])
-    phase, scaled_points = _reduced.phase(problem, shape), points / length
-    if len(points) <= _MANY:
-        return length * distances_to(phase, scaled_points, _RULE)
-    blocks = jnp.pad(scaled_points, ((0, -len(points) % _MANY), (0, 0))).reshape(-1, _MANY, 2)
-    return (
-        length
-        * lax.map(lambda rows: distances_to(phase, rows, _RULE), blocks).ravel()[: len(points)]
-    )
-
-
-@jax.jit
-def _objective(x: Array, measured: _Measured) -> Array:
-    """At unit chord, so that the search does not depend on the units."""
+def _distances(x: Array, measured: _Measured) -> tuple[Array, Array]:
+    """And the shape. At unit chord, so that the search does not depend on the units."""
     problem = scaled(measured.request(x))
-    distances = _distances(problem, _shape(problem), measured.points[1:-1] / measured.chord)
-    return measured.total(distances)
+    shape = _shape(problem)
+    phase, length = _reduced.phase(problem, shape), jnp.exp(shape[1])
+    points = measured.points / (measured.chord * length)
+    if len(points) <= _BLOCK:
+        return length * distances_to(phase, points, _RULE), shape
+    blocks = points.reshape(-1, _BLOCK, 2)
+    return length * lax.map(lambda rows: distances_to(phase, rows, _RULE), blocks).ravel(), shape
+
+
+def _objective(x: Array, measured: _Measured) -> Array:
+    return total(_distances(x, measured)[0], measured.p)
 
 
 @jax.jit
-def _refined(measured: _Measured, x: Array) -> tuple[Array, Array]:
-    """Gauss-Newton steps on all the points, from the best curve for a few; and the status."""
-    eps = epsilon(x)
+def _descended(measured: _Measured, starts: Array) -> _Found:
+    best, is_stationary = descend(lambda x: _distances(x, measured), starts, measured.p)
+    code = first_status((is_stationary, Status.CONVERGED), otherwise=Status.STALLED)
+    return _Found(best.x, best.distances, best.aux, code)
 
-    def distances(x: Array) -> tuple[Array, Array]:
-        problem = scaled(measured.request(x))
-        return (_distances(problem, _shape(problem), measured.points[1:-1] / measured.chord),) * 2
 
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        slopes, now = jax.jacfwd(distances, has_aux=True)(carry[0])
-
-        def reweighted(_: int, step: Array) -> Array:
-            sizes = jnp.abs(now + dot(slopes, step)) + eps**COARSE * jnp.mean(now) + eps
-            weighted = slopes.T * jnp.where(measured.p == 1, 1 / sizes, 1)[None]
-            return -jnp.linalg.solve(dot(weighted, slopes), dot(weighted, now))
-
-        step = lax.fori_loop(0, 50, reweighted, jnp.zeros_like(x))
-        gain = measured.total(now) - measured.total(jnp.abs(now + dot(slopes, step)))
-        rounding = measured.total(now + 16 * eps) - measured.total(now)
-        return carry[0] + step, gain <= eps**NEARBY * measured.total(now) + rounding, carry[2] + 1
-
-    start = x, jnp.asarray(False), jnp.int32(0)
-    x, is_settled, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 8), advance, start)
-    return x, first_status((is_settled, Status.CONVERGED), otherwise=Status.STALLED)
+def _by_r_algorithm(measured: _Measured, found: _Found) -> _Found:
+    """Where the distances are far from linear, or the least sum has too few of them at 0."""
+    result = minimize_as_a_part(_objective, found.x, args=(measured,), max_steps=3000)
+    return _Found(result.x, *jax.jit(_distances)(result.x, measured), result._code)
 
 
 @jax.jit
-def _start(measured: _Measured) -> Array:
-    """The best of some end curvatures around those of a polynomial through the headings."""
+def _starts(measured: _Measured) -> Array:
+    """Some end curvatures around those of a polynomial through the headings."""
     points = measured.points / measured.chord
     along = jnp.cumulative_sum(jnp.hypot(*jnp.diff(points, axis=0).T), include_initial=True)
     marks = along[-1] * jnp.linspace(0, 1, 13, dtype=along.dtype)
@@ -212,26 +211,19 @@ def _start(measured: _Measured) -> Array:
 
     offsets = np.zeros((len(_CURVATURE_OFFSETS) ** 2, estimate.size), estimate.dtype)
     offsets[:, :2] = np.reshape(np.meshgrid(_CURVATURE_OFFSETS, _CURVATURE_OFFSETS), (2, -1)).T
-    kept = np.unique(np.linspace(0, len(points) - 1, _POINTS_FOR_START).round().astype(int))
-    few = measured._replace(points=measured.points[kept])
-    candidates = estimate[None] + offsets
-    values = lax.map(lambda x: _objective(x, few), candidates)
-    return candidates[jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))]
+    return estimate[None] + offsets
 
 
 @jax.jit
-def _finished(measured: _Measured, origin: Array, x: Array, code: Array) -> Approximation:
-    request = measured.request(x)
-    problem = scaled(request)
-    shape = _shape(problem)
-    fit = in_user_units(request, judged(problem, shape, _CHECK))
-    local = fit.curve
-    distances = measured.chord * _distances(problem, shape, measured.points / measured.chord)
+def _finished(measured: _Measured, origin: Array, found: _Found) -> Approximation:
+    request = measured.request(found.x)
+    fit = in_user_units(request, judged(scaled(request), found.shape, _CHECK))
+    local, distances = fit.curve, measured.chord * found.distances
     return Approximation(
         curve=unchecked_curve(local.coefficients, local.length, local.start.at[:2].set(origin)),
-        fun=measured.total(distances),
+        fun=total(distances, measured.p),
         distances=distances,
-        _code=first_status((~fit.success, fit._code), otherwise=code),
+        _code=first_status((~fit.success, fit._code), otherwise=found.code),
         _measured=measured._replace(start_angle=request.start[2], end_angle=request.end[2]),
     )
 
