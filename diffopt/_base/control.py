@@ -15,7 +15,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    is_one_truth = np.ndim(condition) == 0 and jnp.result_type(condition) == np.bool_
+
+    def chosen(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        is_plain = is_one_truth and jax.typeof(a) == jax.typeof(b)
+        return (lax.select if is_plain else jnp.where)(condition, a, b)  # the first traces sooner
+
+    return jax.tree.map(chosen, if_true, if_false)
 
 
 def when(condition: ArrayLike, change: Callable[[Tree], Tree], state: Tree) -> Tree:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from diffopt._base.inputs import lists_as_arrays
 
@@ -72,6 +72,10 @@ class Layout:
 
 
 def flatten(tree: Any, dtype: Any) -> Array:
-    leaves = [jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    filled = [leaf for leaf in leaves if leaf.size]
-    return jnp.concatenate(filled) if filled else jnp.zeros(0, dtype)
+    """With `lax`, which is quicker to trace."""
+    filled = [
+        lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), dtype)
+        for leaf in map(jnp.asarray, jax.tree.leaves(tree))
+        if leaf.size
+    ]
+    return lax.concatenate(filled, 0) if filled else lax.full((0,), 0, dtype)

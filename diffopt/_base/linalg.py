@@ -12,6 +12,9 @@ _PROBES = 16
 
 def dot(a: Array, b: Array) -> Array:
     # GPUs and TPUs would otherwise round float32 factors to fewer bits.
+    if a.dtype == b.dtype and 0 < a.ndim <= 2 and 0 < b.ndim <= 2:  # far quicker to trace
+        axes = ((a.ndim - 1,), (0,)), ((), ())
+        return lax.dot_general(a, b, axes, precision=lax.Precision.HIGHEST)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

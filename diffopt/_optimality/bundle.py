@@ -7,7 +7,7 @@ to its multipliers, give the multipliers of the solution.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ class Samples(NamedTuple):
         rows = min(2 * size + 16, max(_MAX_ENTRIES // size, _MIN_SAMPLES))
         return jax.tree.map(lambda row: jnp.broadcast_to(row, (rows, *row.shape)), cls.of(point))
 
+    @jax.jit
     def with_row(self, step: Array, point: Point) -> "Samples":
         """The oldest row replaced."""
         index = step % self.fun.size
@@ -67,6 +68,12 @@ class Bundle:
 
     @classmethod
     def around(cls, problem: Problem, best: Samples, samples: Samples) -> "Bundle":
+        inequalities = problem.constraints and jax.eval_shape(problem.constraints, best.x)[0].size
+        return cls(*cls._arrays(best, samples, problem.bounds), inequalities or 0)
+
+    @staticmethod
+    @jax.jit
+    def _arrays(best: Samples, samples: Samples, bounds: Any) -> tuple[Array, Array, Array, Array]:
         rows = jax.tree.map(lambda row, rest: jnp.concatenate([row[None], rest]), best, samples)
         eps, size = epsilon(best.x), jnp.maximum(largest(best.x), 1)
         radius, distance = eps**NEARBY * size, jnp.max(jnp.abs(rows.x - best.x[None]), axis=1)
@@ -74,16 +81,14 @@ class Bundle:
         noise = eps**FINE * size * jnp.max(jnp.abs(rows.grad), axis=1)
         is_level = (jnp.abs(rows.fun - best.fun) <= noise) & (distance <= eps**COARSE * size)
         near = ((distance <= radius) | is_level)[:, None]
-        lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
+        lower, upper = bounds or (-jnp.inf, jnp.inf)
         least = jnp.where(best.x >= upper - radius, 0, -jnp.inf)
         most = jnp.where(best.x <= lower + radius, 0, jnp.inf)
-        inequalities = problem.constraints and jax.eval_shape(problem.constraints, best.x)[0].size
-        return cls(
+        return (
             jnp.where(near, rows.grad, jnp.nan),
             jnp.isfinite(rows.fun),
             rows.multipliers,
             jnp.stack([least, most]).astype(best.x.dtype),
-            inequalities or 0,
         )
 
     def stationarity(self) -> Array:

@@ -68,10 +68,11 @@ class DenseMatrix(NamedTuple):
         """With the `wanted` diagonal, by refinement from the factors for another."""
         size = self.columns.shape[1]
         jacobian, d = self.columns[size:], -diagonal[size:]
+        divided = functools.partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
 
         def refine(_: int, solution: Array) -> Array:
             top, bottom = jnp.split(right - self.times(solution) - wanted * solution, [size])
-            step = jax.scipy.linalg.cho_solve((lower, True), top + dot(bottom / d, jacobian))
+            step = divided(divided(top + dot(bottom / d, jacobian)), transpose_a=True)
             return solution + jnp.concatenate([step, (dot(jacobian, step) - bottom) / d])
 
         return lax.fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(right))

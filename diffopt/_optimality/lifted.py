@@ -125,14 +125,17 @@ class Lifted:
         """
         value, constraints, part = self._walk(x, lambda kink, site: kink.placed(site.of(slack)))
         outline = self.outline
-        own = slack[outline.constraints]
-        own = jnp.where(own > 0, jnp.maximum(own, -constraints), 0)
+        own = infeasibility = slack[outline.constraints]
+        if own.size:
+            own = jnp.where(own > 0, jnp.maximum(own, -constraints), 0)
+            is_void = jnp.isneginf(constraints) & ~outline.is_equality
+            infeasibility = jnp.where(is_void, 0, constraints + own)
         return Placed(
-            jnp.concatenate([x, part(0)]),
+            flatten([x, part(0)], x.dtype),
             value,
-            jnp.concatenate([part(1), own, slack[outline.constraints.stop :]]),
+            flatten([part(1), own, slack[outline.constraints.stop :]], x.dtype),
             ~padded(part(2) == 0, outline.rows),
-            jnp.where(jnp.isneginf(constraints) & ~outline.is_equality, 0, constraints + own),
+            infeasibility,
         )
 
     def first_guess(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
@@ -140,10 +143,7 @@ class Lifted:
         slack, the Lagrangian's slope by each row's t, and the row's share in that."""
 
         def visit(lifts: Array, kink: Kink, site: Site) -> Any:
-            fixed = lax.stop_gradient(kink)
-            sizes = jnp.where(jnp.isfinite(fixed.pieces), jnp.abs(fixed.pieces), 0).max(axis=0)
-            t = fixed.value() + _FIRST_MARGIN * positive_or(jnp.mean(sizes), 1)
-            rows, shares = fixed.rows(t), fixed.shares(t)
+            t, rows, shares = _a_little_above(lax.stop_gradient(kink))
             change = jnp.where(shares != 0, shares * (kink.rows(t) - rows), 0).sum(axis=0)
             return t + lifts[site.entries] + change, -rows, shares
 
@@ -157,3 +157,11 @@ class Lifted:
             jnp.zeros(self.outline.entries, x.dtype)
         )
         return slack, self.outline.spread(weights)[: self.outline.kink_rows], shares
+
+
+@jax.jit
+def _a_little_above(kink: Kink) -> tuple[Array, Array, Array]:
+    """Such a t, with the rows and their shares there."""
+    sizes = jnp.where(jnp.isfinite(kink.pieces), jnp.abs(kink.pieces), 0).max(axis=0)
+    t = kink.value() + _FIRST_MARGIN * positive_or(jnp.mean(sizes), 1)
+    return t, kink.rows(t), kink.shares(t)

@@ -103,6 +103,7 @@ def is_lower(new: Point, old: Point) -> Array:
     return lower | jnp.isnan(old.fun)
 
 
+@jax.jit
 def is_no_worse(new: Original, old: Original) -> Array:
     """The order of the user's problem: feasible points first, by value; the others by violation.
 

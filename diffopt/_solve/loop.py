@@ -1,6 +1,7 @@
 """The one loop that drives every solver, as three compiled stages: begin, advance, finish."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from diffopt._base.control import select, when
 from diffopt._base.linalg import epsilon
 from diffopt._base.tolerances import FINE
 from diffopt._optimality.bundle import Bundle, Samples
-from diffopt._problem.problem import Original, Point, Problem, is_no_worse, original_of
+from diffopt._problem.problem import Original, Point, is_no_worse, original_of
 from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status, first_status
 from diffopt._problem.task import Task
@@ -23,6 +24,7 @@ from diffopt.solvers._parts.solver import Solver
 _FAR = 1e15
 """Quantities in SI units come near this, and float32 still holds its square."""
 _AT_REST = Status.CONVERGED, Status.STALLED, Status.PLATEAU
+_Init = Callable[[Task, Point], Any]
 
 
 class Run(NamedTuple):
@@ -59,11 +61,16 @@ def stages_of(task: Task, x0: Any, solver: Solver, history: Room | None) -> Prog
 
 
 def _trace_stages(given: tuple[Task, _Setup], x0: Any) -> dict[str, Program]:
-    begin = trace(lambda given, x0: _begin(given[0], given[1], x0), given, x0)
+    def first_state(task: Task, start: Point) -> Any:
+        return given[1].solver.init(task.problem(), start)
+
+    # With `jit`, a fresh start from a plateau does not trace it again.
+    init: _Init = jax.jit(first_state) if _looks_back(*given) else first_state
+    begin = trace(lambda given, x0: _begin(given[0], given[1], init, x0), given, x0)
     run = begin.code.shapes()
     return {
         "begin": begin,
-        "advance": trace(lambda given, *a: _advance(*given, *a), given, run, 0),
+        "advance": trace(lambda given, *a: _advance(given[0], given[1], init, *a), given, run, 0),
         "finish": trace(lambda given, *a: _finish(*given, *a), given, outcome_of(run), 0),
     }
 
@@ -73,7 +80,7 @@ def outcome_of(run: Run) -> Run:
     return run._replace(state=None, history=None, certified=None)
 
 
-def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
+def _begin(task: Task, setup: _Setup, init: _Init, x0: Any) -> Run:
     problem = task.problem()
     given = task.layout.ravel(x0)
     given_is_finite = jnp.all(jnp.isfinite(given))
@@ -85,7 +92,7 @@ def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
     # An objective may be undefined outside the feasible set, so that is no reason to stop.
     usable = given_is_finite & jnp.where(best.feasible, start.finite, jnp.isfinite(best.violation))
     run = Run(
-        state=setup.solver.init(problem, start),
+        state=init(task, start),
         best_x=start.x,
         best_grad=start.grad,
         best=best,
@@ -104,7 +111,7 @@ def _begin(task: Task, setup: _Setup, x0: Any) -> Run:
     return _with_row(run._replace(history=blank_history(setup.history, start.x, names)), start, {})
 
 
-def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
+def _advance(task: Task, setup: _Setup, init: _Init, run: Run, until: Array) -> Run:
     """Step until the solver ends or `until` steps are done."""
     problem = task.problem()
 
@@ -134,15 +141,18 @@ def _advance(task: Task, setup: _Setup, run: Run, until: Array) -> Run:
         run = lax.while_loop(goes_on, take_step, run)
         has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
         has_stopped &= run.best.feasible
-        return when(has_stopped, lambda run: _reviewed(problem, setup.solver, run), run)
+        return when(has_stopped, lambda run: _reviewed(task, init, run), run)
 
-    looks_back = setup.solver._looks_back and task.may_level_off
-    return lax.while_loop(goes_on, until_a_stop if looks_back else take_step, run)
+    return lax.while_loop(goes_on, until_a_stop if _looks_back(task, setup) else take_step, run)
 
 
-def _reviewed(problem: Problem, solver: Solver, run: Run) -> Run:
+def _looks_back(task: Task, setup: _Setup) -> bool:
+    return setup.solver._looks_back and task.may_level_off
+
+
+def _reviewed(task: Task, init: _Init, run: Run) -> Run:
     """If the solver has stopped on a plateau, a fresh start from a lower point, or no success."""
-    best = Point(run.best_x, run.best.fun, run.best_grad)
+    problem, best = task.problem(), Point(run.best_x, run.best.fun, run.best_grad)
     found = review(problem, best, run.origin, run.best.violation)
 
     def restart(run: Run) -> Run:
@@ -150,7 +160,7 @@ def _reviewed(problem: Problem, solver: Solver, run: Run) -> Run:
         if problem.constraints or jax.eval_shape(problem.evaluate, point.x).aux is not None:
             point = problem.evaluate(point.x)
         return run._replace(
-            state=solver.init(problem, point),
+            state=init(task, point),
             best_x=point.x,
             best_grad=point.grad,
             best=original_of(point)._replace(feasible=run.best.feasible, penalty=run.best.penalty),

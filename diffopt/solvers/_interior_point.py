@@ -137,13 +137,13 @@ class InteriorPoint(Solver):
             (point, is_solved, jnp.zeros_like(found.trials)),
         )
 
-        gains = errors.worst < old.least_error / 2
-        gains |= finish.worth(point) < old.lowest - errors.noise
+        worth = finish.worth(point)
+        gains = (errors.worst < old.least_error / 2) | (worth < old.lowest - errors.noise)
         descends = state.placed.value < old.placed.value - errors.noise
         descends |= original_of(point).violation < 0.99 * original_of(old.point).violation
         state = state._replace(
             point=point,
-            lowest=jnp.minimum(old.lowest, finish.worth(point)),
+            lowest=jnp.minimum(old.lowest, worth),
             least_error=jnp.minimum(old.least_error, errors.worst),
             idle=jnp.where(gains, 0, old.idle + (~descends).astype(int)),
             noise=errors.noise,

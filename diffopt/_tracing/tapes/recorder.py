@@ -1,6 +1,7 @@
 """Write a tape. An array is known here as an array of the slots that hold its entries."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -76,9 +77,9 @@ class Recorder:
         if entries > _MOST_UNUSED * self._max_work:
             raise UnsuitedError
 
-    def fresh(self, shape: tuple[int, ...], size: int | None = None) -> Slots:
+    def fresh(self, shape: tuple[int, ...]) -> Slots:
         first = self._slots
-        self._slots += int(np.prod(shape)) if size is None else size
+        self._slots += math.prod(shape)
         return np.arange(first, self._slots, dtype=np.int32).reshape(shape)
 
     def constant(self, value: Any) -> Slots:
@@ -94,20 +95,17 @@ class Recorder:
 
     def value_of(self, slots: Slots) -> np.ndarray | None:
         """None unless all are constants."""
-        if slots.size and (slots.item(0) >= 0 or slots.max() >= 0):  # the first test is far quicker
-            return None
-        return np.asarray(self._values[~slots])
+        return np.asarray(self._values[~slots]) if _are_constants(slots) else None
 
     def __call__(self, operation: str, *operands: Slots) -> Slots:
         """The operation on each entry. The operands are broadcast."""
-        if (first := self.value_of(operands[0])) is not None:
-            if operation == "select":
-                return np.where(first, *operands[1:])
-            if operation in _EXACT and (last := self.value_of(operands[-1])) is not None:
-                return self.constant(_EXACT[operation](*(first, last)[: len(operands)]))
+        if operation == "select" and _are_constants(operands[0]):
+            return np.where(self._values[~operands[0]], *operands[1:])
+        if operation in _EXACT and all(map(_are_constants, operands)):
+            return self.constant(_EXACT[operation](*(self._values[~slots] for slots in operands)))
         words = _instructions(operation, ZERO, *operands)
         if (slots := self._known.get(key := (words.shape, words.tobytes()))) is None:
-            words[1] = slots = self._known[key] = self.fresh(words.shape[1:], words.size // WIDTH)
+            words[1] = slots = self._known[key] = self.fresh(words.shape[1:])
             self._add(words)
         return slots
 
@@ -121,7 +119,7 @@ class Recorder:
         if key not in self._known:
             rows = [self._table(side)[..., 0] for side in (left, right)]
             words = _instructions("dot", ZERO, *rows, np.array(terms))
-            words[1] = self._known[key] = self.fresh(words.shape[1:], words.size // WIDTH)
+            words[1] = self._known[key] = self.fresh(words.shape[1:])
             self._add(words, [left, right], cost=1 + _TERM_OF_A_SUM * terms)
         return self._known[key]
 
@@ -136,7 +134,7 @@ class Recorder:
 
     def variable(self, initial: Slots) -> Slots:
         """A copy in successive slots, which `assign` and `store` may change."""
-        slots = self.fresh(initial.shape, initial.size)
+        slots = self.fresh(initial.shape)
         self._add(_instructions("move", slots, initial), is_needed=True)
         return slots
 
@@ -230,16 +228,22 @@ class Recorder:
         """Each block without the instructions that no result needs, and the work of them all."""
         blocks, work = [], 0.0
         for words, tables, cost, repeats, is_needed in reversed(self._blocks):
-            if not is_needed:
-                words = words.compress(is_live.take(words[1]), axis=1)
+            if not is_needed and np.count_nonzero(lives := is_live[words[1]]) < lives.size:
+                words = words[:, lives]
             blocks.append(words)
             if words.size:
                 work += repeats * (_CHANGE_OF_OPERATION + cost * words.shape[1])
                 code = words[0, 0]
                 own = words[1:3] if code == _JUMP else words[3] if code == _FETCH else words[1:]
                 for slots in tables if code == _DOT else (own, *tables):
-                    is_live.put(slots, True)
+                    is_live[slots] = True
         return blocks[::-1], work
+
+
+def _are_constants(slots: Slots) -> bool:
+    if slots.size <= 1:
+        return not slots.size or slots.item() < 0
+    return slots.item(0) < 0 and slots.max() < 0  # the first test is far quicker
 
 
 def _instructions(operation: str, *parts: np.ndarray) -> np.ndarray:

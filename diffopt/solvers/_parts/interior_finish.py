@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,9 +32,14 @@ def judged(problem: Problem, x: Array, multipliers: Array, tolerances: Array) ->
 
 def worth(point: Point) -> Array:
     """The value that a point competes with; inf if it is infeasible or undefined."""
-    original = original_of(point)
-    is_usable = original.feasible & ~jnp.isnan(point.fun)
-    return jnp.where(is_usable, point.fun + original.penalty, jnp.inf)
+    return _worth(point.fun, point._original)
+
+
+@jax.jit
+def _worth(fun: Array, original: Original | None) -> Array:
+    if original is not None:
+        fun = jnp.where(original.feasible, fun + original.penalty, jnp.inf)
+    return jnp.where(jnp.isnan(fun), jnp.inf, fun)
 
 
 def landed(problem: Problem, x: Array, step: Array, units: Array) -> Array:

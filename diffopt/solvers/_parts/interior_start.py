@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from diffopt._base.layout import flatten
 from diffopt._base.linalg import epsilon, largest, length, padded, positive_or
 from diffopt._base.tolerances import HALF
 from diffopt._optimality.certificate import Floors
@@ -29,35 +31,49 @@ def first_iterate(
     problem: Problem, lifted: Lifted, start: Point
 ) -> tuple[Placed, Array, Roles, Floors]:
     """The point and its multipliers, and what stays the same from then on."""
-    outline, x, eps, room = lifted.outline, start.x, epsilon(start.x), [start.x[:0]]
-    units = jnp.where(jnp.abs(x) > eps**HALF * largest(x), jnp.abs(x), positive_or(largest(x), 1))
-    if problem.bounds is not None:
-        lower, upper = problem.bounds
-        units = jnp.minimum(units, positive_or(upper - lower, jnp.inf))
-        inside = jnp.clip(x, lower + _ROOM_AT_BOUNDS * units, upper - _ROOM_AT_BOUNDS * units)
-        x = jnp.where(lower == upper, lower, inside)
-        room = [x - lower, upper - x]
+    outline = lifted.outline
+    x, units, barrier, floors = _inside_bounds(start.x, start.grad, problem.bounds)
+    room = [] if problem.bounds is None else [x - problem.bounds[0], problem.bounds[1] - x]
     if outline.is_equality.size:
         margins = _ROOM_AT_CONSTRAINTS * Scaling.at(problem, x).slope * length(units) / x.size**0.5
         distance = jnp.maximum(jnp.abs(stacked(problem, x)), margins)
         room.insert(0, jnp.where(outline.is_equality, 0, distance))
-    rest = jnp.concatenate(room)
-    counts = (rest > 0) & jnp.isfinite(rest)
-    barrier = _FIRST_BARRIER * positive_or(jnp.mean(jnp.abs(start.grad) * units), 1)
-    of_rest = jnp.where(counts, barrier / rest, 0)
+    rest = flatten(room, x.dtype)
+    counts, of_rest = _centred(rest, barrier)
 
     slack, weights, shares = lifted.first_guess(x, of_rest[: outline.is_equality.size])
     is_lifted, weights = weights > 0, jnp.where(jnp.isfinite(weights), weights, 0)
     roles = Roles(
-        jnp.concatenate([is_lifted & jnp.isfinite(slack), counts]),
-        padded(jnp.concatenate([~is_lifted, outline.is_equality]), outline.rows),
+        flatten([is_lifted & jnp.isfinite(slack), counts], bool),
+        padded(flatten([~is_lifted, outline.is_equality], bool), outline.rows),
     )
-    slack = jnp.where(roles.has_barrier, jnp.concatenate([slack, rest]), 0)
-    placed = lifted.place(x, slack)
+    placed = lifted.place(x, jnp.where(roles.has_barrier, flatten([slack, rest], x.dtype), 0))
     shares = jnp.where(is_lifted, shares, placed.wins[: outline.kink_rows].astype(x.dtype))
-    multipliers = jnp.concatenate([weights * shares, of_rest])
+    return placed, flatten([weights * shares, of_rest], x.dtype), roles, floors
+
+
+@jax.jit
+def _inside_bounds(
+    x: Array, slopes: Array, bounds: tuple[Array, Array] | None
+) -> tuple[Array, Array, Array, Floors]:
+    """The first x, its units, the first barrier and the floors."""
+    eps = epsilon(x)
+    units = jnp.where(jnp.abs(x) > eps**HALF * largest(x), jnp.abs(x), positive_or(largest(x), 1))
+    if bounds is not None:
+        lower, upper = bounds
+        units = jnp.minimum(units, positive_or(upper - lower, jnp.inf))
+        inside = jnp.clip(x, lower + _ROOM_AT_BOUNDS * units, upper - _ROOM_AT_BOUNDS * units)
+        x = jnp.where(lower == upper, lower, inside)
+    barrier = _FIRST_BARRIER * positive_or(jnp.mean(jnp.abs(slopes) * units), 1)
     # What another solver leaves of a 0 is no size. Taken for one, it would hold that unknown fast.
-    effects = jnp.abs(start.grad * x)
+    effects = jnp.abs(slopes * x)
     is_dust = (jnp.abs(x) <= eps**HALF * units) & (effects <= eps**HALF * largest(effects))
     floors = Floors(jnp.minimum(units, 1), jnp.where(is_dust, 0, jnp.abs(x)), eps**2 * barrier)
-    return placed, multipliers, roles, floors
+    return x, units, barrier, floors
+
+
+@jax.jit
+def _centred(slack: Array, barrier: Array) -> tuple[Array, Array]:
+    """Which rows have room for a barrier, and their multipliers on the central path."""
+    counts = (slack > 0) & jnp.isfinite(slack)
+    return counts, jnp.where(counts, barrier / slack, 0)

@@ -81,16 +81,26 @@ def ravine_search(
     rows = min(size, max(_MAX_ENTRIES // size, _LEAST_ROWS))
     steps = _Steps(jnp.zeros((rows, size), dtype), *[jnp.zeros(rows, dtype)] * 2)
     zero = jnp.asarray(0, int)
-    end = lax.while_loop(
-        lambda search: search.goes_on,
-        lambda search: _after(search, evaluate(search.next_x), reach, patience),
-        _Search(start.x, start, least_gain, least_gain, steps, zero, zero, start.finite),
-    )
-    return end.lowest, end.evaluations
+    first = _Search(start.x, _bare(start), least_gain, least_gain, steps, zero, zero, start.finite)
+
+    def try_next(carry: tuple[_Search, Point]) -> tuple[_Search, Point]:
+        search, lowest = carry
+        trial = evaluate(search.next_x)
+        search, has_arrived = _after(search, _bare(trial), reach, patience)
+        return search, select(has_arrived, trial, lowest)
+
+    end, lowest = lax.while_loop(lambda carry: carry[0].goes_on, try_next, (first, start))
+    return lowest, end.evaluations
+
+
+def _bare(point: Point) -> Point:
+    """Without the user's `aux`, which `jit` would keep alive."""
+    return Point(point.x, point.fun, point.grad)
 
 
 @functools.partial(jax.jit, static_argnames="patience")
-def _after(search: _Search, trial: Point, reach: Array, patience: int) -> _Search:
+def _after(search: _Search, trial: Point, reach: Array, patience: int) -> tuple[_Search, Array]:
+    """The search with its next step, and whether the trial is the new lowest point."""
     least_gain = jnp.maximum(search.least_gain, positive_or(_ROUNDINGS * rounding_of(trial), 0))
     gain = jnp.maximum(search.gain, least_gain)
     has_arrived = trial.finite & (trial.fun < search.lowest.fun - gain / 2)
@@ -108,7 +118,7 @@ def _after(search: _Search, trial: Point, reach: Array, patience: int) -> _Searc
     # Nor does a far shorter one, once this step has left its place behind.
     steps = steps.cut_at(is_stuck | (_SCALE * steps.lengths < step_length))
     has_trials = search.evaluations < _TRIALS_PER_ROW * (rows + _SPARE_ROWS)
-    return _Search(
+    search = _Search(
         jnp.where(is_stuck, lowest.x, trial.x + step_length * direction),
         lowest,
         jnp.where(is_stuck, jnp.maximum(gain / _BOLDER**2, least_gain), gain),
@@ -118,3 +128,4 @@ def _after(search: _Search, trial: Point, reach: Array, patience: int) -> _Searc
         jnp.where(is_stuck, 0, trials),
         has_trials & ~(is_stuck & (gain <= least_gain)),
     )
+    return search, has_arrived
