@@ -69,11 +69,11 @@ class Bundle:
     @classmethod
     def around(cls, problem: Problem, best: Samples, samples: Samples) -> "Bundle":
         inequalities = problem.constraints and jax.eval_shape(problem.constraints, best.x)[0].size
-        return cls(*cls._arrays(best, samples, problem.bounds), inequalities or 0)
+        return cls._around(best, samples, problem.bounds, inequalities or 0)
 
     @staticmethod
-    @jax.jit
-    def _arrays(best: Samples, samples: Samples, bounds: Any) -> tuple[Array, Array, Array, Array]:
+    @jax.jit(static_argnames="inequalities")
+    def _around(best: Samples, samples: Samples, bounds: Any, inequalities: int) -> "Bundle":
         rows = jax.tree.map(lambda row, rest: jnp.concatenate([row[None], rest]), best, samples)
         eps, size = epsilon(best.x), jnp.maximum(largest(best.x), 1)
         radius, distance = eps**NEARBY * size, jnp.max(jnp.abs(rows.x - best.x[None]), axis=1)
@@ -84,11 +84,12 @@ class Bundle:
         lower, upper = bounds or (-jnp.inf, jnp.inf)
         least = jnp.where(best.x >= upper - radius, 0, -jnp.inf)
         most = jnp.where(best.x <= lower + radius, 0, jnp.inf)
-        return (
+        return Bundle(
             jnp.where(near, rows.grad, jnp.nan),
             jnp.isfinite(rows.fun),
             rows.multipliers,
             jnp.stack([least, most]).astype(best.x.dtype),
+            inequalities,
         )
 
     def stationarity(self) -> Array:

@@ -192,7 +192,8 @@ def _descended(measured: _Measured, starts: Array) -> _Found:
 def _by_r_algorithm(measured: _Measured, found: _Found) -> _Found:
     """Where the distances are far from linear, or the least sum has too few of them at 0."""
     result = minimize_as_a_part(_objective, found.x, args=(measured,), max_steps=3000)
-    return _Found(result.x, *jax.jit(_distances)(result.x, measured), result._code)
+    distances, shape = jax.jit(_distances)(result.x, measured)
+    return _Found(result.x, distances, shape, result._code)
 
 
 @jax.jit

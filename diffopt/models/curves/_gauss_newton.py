@@ -90,7 +90,8 @@ def descend(
 
     blank = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), jax.eval_shape(linearised, starts[0]))
     one = jnp.ones((), starts.dtype)
-    end = lax.while_loop(goes_on, try_next, _Descent(blank, starts[0], one * jnp.inf, one, 0))
+    first = _Descent(blank, starts[0], one * jnp.inf, one, jnp.int32(0))
+    end = lax.while_loop(goes_on, try_next, first)
     return end.best, gains_under(eps**NEARBY, end)
 
 

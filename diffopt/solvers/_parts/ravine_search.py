@@ -7,7 +7,6 @@ gradient points along the floor, and gives a long step. The steps after that com
 again, at the new place. Each value that is reached makes the next aim bolder.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -98,7 +97,7 @@ def _bare(point: Point) -> Point:
     return Point(point.x, point.fun, point.grad)
 
 
-@functools.partial(jax.jit, static_argnames="patience")
+@jax.jit(static_argnames="patience")
 def _after(search: _Search, trial: Point, reach: Array, patience: int) -> tuple[_Search, Array]:
     """The search with its next step, and whether the trial is the new lowest point."""
     least_gain = jnp.maximum(search.least_gain, positive_or(_ROUNDINGS * rounding_of(trial), 0))
