@@ -1,40 +1,25 @@
 """No success far from the minimum, however much steeper a kink is than the floor beside it."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from benchmarks.steep_kinks import (
+    allowance,
+    ball,
+    line,
+    parabolas,
+    parabolas_with_a_kinked_floor,
+    sphere,
+)
 from diffopt import minimize
 from diffopt.solvers import BFGS, LBFGS, InteriorPoint, RAlgorithm
 
 
-def parabolas(x, steep):
-    return steep * jnp.sum(jnp.abs(x[1::2] - x[::2] ** 2)) + jnp.sum((x[::2] - 1) ** 2)
-
-
-def parabolas_with_a_kinked_floor(x, steep):
-    floor = jnp.sum(jnp.abs(x[::2] - 1)) + 3 * jnp.sum(jnp.abs(jnp.diff(x[::2])))
-    return steep * jnp.sum(jnp.abs(x[1::2] - x[::2] ** 2)) + floor
-
-
-def sphere(x, steep):
-    return steep * jnp.abs(x @ x - x.size) + jnp.sum((x - 1) ** 2)
-
-
-def ball(x, steep):
-    return steep * jnp.maximum(x @ x - x.size, 0) + jnp.sum(1 - x)
-
-
-def line(x, steep):
-    return steep * jnp.sum(jnp.abs(jnp.diff(x))) + (x[0] - 1) ** 2
-
-
 def solves(fun, size, solver, steep, **options):
-    """Each has the minimum 0 where every x is 1. The bound is 100 times what rounding x does."""
     starts = np.random.default_rng(size).uniform(-3, 3, (4, size)).astype(steep.dtype)
     results = [minimize(fun, start, solver, args=(steep,), **options) for start in starts]
-    return results, 100 * np.finfo(steep).eps * steep * size
+    return results, allowance(steep, size)
 
 
 @pytest.mark.parametrize("steep", [*np.float32([2e3, 1e4]), *np.float64([1e8, 1e12])], ids=repr)
