@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from diffopt._base.control import is_staging, is_traced
+from diffopt._base.linalg import epsilon
 from diffopt._optimality.structure import NoHessianError
 from diffopt._problem.problem import Original
 from diffopt._problem.result import Deferred, Optimality, Result
@@ -25,6 +26,7 @@ _OPENING_STEPS = 200
 _CLOSING_STEPS = 50
 _CLEARLY_LOWER = 1e4
 """In multiples of the noise. A gradient method's last digits are not held against it."""
+_ROUNDINGS = 400
 
 
 def solve(task: Task, x0: Any, plan: Plan) -> Result:
@@ -102,7 +104,9 @@ def _close(driver: Driver) -> Driver | None:
     driver.count(closing.run.nfev)
     found, noise = closing.run.best, float(closing.run.state.noise)
     gain = float(best.fun) + float(best.penalty) - float(found.fun) - float(found.penalty)
-    if closing.status is Status.CONVERGED and (gain >= -noise or not best.feasible):
+    # Beside a steep kink the noise of a certificate is far more than rounding, and no fair price.
+    rounding = noise / _CLEARLY_LOWER + _ROUNDINGS * epsilon(best.fun) * abs(float(best.fun))
+    if closing.status is Status.CONVERGED and (gain >= -rounding or not best.feasible):
         driver.end_at(closing.run)
         return None
     return closing if found.feasible and gain > _CLEARLY_LOWER * noise else None

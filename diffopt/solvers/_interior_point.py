@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from diffopt._base.control import select, traced_once, when
-from diffopt._base.linalg import epsilon, padded
+from diffopt._base.linalg import dot, epsilon, padded
 from diffopt._base.tolerances import COARSE, FINE, HALF
 from diffopt._optimality.certificate import Errors, Expansion, Floors
 from diffopt._optimality.cones import Cones
@@ -133,7 +133,7 @@ class InteriorPoint(Solver):
         point = select(is_solved & is_spoilt, old.point, point)
         point, certified, evaluations = when(
             is_solved,
-            lambda _: _examined(problem, lifted, old, system, point, newton, errors),
+            lambda _: _examined(problem, lifted, old, system, point, aim.predictor, errors),
             (point, is_solved, jnp.zeros_like(found.trials)),
         )
 
@@ -244,12 +244,12 @@ def _examined(
     state: _State,
     system: NewtonSystem,
     point: Point,
-    newton: Array,
+    predictor: Direction,
     errors: Errors,
 ) -> tuple[Point, Array, Array]:
     """At a solution of the lifted problem's equations: the lowest point beside it, whether that is
     a minimum of the user's problem, and the count of evaluations."""
-    noise = errors.noise
+    noise, newton = errors.noise, predictor.z[: point.x.size]
     # If the objective did not rise with some t all the way, that t has left its kink behind.
     mismatch = jnp.abs(point.fun - state.placed.value) - original_of(state.point).penalty
     lowest = jnp.minimum(state.lowest, finish.lowest_beside(problem, point.x, newton, state.floors))
@@ -260,5 +260,7 @@ def _examined(
     lower, is_far, evaluations = finish.down_the_ravine(
         problem, point, state.floors, errors.least_gain
     )
-    is_lowest = (finish.worth(point) <= lowest + noise) & ~is_far
+    # Newton's decrement. In a valley with smooth and very steep walls, only this shows the floor.
+    decrement = -dot(system.expansion.residual, predictor.z)
+    is_lowest = (finish.worth(point) <= lowest + noise) & ~is_far & (decrement <= 2 * noise)
     return lower, (mismatch <= 2 * noise) & is_lowest & ~is_saddle, evaluations + 2

@@ -61,3 +61,12 @@ def test_no_certificate_for_a_point_from_which_the_floor_leads_down(fun, bounds)
         assert all(
             result.fun < bound or not (result.success or result.certified) for result in results
         )
+
+
+def test_no_certificate_in_a_valley_with_smooth_walls_that_hide_its_floor():
+    def rosenbrock(x, steep):
+        return steep * (x[1] - x[0] ** 2) ** 2 + (x[0] - 1) ** 2
+
+    for steep in np.float64([3e13, 1e15]):
+        results, _ = solves(rosenbrock, 2, InteriorPoint(), steep)
+        assert all(result.fun < 1e-6 or not result.success for result in results)

@@ -100,7 +100,9 @@ def _bare(point: Point) -> Point:
 @jax.jit(static_argnames="patience")
 def _after(search: _Search, trial: Point, reach: Array, patience: int) -> tuple[_Search, Array]:
     """The search with its next step, and whether the trial is the new lowest point."""
-    least_gain = jnp.maximum(search.least_gain, positive_or(_ROUNDINGS * rounding_of(trial), 0))
+    # A wall that was not seen before may round more. The margin keeps the aim from creeping.
+    needed = positive_or(_ROUNDINGS * rounding_of(trial), 0)
+    least_gain = jnp.where(needed > 2 * search.least_gain, needed, search.least_gain)
     gain = jnp.maximum(search.gain, least_gain)
     has_arrived = trial.finite & (trial.fun < search.lowest.fun - gain / 2)
     lowest = select(has_arrived, trial, search.lowest)
@@ -108,7 +110,7 @@ def _after(search: _Search, trial: Point, reach: Array, patience: int) -> tuple[
     height = trial.fun - lowest.fun + gain
 
     # A step toward another aim, or from far higher up, no longer says where the aim lies.
-    steps = search.steps.cut_at((gain > 2 * search.gain) | (search.steps.heights > _SCALE * height))
+    steps = search.steps.cut_at((gain > search.gain) | (search.steps.heights > _SCALE * height))
     direction, slope = steps.downhill(jnp.nan_to_num(trial.grad))
     step_length = height / slope
     rows, trials = len(steps.lengths), jnp.where(has_arrived, 0, search.since_new_aim + 1)
