@@ -79,8 +79,8 @@ def ravine_search(
     size, dtype = start.x.size, start.x.dtype
     rows = min(size, max(_MAX_ENTRIES // size, _LEAST_ROWS))
     steps = _Steps(jnp.zeros((rows, size), dtype), *[jnp.zeros(rows, dtype)] * 2)
-    zero = jnp.asarray(0, int)
-    first = _Search(start.x, _bare(start), least_gain, least_gain, steps, zero, zero, start.finite)
+    zero, has_slope = jnp.asarray(0, int), start.finite & jnp.any(start.grad != 0)
+    first = _Search(start.x, _bare(start), least_gain, least_gain, steps, zero, zero, has_slope)
 
     def try_next(carry: tuple[_Search, Point]) -> tuple[_Search, Point]:
         search, lowest = carry
