@@ -19,7 +19,7 @@ import diffopt
 from benchmarks import hock_schittkowski, peers
 from benchmarks.timing import measure
 from diffopt._base.display import table
-from diffopt.models import variational
+from diffopt.models import curves, variational
 
 UNCONSTRAINED = {
     "diffopt": peers.with_diffopt,
@@ -65,6 +65,9 @@ def other_calls():
     for name, prepare in calls.items():
         timings = [measure(prepare(k), repeats=1) for k in range(1, 6)]
         yield "small ones, 5", name, *cells(timings)
+    for case, s in ("40 points", t), ("then 100", np.linspace(0, 1, 100)):
+        timing = measure(partial(curves.approximate, np.c_[s, np.sin(2 * s)]), repeats=1)
+        yield case, "curves.approximate", *cells([timing])
 
 
 def main():
