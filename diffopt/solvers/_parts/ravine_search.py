@@ -24,6 +24,7 @@ _BOLDER = 8
 _ROUNDINGS = 3
 """A gain counts from this many times the rounding of the value."""
 _TRIALS_PER_ROW, _SPARE_ROWS = 30, 4
+_FEW_ROWS = 16
 _LEAST_ROWS, _MAX_ENTRIES = 4, 2**15
 
 
@@ -75,7 +76,7 @@ def ravine_search(
     evaluate: Callable[[Array], Point], start: Point, least_gain: Array, reach: Array, patience: int
 ) -> tuple[Point, Array]:
     """A point below `start`, or else that, and the count of evaluations. No step changes an x by
-    more than `reach`. An aim is given up after `patience` trials for each unknown."""
+    more than `reach`. An aim is given up after `patience` passes over the walls."""
     size, dtype = start.x.size, start.x.dtype
     rows = min(size, max(_MAX_ENTRIES // size, _LEAST_ROWS))
     steps = _Steps(jnp.zeros((rows, size), dtype), *[jnp.zeros(rows, dtype)] * 2)
@@ -90,6 +91,11 @@ def ravine_search(
 
     end, lowest = lax.while_loop(lambda carry: carry[0].goes_on, try_next, (first, start))
     return lowest, end.evaluations
+
+
+def _trials_for_an_aim(rows: int, patience: int) -> int:
+    """At a minimum they are all spent, so many unknowns get no more than straight walls need."""
+    return max(patience * (min(rows, _FEW_ROWS) + _SPARE_ROWS), 2 * (rows + _SPARE_ROWS))
 
 
 def _bare(point: Point) -> Point:
@@ -115,7 +121,7 @@ def _after(search: _Search, trial: Point, reach: Array, patience: int) -> tuple[
     step_length = height / slope
     rows, trials = len(steps.lengths), jnp.where(has_arrived, 0, search.since_new_aim + 1)
     is_stuck = jnp.all(steps.lengths > 0) | ~(step_length * largest(direction) < reach)
-    is_stuck |= trials > patience * (rows + _SPARE_ROWS)
+    is_stuck |= trials > _trials_for_an_aim(rows, patience)
     # Nor does a far shorter one, once this step has left its place behind.
     steps = steps.cut_at(is_stuck | (_SCALE * steps.lengths < step_length))
     has_trials = search.evaluations < _TRIALS_PER_ROW * (rows + _SPARE_ROWS)
