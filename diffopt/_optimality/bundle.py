@@ -43,7 +43,6 @@ class Samples(NamedTuple):
         rows = min(2 * size + 16, max(_MAX_ENTRIES // size, _MIN_SAMPLES))
         return jax.tree.map(lambda row: jnp.broadcast_to(row, (rows, *row.shape)), cls.of(point))
 
-    @jax.jit
     def with_row(self, step: Array, point: Point) -> "Samples":
         """The oldest row replaced."""
         index = step % self.fun.size

@@ -22,12 +22,12 @@ def _is_program(param: Any) -> bool:
 
 
 def programs_in(equation: JaxprEqn) -> list[Any]:
-    found: list[Any] = []
-    for param in equation.params.values():
-        parts = param if type(param) is tuple else (param,)
-        if parts and _is_program(parts[0]):
-            found += parts
-    return found
+    return [
+        part
+        for param in equation.params.values()
+        for part in (param if type(param) is tuple else [param])
+        if _is_program(part)
+    ]
 
 
 def equations(program: Any) -> list[JaxprEqn]:

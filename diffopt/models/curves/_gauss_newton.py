@@ -14,6 +14,7 @@ from diffopt._base.control import select, when
 from diffopt._base.elimination import eliminated
 from diffopt._base.linalg import dot, epsilon, largest, positive_or
 from diffopt._base.tolerances import FINE, NEARBY
+from diffopt._tracing.derivatives import forward_mode
 
 _MAX_TRIALS = 60
 _LONGEST_STEP = 4.0
@@ -52,11 +53,7 @@ def descend(
     eps = epsilon(starts)
 
     def linearised(x: Array) -> Linearised:
-        def with_copy(x: Array) -> tuple[Array, Any]:
-            values, aux = distances(x)
-            return values, (values, aux)
-
-        slopes, (values, aux) = jax.jacfwd(with_copy, has_aux=True)(x)
+        (values, aux), slopes = forward_mode(distances, x)
         return Linearised(x, values, slopes, aux)
 
     def gains_under(share: float, state: _Descent) -> Array:
