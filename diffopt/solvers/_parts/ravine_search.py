@@ -25,6 +25,7 @@ _ROUNDINGS = 3
 """A gain counts from this many times the rounding of the value."""
 _TRIALS_PER_ROW, _SPARE_ROWS = 30, 4
 _FEW_ROWS = 16
+"""Up to this many, an aim gets the trials that curved walls need."""
 _LEAST_ROWS, _MAX_ENTRIES = 4, 2**15
 
 
@@ -62,7 +63,6 @@ class _Steps(NamedTuple):
 
 class _Search(NamedTuple):
     next_x: Array
-    lowest: Point
     gain: Array
     """The aim is this far below the lowest value."""
     least_gain: Array
@@ -81,12 +81,13 @@ def ravine_search(
     rows = min(size, max(_MAX_ENTRIES // size, _LEAST_ROWS))
     steps = _Steps(jnp.zeros((rows, size), dtype), *[jnp.zeros(rows, dtype)] * 2)
     zero, has_slope = jnp.asarray(0, int), start.finite & jnp.any(start.grad != 0)
-    first = _Search(start.x, _bare(start), least_gain, least_gain, steps, zero, zero, has_slope)
+    # The first trial is the start again, so that the choice of a step is compiled only once.
+    first = _Search(start.x, least_gain, least_gain, steps, zero, zero, has_slope)
 
     def try_next(carry: tuple[_Search, Point]) -> tuple[_Search, Point]:
         search, lowest = carry
         trial = evaluate(search.next_x)
-        search, has_arrived = _after(search, _bare(trial), reach, patience)
+        search, has_arrived = _after(search, _bare(lowest), _bare(trial), reach, patience)
         return search, select(has_arrived, trial, lowest)
 
     end, lowest = lax.while_loop(lambda carry: carry[0].goes_on, try_next, (first, start))
@@ -104,14 +105,16 @@ def _bare(point: Point) -> Point:
 
 
 @jax.jit(static_argnames="patience")
-def _after(search: _Search, trial: Point, reach: Array, patience: int) -> tuple[_Search, Array]:
+def _after(
+    search: _Search, lowest: Point, trial: Point, reach: Array, patience: int
+) -> tuple[_Search, Array]:
     """The search with its next step, and whether the trial is the new lowest point."""
     # A wall that was not seen before may round more. The margin keeps the aim from creeping.
     needed = positive_or(_ROUNDINGS * rounding_of(trial), 0)
     least_gain = jnp.where(needed > 2 * search.least_gain, needed, search.least_gain)
     gain = jnp.maximum(search.gain, least_gain)
-    has_arrived = trial.finite & (trial.fun < search.lowest.fun - gain / 2)
-    lowest = select(has_arrived, trial, search.lowest)
+    has_arrived = trial.finite & (trial.fun < lowest.fun - gain / 2)
+    lowest = select(has_arrived, trial, lowest)
     gain = jnp.where(has_arrived, _BOLDER * gain, gain)
     height = trial.fun - lowest.fun + gain
 
@@ -127,7 +130,6 @@ def _after(search: _Search, trial: Point, reach: Array, patience: int) -> tuple[
     has_trials = search.evaluations < _TRIALS_PER_ROW * (rows + _SPARE_ROWS)
     search = _Search(
         jnp.where(is_stuck, lowest.x, trial.x + step_length * direction),
-        lowest,
         jnp.where(is_stuck, jnp.maximum(gain / _BOLDER**2, least_gain), gain),
         least_gain,
         steps.with_one(direction, jnp.where(is_stuck, 0, step_length), height),

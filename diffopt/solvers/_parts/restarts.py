@@ -180,24 +180,24 @@ class RoundSolver(Solver):
         best, far, xtol = state.best, self._restart_radius(state), self._xtol(least)
         shortest, eps = _SIGNIFICANT * self._resolution(state), epsilon(least)
 
-        def is_progress(old: Point, new: Point) -> Array:
-            return (largest((new.x - old.x) / shortest) > 1) & _is_gain(old, new, least)
+        def is_progress(old: Point, new: Point, distance: Array) -> Array:
+            return (largest((new.x - old.x) / distance) > 1) & _is_gain(old, new, least)
 
         # What a change of xtol is worth, at no less than the size that x is resolved to.
         resolved = best.x * jnp.maximum(self._unit(state) / positive_or(largest(best.x), 1), 1)
         negligible = least + _noise(dataclasses.replace(best, x=resolved)) * xtol / eps
         found = descent_search(problem, best, shortest, far, negligible)
-        has_gained = found.is_on_a_slope | _is_gain(best, found.lowest, negligible)
 
         first_aim = self._least_noise(state) / 4 * xtol / eps**FINE
         reach = jnp.maximum(largest(best.x), far / xtol ** (1 / 3))
         lowest, evaluations = ravine_search(
             problem.evaluate, found.lowest, first_aim, reach, patience=15
         )
-        has_gained |= is_progress(state.round.best_before, best) | is_progress(found.lowest, lowest)
-        return found._replace(
-            lowest=lowest, evaluations=found.evaluations + evaluations
-        ), has_gained
+        # Every ill-conditioned minimum has ravines. Only a long one is worth another round.
+        is_on_a_slope = found.is_on_a_slope | is_progress(found.lowest, lowest, far)
+        has_gained = is_on_a_slope | _is_gain(best, lowest, negligible)
+        has_gained |= is_progress(state.round.best_before, best, shortest)
+        return Descent(lowest, found.evaluations + evaluations, is_on_a_slope), has_gained
 
     def _least_noise(self, state: _State) -> Array:
         """At a minimum of 0 at 0 the noise would shrink without end."""
