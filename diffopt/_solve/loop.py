@@ -118,7 +118,7 @@ def _advance(task: Task, setup: _Setup, init: _Init, run: Run, until: Array) -> 
     def take_step(run: Run) -> Run:
         state, report = setup.solver.step(problem, run.state)
         x, original = problem.project(report.point.x), original_of(report.point)
-        improves = is_no_worse(original, run.best) | report._certified
+        improves = is_no_worse(original, run.best) | report._certified | report._supersedes
         runs_off = (original.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
         unbounded = improves & original.feasible & runs_off & (original.fun < run.best.fun)
         run = run._replace(

@@ -12,7 +12,7 @@ from diffopt._base.tolerances import HALF
 from diffopt._optimality.certificate import Floors
 from diffopt._optimality.lifted import Lifted, Placed
 from diffopt._problem.problem import Point, Problem
-from diffopt.solvers._parts.scaling import Scaling, stacked
+from diffopt.solvers._parts.scaling import Scaling, Tangents, stacked
 
 _ROOM_AT_BOUNDS = 0.01
 _ROOM_AT_CONSTRAINTS = 0.1
@@ -35,7 +35,8 @@ def first_iterate(
     x, units, barrier, floors = _inside_bounds(start.x, start.grad, problem.bounds)
     room = [] if problem.bounds is None else [x - problem.bounds[0], problem.bounds[1] - x]
     if outline.is_equality.size:
-        margins = _ROOM_AT_CONSTRAINTS * Scaling.at(problem, x).slope * length(units) / x.size**0.5
+        slopes = Scaling.of(Tangents.at(problem, x), x).slope
+        margins = _ROOM_AT_CONSTRAINTS * slopes * length(units) / x.size**0.5
         distance = jnp.maximum(jnp.abs(stacked(problem, x)), margins)
         room.insert(0, jnp.where(outline.is_equality, 0, distance))
     rest = flatten(room, x.dtype)

@@ -10,14 +10,38 @@ import numpy as np
 from jax import Array
 
 from diffopt._base.linalg import dot, epsilon, largest, length, positive_or, row_lengths
-from diffopt._base.tolerances import COARSE, FEASIBLE, ROUNDING
+from diffopt._base.tolerances import COARSE, FEASIBLE, NEARBY, ROUNDING
 from diffopt._problem.problem import Problem
 
 _MAX_REVERSE_ROWS = 16
-_SMALL_CHANGE = 2e-3
-_LEAST_SIZE = 0.05
 _FURTHEST = 10
 """In sizes of x: no constraint is taken to be further away than this."""
+
+
+class Tangents(NamedTuple):
+    """The constraints near a point, inequalities first."""
+
+    values: Array
+    lengths: Array
+    """Of their gradients."""
+    spans: Array
+    """About how much each changes if x does by its own size, in whatever units."""
+    intercepts: Array
+    """The value of each tangent at 0."""
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "Tangents":
+        constraints = functools.partial(stacked, problem)
+        values = constraints(x)
+        if values.size > _MAX_REVERSE_ROWS:
+            with contextlib.suppress(TypeError, NotImplementedError):  # as from a custom_vjp
+                _, derivative = jax.linearize(constraints, x)
+                lengths = row_lengths(derivative, jnp.ones_like(x))
+                return cls(values, lengths, row_lengths(derivative, x), values - derivative(x))
+        jacobian = jax.jacrev(constraints)(x)
+        weighted = jacobian * x[None]
+        lengths, spans = jnp.linalg.norm(jnp.stack([jacobian, weighted]), axis=2)
+        return cls(values, lengths, spans, values - jnp.sum(weighted, axis=1))
 
 
 class Scaling(NamedTuple):
@@ -31,13 +55,13 @@ class Scaling(NamedTuple):
     """The size of x where this was measured, at least 1."""
 
     @classmethod
-    def at(cls, problem: Problem, x: Array) -> "Scaling":
-        values, lengths, weighted_lengths = _gradient_lengths(problem, x)
+    def of(cls, tangents: Tangents, x: Array) -> "Scaling":
+        values, lengths, spans, _ = tangents
         size, eps = jnp.maximum(largest(x), 1), epsilon(x)
         slope = positive_or(lengths, 0)
         # Where a gradient vanishes, as at the centre of a ball, the value still shows the scale.
         slope = positive_or(jnp.maximum(slope, jnp.abs(values) / (_FURTHEST * size)), 1)
-        rounding = eps**ROUNDING * positive_or(weighted_lengths, 0)
+        rounding = eps**ROUNDING * positive_or(spans, 0)
         wanted = eps**FEASIBLE * jnp.minimum(slope * jnp.clip(largest(x), eps**COARSE, 1), 100)
         return cls(slope, jnp.maximum(wanted, rounding), size)
 
@@ -51,7 +75,8 @@ class Scaling(NamedTuple):
         `push` is the gradient at x of the weighted constraints.
         """
         beyond_rounding = jnp.maximum(violations - epsilon(x) * self.slope, 0)
-        reach = _SMALL_CHANGE * dot(jnp.abs(push), jnp.maximum(jnp.abs(x), _LEAST_SIZE))
+        share = epsilon(x) ** NEARBY
+        reach = share * dot(jnp.abs(push), jnp.maximum(jnp.abs(x), share**0.5))
         return ~(dot(jnp.abs(weights), beyond_rounding) > reach)
 
     def is_flat(self, violations: Array) -> Array:
@@ -61,21 +86,6 @@ class Scaling(NamedTuple):
     def distance(self, violations: Array) -> Array:
         """About how far the feasible set is."""
         return largest(violations / self.slope)
-
-
-def _gradient_lengths(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
-    """The constraints, the lengths of their gradients, and those with each entry times x."""
-    constraints = functools.partial(stacked, problem)
-    values = constraints(x)
-    if values.size > _MAX_REVERSE_ROWS:
-        with contextlib.suppress(
-            TypeError, NotImplementedError
-        ):  # a custom_vjp has no forward mode
-            _, derivative = jax.linearize(constraints, x)
-            return values, row_lengths(derivative, jnp.ones_like(x)), row_lengths(derivative, x)
-    jacobian = jax.jacrev(constraints)(x)
-    plain, weighted = jnp.linalg.norm(jnp.stack([jacobian, jacobian * x[None]]), axis=2)
-    return values, plain, weighted
 
 
 def stacked(problem: Problem, x: Array) -> Array:

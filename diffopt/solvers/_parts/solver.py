@@ -25,6 +25,8 @@ class Report:
     """Where the step ended, if not at `point`. Its gradient counts for `result.stationarity`."""
     _certified: Array | bool = False
     """Whether `point` passed the test of optimality, and no point seen is lower beyond rounding."""
+    _supersedes: Array | bool = False
+    """Whether `point` takes the place of the best one, which has proved not to be feasible."""
 
 
 class Solver(abc.ABC):

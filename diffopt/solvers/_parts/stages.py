@@ -19,7 +19,7 @@ from diffopt._base.tolerances import COARSE, HALF
 from diffopt._problem.problem import Point, Problem, is_lower, is_no_worse, original_of
 from diffopt._problem.status import Status, first_status
 from diffopt.solvers._parts.projection import within_bounds
-from diffopt.solvers._parts.scaling import Scaling, objective_slope, stacked, violations
+from diffopt.solvers._parts.scaling import Scaling, Tangents, objective_slope, stacked, violations
 from diffopt.solvers._parts.solver import Report, Solver, require_solver
 from diffopt.solvers._r_algorithm import DEFAULT_INNER
 
@@ -33,8 +33,7 @@ _MAX_RETRIES = 3
 class StageEnd(NamedTuple):
     """How a stage ended, and where the next one starts."""
 
-    values: Array
-    """The constraints there."""
+    tangents: Tangents
     violated: Array
     diverged: Array
     """The term was too weak to hold the objective near the feasible set."""
@@ -49,6 +48,13 @@ class StageEnd(NamedTuple):
     scaling: Scaling
     grad_norm: Array
     """The length of the objective's gradient."""
+    objective_span: Array
+    """About how much the objective changes if x does by its own size."""
+
+    @property
+    def values(self) -> Array:
+        """Of the constraints."""
+        return self.tangents.values
 
 
 class _Stage(NamedTuple):
@@ -154,13 +160,16 @@ class StagedSolver(Solver):
             | (stage.restoring & original.feasible)
             | (state.steps % self._review_period(point.x.size) == 0)
         )
-        state, status = when(
+        lowest = state.lowest
+        state, status, supersedes = when(
             ends,
             lambda carry: self._end_stage(problem, carry[0], inner_status, diverged),
-            (state, first_status()),
+            (state, first_status(), jnp.asarray(False)),
         )
         return state, dataclasses.replace(
             report,
+            point=select(supersedes, lowest, point),
+            _supersedes=supersedes,
             status=status,
             evaluations=report.evaluations + ends.astype(int),
             diagnostics=report.diagnostics | {"stage": stage.number},
@@ -172,7 +181,8 @@ class StagedSolver(Solver):
 
     def _end_stage(
         self, problem: Problem, state: _State, inner_status: Array, diverged: Array
-    ) -> tuple[_State, Array]:
+    ) -> tuple[_State, Array, Array]:
+        """The next stage, the status, and whether this one's lowest point supersedes the best."""
         stage, lowest, best = state.stage, original_of(state.lowest), original_of(state.best)
         at_rest = inner_status != Status.RUNNING.value
         diverged |= (inner_status == Status.UNBOUNDED.value) & ~lowest.feasible
@@ -199,10 +209,14 @@ class StagedSolver(Solver):
 
         is_ordinary = ~stage.restoring & ~stage.returning
         is_unbounded = inner_status == Status.UNBOUNDED.value
-        is_answer = is_ordinary & at_rest & lowest.feasible & (were_good | is_unbounded)
+        # A stage's tolerances are from its start, where the constraints may be far steeper.
+        is_confirmed = were_good & ~jnp.any(end.violated) & ~end.trapped
+        is_answer = is_ordinary & at_rest & lowest.feasible & (is_confirmed | is_unbounded)
+        at_best = violations(problem, state.best.x, stacked(problem, state.best.x))
+        supersedes = is_answer & ~jnp.all(end.scaling.accepts(at_best, state.best.x))
         # The result will be the best point of all stages, so that is the one to confirm.
         gap = epsilon(x) ** HALF * (jnp.abs(best.fun) + stage.grad_norm * stage.scaling.size)
-        went_astray = is_answer & (best.fun < lowest.fun - gap)
+        went_astray = is_answer & ~supersedes & (best.fun < lowest.fun - gap)
         following = _Stage(
             terms,
             end.scaling,
@@ -226,7 +240,7 @@ class StagedSolver(Solver):
             inner, following, jnp.zeros_like(state.steps), start, state.best, state.start
         )
         carries_on = ~at_rest & ~diverged & ~is_retry & (were_good | stage.restoring)
-        return select(carries_on, state, restarted), status
+        return select(carries_on, state, restarted), status, supersedes
 
     def _subproblem(self, problem: Problem, stage: _Stage) -> Problem:
         def evaluate(x: Array) -> Point:
@@ -261,10 +275,12 @@ class StagedSolver(Solver):
 
 
 def _stage_end(problem: Problem, point: Point, grad_norm: Any) -> StageEnd:
-    values, scaling = stacked(problem, point.x), Scaling.at(problem, point.x)
-    violated = ~scaling.accepts(violations(problem, point.x, values), point.x)
+    tangents = Tangents.at(problem, point.x)
+    scaling = Scaling.of(tangents, point.x)
+    violated = ~scaling.accepts(violations(problem, point.x, tangents.values), point.x)
     no, grad_norm = jnp.asarray(False), objective_slope(point.grad, grad_norm)
-    return StageEnd(values, violated, no, no, no, no, no, scaling, grad_norm)
+    objective_span = objective_slope(point.grad * point.x, 0)
+    return StageEnd(tangents, violated, no, no, no, no, no, scaling, grad_norm, objective_span)
 
 
 def _next_start(
