@@ -2,34 +2,35 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-optimised test-quick test-internals test-oldest lint docs bench
+.PHONY: demo test test-all test-quick test-internals test-oldest lint docs bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/diffopt demo
 
+# XLA's optimiser doubles the time of compiling, and only the slow tests run long enough to repay it.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
-# The same tests with XLA's optimiser on, as users have it: it rounds differently.
-test-optimised: $(VENV)/.has-test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/pytest -q -n 2 --dist loadfile
+# With the slow ones, and compiled as users compile.
+test-all: $(VENV)/.has-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-quick: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile @tests/quick.txt
 
 # Those that meet JAX's internals, for a second version of JAX.
 test-internals: $(VENV)/.has-test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/pytest -q -n 2 --dist loadfile \
+	$(BIN)/pytest -q -n 2 --dist loadfile \
 		tests/_tracing tests/_optimality tests/solvers/test_interior_point.py \
 		tests/models/nozzle/test_gradient.py
 
-# The same tests with the lowest version of each dependency that pyproject.toml allows.
+# All tests with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
 	echo "pyparsing<3.3  # later ones warn about old Matplotlib and ezdxf" >> .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --editable ".[test]"
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 .venv-oldest/bin/pytest -q -n 2 --dist loadfile
+	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .

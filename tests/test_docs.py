@@ -36,8 +36,16 @@ def run_command(line):
         assert (program, main(arguments)) == ("diffopt", int(expected[1]) if expected else 0), line
 
 
+SLOW_PAGES = "curves", "nozzle", "periodic", "regular", "variational"
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=os.path.basename
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.stem in SLOW_PAGES else ())
+        for page in PAGES
+        if "```" in page.read_text("utf-8")
+    ],
 )
 def test_page(page, as_a_user):
     namespace = {"__name__": __name__}
@@ -56,6 +64,7 @@ def test_page(page, as_a_user):
 EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "any_solver.py"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", EXAMPLES, ids=os.path.basename)
 def test_example(script, as_a_user, capsys):
     runpy.run_path(str(script), run_name="__main__")

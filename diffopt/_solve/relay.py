@@ -27,6 +27,7 @@ _CLOSING_STEPS = 50
 _CLEARLY_LOWER = 1e4
 """In multiples of the noise. A gradient method's last digits are not held against it."""
 _ROUNDINGS = 400
+"""The best of many noisy values is too low by luck; a certified one may be this much higher."""
 
 
 def solve(task: Task, x0: Any, plan: Plan) -> Result:

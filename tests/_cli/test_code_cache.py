@@ -13,6 +13,7 @@ sys.exit(main())
 
 
 @pytest.mark.parametrize("keeps_the_time_file", [False, True])
+@pytest.mark.slow
 def test_the_cache_heals_after_a_killed_run(tmp_path, keeps_the_time_file):
     def run():
         settings = {name: value for name, value in os.environ.items() if name[:4] != "JAX_"}

@@ -58,6 +58,7 @@ def test_a_failure_writes_nothing(curve):
     assert (code, data["status"], Path("c.dxf").exists()) == (1, "infeasible", False)
 
 
+@pytest.mark.slow
 def test_measured_points_and_their_map(curve):
     code, data = curve("body.csv --angles 0 0 --map map.png")
     assert (code, data["files"]) == (0, ["map.png"])

@@ -30,6 +30,7 @@ def browser():
 
 
 @pytest.mark.parametrize("room", [10**7, 0], ids=["embedded", "from their files"])
+@pytest.mark.slow
 def test_the_page_shows_each_image_worst_first(browser, tmp_path, monkeypatch, room):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("diffopt._cli.commands.detect.page._EMBEDDED_BYTES", room)

@@ -52,6 +52,7 @@ def test_a_sweep_finds_the_best_cone_and_marks_the_failures(run, tmp_path):
     assert [row["status"] for row in rows] == ["supersonic", "ok", "ok"]
 
 
+@pytest.mark.slow
 def test_the_optimised_shape_can_be_simulated_from_its_file(run):
     line = "optimise --segments 16 --cells 24 --starts 1 --max-slope 0.2 -o best --json"
     code, design, err = run(line)

@@ -44,6 +44,7 @@ def minimax(b):
     ],
     ids=["least squares", "L1", "L1 by safe.abs and relu", "minimax"],
 )
+@pytest.mark.slow
 def test_regressions(loss, independent):
     def fun(x, b):
         return loss(A @ x - b)
@@ -53,6 +54,7 @@ def test_regressions(loss, independent):
     assert_allclose(found, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_constrained_problem_with_closures_aux_and_jit():
     def solve(data):
         centre, radius, floor = data[:3], data[3], data[4]
@@ -187,6 +189,7 @@ def test_each_unknown_is_near_its_bound_in_its_own_unit(a):
 
 
 @pytest.mark.parametrize(("size", "start"), [(1.0, 0.5), (30.0, 70.0)])
+@pytest.mark.slow
 def test_an_outer_solve_ends_on_the_kink_of_an_inner_one(size, start):
     """The inner minimiser is max(size - a, 0)."""
 

@@ -19,6 +19,7 @@ def by_region(values, labels):
     return np.asarray(scipy.ndimage.mean(values, labels, labels))
 
 
+@pytest.mark.slow
 def test_isotonic_regression_averages_over_its_blocks():
     def fit(y):
         return minimize(
@@ -37,6 +38,7 @@ def variation(x, image, weight):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-7, 1e6])
+@pytest.mark.slow
 def test_total_variation_averages_over_its_flat_regions(scale):
     """The edges within a region are dependent, but no change of the image sets them at odds."""
     image, change = scale * DATA[:1600].reshape(40, 40), CHANGE[:1600].reshape(40, 40)
@@ -50,6 +52,7 @@ def test_total_variation_averages_over_its_flat_regions(scale):
     assert_allclose(slopes, by_region(change, regions), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_group_lasso_with_its_second_derivative():
     pairs = DATA.reshape(-1, 3)
 
@@ -68,6 +71,7 @@ def test_the_group_lasso_with_its_second_derivative():
         assert_allclose(derivative(solved)(1.1), derivative(closed_form)(1.1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_bounds_and_a_squared_hinge():
     """The hinge has no kink once it is squared, though its rows are on the edge."""
     is_pinned = np.arange(DATA.size) % 7 == 0
@@ -109,12 +113,14 @@ def medians(*last):
 @pytest.mark.parametrize(
     ("last", "words"), [((1, 1, 3, 1), "not independent"), ((1, 2, 3, 2), "not unique")]
 )
+@pytest.mark.slow
 def test_one_irregular_entry_among_many_is_noticed(last, words):
     assert_allclose(medians(1, 2, 3, 1).x, 1, atol=1e-10)
     with pytest.raises((ValueError, RuntimeWarning), match=words):
         medians(*last)
 
 
+@pytest.mark.slow
 def test_a_coefficient_on_the_edge_is_refused():
     def lasso(y):
         return minimize(lambda x, y: jnp.sum((x - y) ** 2 / 2 + jnp.abs(x)), y, args=(y,)).x

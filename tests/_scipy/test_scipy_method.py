@@ -49,6 +49,7 @@ def test_bounds(bounds):
         optimize.NonlinearConstraint(lambda x: [-(x[1] ** 3), x[0] - x[1]], [-np.inf, 0], [-8, 0]),
     ],
 )
+@pytest.mark.slow
 def test_constraints(constraints):
     found = optimize.minimize(
         kinked, [3, 4], args=(0,), jac=kinked_slope, method=scipy_method, constraints=constraints

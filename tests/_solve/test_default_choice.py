@@ -45,6 +45,7 @@ def test_the_rotated_maximum():
 
 
 @pytest.mark.parametrize("name", ["C2", "C3", "C4"])
+@pytest.mark.slow
 def test_set_c(name):
     problem = set_c(1000)[name]
     result = minimize(problem.fun, problem.x0)
@@ -102,6 +103,7 @@ def test_a_flow_whose_balance_is_a_segment_sum(nodes):
     assert result.fun == pytest.approx(best.fun, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_kink_that_cannot_be_read_is_handed_over():
     whole = minimize(partly_hidden, np.zeros(30), history=True)
     assert (whole.status, whole.certified, whole.solver) == (

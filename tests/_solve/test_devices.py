@@ -46,10 +46,12 @@ def assert_equal_to(single, found, devices):
         assert_allclose(value, single[name], atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_four_devices_equal_one(single):
     assert_equal_to(single, *run_together([[]], devices=4), devices=4)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(single):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])

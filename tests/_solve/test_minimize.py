@@ -246,6 +246,7 @@ def test_an_analytic_subgradient_replaces_autodiff():
 
 
 @pytest.mark.parametrize("wrong", [lambda x: 2 * (x - 5), lambda x: -2 * (x - 3)])
+@pytest.mark.slow
 def test_a_wrong_gradient_is_never_a_success(wrong):
     result = minimize(lambda x: jnp.sum((x - 3) ** 2), [0.0, 1.0], grad=wrong)
     assert not result.success

@@ -21,6 +21,7 @@ def standard_promotion():
 
 
 @pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+@pytest.mark.slow
 def test_random_numbers(make_key):
     def distance(x, key):
         return jnp.sum(jnp.abs(x - jax.random.normal(key, (3,))))
@@ -195,6 +196,7 @@ OPERATIONS = [
 
 
 @pytest.mark.parametrize("seed", range(13))
+@pytest.mark.slow
 def test_value_and_gradient_are_those_of_plain_jax(seed):
     rng = np.random.default_rng(seed)
     chosen = rng.permutation([2 * seed, 2 * seed + 1, *rng.integers(len(OPERATIONS), size=2)])

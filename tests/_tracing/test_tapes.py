@@ -239,6 +239,7 @@ def test_a_new_function_of_a_known_size_compiles_nothing(caplog):
 
 
 @pytest.mark.parametrize("solver", [None, diffopt.solvers.BFGS()], ids=repr)
+@pytest.mark.slow
 def test_a_gradient_method_with_few_unknowns_compiles_nothing(solver, caplog):
     def solve(k):
         def fun(x):

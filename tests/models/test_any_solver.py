@@ -18,6 +18,7 @@ MATRIX[2, 3:6] = np.nan
 
 
 @pytest.mark.parametrize("solver", SMOOTH, ids=repr)
+@pytest.mark.slow
 def test_curves(solver):
     assert curves.fit_cubic(*CUBIC, solver).curve.length == pytest.approx(3.1885544, rel=1e-6)
     for angles in np.random.default_rng(1).uniform(-0.8, 0.8, (8, 4)):
@@ -37,6 +38,7 @@ def test_a_solver_that_is_cut_short_does_not_blame_the_data():
 
 
 @pytest.mark.parametrize("solver", [RAlgorithm(), *SMOOTH], ids=repr)
+@pytest.mark.slow
 def test_a_regular_matrix(solver):
     for p, unit in (1, 1), (1, 1e-6), (1.4, 1e5), (2, 1):
         fit = regular.fit(unit * MATRIX, p, solver=solver)
@@ -56,6 +58,7 @@ def test_the_examples_regular_matrix():
     [model for model in any_solver.MODELS if model is not any_solver.regular_matrix],
     ids=lambda model: model.__name__,
 )
+@pytest.mark.slow
 def test_the_other_models_by_every_solver(model, capsys):
     default, cells = any_solver.row(model)
     assert len(cells) == 3

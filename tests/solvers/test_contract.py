@@ -50,6 +50,7 @@ def test_no_solver_is_left_out():
 
 
 @each_solver
+@pytest.mark.slow
 def test_a_float32_pytree_under_jit_and_vmap_with_a_status_for_each_member(solver):
     members = np.array(
         [  # start, centre, curvature, ceiling

@@ -32,6 +32,7 @@ def test_it_leaves_a_corner_where_no_single_subgradient_leads_down(units):
     ("name", "family"),
     [("RAlgorithm", "parabolic kink"), ("BFGS", "spherical kink"), ("LBFGS", "weighted moduli")],
 )
+@pytest.mark.slow
 def test_no_false_success_in_any_units(name, family):
     found = [outcome(*SOLVERS[name], family, kind, seed) for kind in UNITS for seed in range(5, 10)]
     assert "false success" not in found

@@ -168,6 +168,7 @@ def least_moduli(matrix, y):
 @pytest.mark.parametrize(
     ("rows", "has_callback"), [(20, False), (600, True)], ids=["dense", "sparse"]
 )
+@pytest.mark.slow
 def test_under_jit_and_vmap(rows, has_callback):
     rng = np.random.default_rng(2)
     matrix, ys = rng.normal(size=(rows, 4)), rng.standard_t(2, (3, rows))

@@ -9,6 +9,7 @@ from diffopt.solvers import BFGS, LBFGS, Point, _lbfgs
 
 
 @pytest.mark.parametrize("name", ["MAXQ", "Chained LQ", "Brown 2", "Chained Crescent II"])
+@pytest.mark.slow
 def test_bfgs_solves_moved_problems_of_set_a(name):
     problem = problems.set_a(330)[name]
     shift = np.random.default_rng(0).normal(size=330)
@@ -40,6 +41,7 @@ def test_the_ring_of_pairs_equals_dense_bfgs_on_the_newest_ones():
 
 
 @pytest.mark.parametrize("size", [200, 300])
+@pytest.mark.slow
 def test_bfgs_stops_when_it_has_run_out_of_digits(size):
     hilbert = 1 / (1 + np.add.outer(np.arange(size), np.arange(size)))
     result = minimize(

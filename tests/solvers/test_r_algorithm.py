@@ -143,6 +143,7 @@ def largest_modulus(x, rotation, centre):
 
 
 @pytest.mark.parametrize("size", [100, 200])
+@pytest.mark.slow
 def test_the_iterates_do_not_diverge_on_a_rotated_maximum(size):
     rng = np.random.default_rng(size)
     cosines = scipy.fft.dct(np.eye(size), norm="ortho"), np.sin(np.arange(1.0, size + 1) ** 2)

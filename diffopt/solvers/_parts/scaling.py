@@ -34,7 +34,7 @@ class Tangents(NamedTuple):
         constraints = functools.partial(stacked, problem)
         values = constraints(x)
         if values.size > _MAX_REVERSE_ROWS:
-            with contextlib.suppress(TypeError, NotImplementedError):  # as from a custom_vjp
+            with contextlib.suppress(TypeError, NotImplementedError):  # a custom_vjp has no jvp
                 _, derivative = jax.linearize(constraints, x)
                 lengths = row_lengths(derivative, jnp.ones_like(x))
                 return cls(values, lengths, row_lengths(derivative, x), values - derivative(x))

@@ -122,6 +122,7 @@ def test_gauss_newton_steps_that_run_into_a_wall_are_not_stationary():
     assert 0.99 < best.x[0] < 1
 
 
+@pytest.mark.slow
 def test_the_r_algorithm_goes_on_where_the_steps_stop_short(monkeypatch):
     monkeypatch.setattr(_gauss_newton, "_MAX_TRIALS", 0)
     t = np.linspace(0, 1, 14)

@@ -31,6 +31,7 @@ def unscaled(curve, scale=1.0):
 
 @routes
 @pytest.mark.parametrize("scale", [1, 100])
+@pytest.mark.slow
 def test_the_reference_curves(solver, scale):
     for row in QUADRATICS:
         fit = curves.fit_quadratic(*quadratic_data(row, scale), solver=solver)

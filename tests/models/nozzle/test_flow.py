@@ -102,6 +102,7 @@ def test_a_breakdown_is_reported_and_has_no_force(u, cannon, courant, status, wo
     assert words in flow.message
 
 
+@pytest.mark.slow
 def test_a_flow_with_too_many_steps_stops():
     flow = nozzle.simulate(PIPE, cells=32, courant=1e-4)
     assert flow.status == FlowStatus.STEP_LIMIT.value

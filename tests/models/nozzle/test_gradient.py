@@ -32,6 +32,7 @@ def distance(found, true):
 
 
 @pytest.mark.parametrize("u", [np.zeros(64), np.asarray(nozzle.cone(0.01)), stepped()])
+@pytest.mark.slow
 def test_taylor_remainders_fall_with_the_square_of_the_step(u):
     direction = -np.random.default_rng(0).uniform(size=64)
     slope = gradient(u, Cannon(), FORCE)[0] @ direction
@@ -90,6 +91,7 @@ def cone_gradients():
     return gradient(u, Cannon(), FORCE)[0], [nozzle.adjoint(u, cells=n) for n in (80, 320)]
 
 
+@pytest.mark.slow
 def test_the_adjoint_converges_to_autodiff(cone_gradients):
     true, (coarse, fine) = cone_gradients
     assert distance(fine.gradient, true) < min(0.01, distance(coarse.gradient, true) / 4)
@@ -107,6 +109,7 @@ def test_the_published_gradient_points_downhill_at_a_good_cone(cone_gradients):
     assert fine.published_gradient @ true < 0
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_differences_of_the_gradient():
     slopes = jax.grad(lambda u: nozzle.simulate(u, cells=16).force)
     u, step = np.array([-3.0, -8.0, -5.0]), 1e-7
@@ -125,6 +128,7 @@ def test_forward_mode_matches_differences_and_reverse_mode():
     assert distance(by_u, jax.grad(force)(u, 76.0)) < 1e-11
 
 
+@pytest.mark.slow
 def test_the_public_gradient_runs_under_jit_and_is_nan_outside_the_model():
     u = nozzle.cone(0.02, segments=4)
     assert distance(jax.jit(nozzle.gradient)(u), jax.grad(nozzle.objective)(u)) < 0.01

@@ -13,6 +13,7 @@ from diffopt.solvers import AdaptiveStep
 optimize = functools.partial(nozzle.optimize, segments=16, cells=24, starts=1, tolerance=0.01)
 
 
+@pytest.mark.slow
 def test_from_a_pipe_the_force_passes_70_kn_and_holds_on_1280_cells():
     design = optimize()
     assert design.success
@@ -48,6 +49,7 @@ def test_the_limit_on_slope_holds():
 @pytest.mark.parametrize(
     ("name", "radius"), [("min_exit_radius", 0.015), ("max_exit_radius", 0.008)]
 )
+@pytest.mark.slow
 def test_a_limit_on_the_exit_radius_holds(name, radius):
     design = optimize(**{name: radius})
     excess = nozzle.radii(design.u)[-1] / radius - 1
@@ -56,6 +58,7 @@ def test_a_limit_on_the_exit_radius_holds(name, radius):
     assert design.force > nozzle.simulate(nozzle.cone(radius, segments=16), cells=96).force
 
 
+@pytest.mark.slow
 def test_limits_on_pressure_hold_on_the_verifying_grid():
     design = optimize(min_pressure=-1e5, max_pressure=6e7)
     flow = nozzle.simulate(design.u, cells=design.maxima[0].cells)
@@ -92,6 +95,7 @@ def test_a_fast_cannon_is_kept_subsonic():
     assert 0.8 * 1475 < design.flow.peak_speed <= 0.95 * 1475
 
 
+@pytest.mark.slow
 def test_limits_that_contradict_each_other_are_no_success():
     design = optimize(max_slope=0.01, max_exit_radius=0.01)
     assert not design.success
@@ -104,6 +108,7 @@ def test_a_search_that_is_cut_short_is_no_success():
     assert "max_steps" in design.message
 
 
+@pytest.mark.slow
 def test_grids_that_disagree_are_refined_or_reported():
     first = optimize().maxima[0]
     tolerance = 0.7 * abs(first.force / first.search_force - 1)
@@ -153,6 +158,7 @@ def test_bad_options_are_named(options, error, words):
         optimize(**options)
 
 
+@pytest.mark.slow
 def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
     design = nozzle.optimize(segments=8, cells=16, starts=1)
     gentle = design.without_cavitation
@@ -161,6 +167,7 @@ def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
     assert gentle.without_cavitation is gentle
 
 
+@pytest.mark.slow
 def test_without_the_limit_on_u_the_bore_widens_and_gains():
     options = {"segments": 8, "cells": 16, "starts": 1}
     free = nozzle.optimize(may_widen=True, **options)

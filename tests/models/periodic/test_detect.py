@@ -173,6 +173,7 @@ def test_every_loss_fits(name):
     assert error(found, SMALL.ideal) < 0.02
 
 
+@pytest.mark.slow
 def test_the_r_algorithm_fits_as_well():
     image, ideal, truth = scene("fringes", shape=(48, 48), period=8, area=0.03)
     found, default = periodic.detect(image, solver=RAlgorithm()), periodic.detect(image)

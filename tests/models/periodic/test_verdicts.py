@@ -91,6 +91,7 @@ def test_many_knots_are_not_taken_for_noise(count, radius):
 
 
 @pytest.mark.parametrize("seed", range(2000, 2008))
+@pytest.mark.slow
 def test_more_damage_never_makes_an_image_clean(seed):
     image, random = scene(**random_settings(seed, (96, 128))).image, np.random.default_rng(seed)
     verdicts = []
@@ -110,6 +111,7 @@ def test_the_99_level_is_seldom_passed_by_noise():
 
 @pytest.mark.parametrize("share", [0.47, 0.7])
 @pytest.mark.parametrize("backing", ["black", "grey", "fluff"])
+@pytest.mark.slow
 def test_torn_cloth_is_not_clean(share, backing):
     edge = abs(Y - 128 + 0.3 * (X - 128)) + 5 * noise(3, blur=12)
     torn = edge < np.quantile(edge, share)
@@ -120,6 +122,7 @@ def test_torn_cloth_is_not_clean(share, backing):
 
 @pytest.mark.parametrize("fingers", [0, 0.3])
 @pytest.mark.parametrize("shards", [10, 40, 100])
+@pytest.mark.slow
 def test_a_shattered_cell_is_not_clean(shards, fingers):
     random = np.random.default_rng(shards)
     rows, columns = random.uniform(0, 256, (2, shards))
@@ -131,6 +134,7 @@ def test_a_shattered_cell_is_not_clean(shards, fingers):
 
 
 @pytest.mark.parametrize("blur", [1.7, 4])
+@pytest.mark.slow
 def test_a_bare_corner_of_a_plain_surface_is_not_clean(blur):
     assert periodic.detect(np.where(X + 0.6 * Y > 320, -0.7, noise(1, blur))).verdict != "clean"
 
@@ -153,6 +157,7 @@ def test_a_wall_with_uneven_joints_is_not_checked(seed):
 @pytest.mark.parametrize(
     ("pattern", "repeats"), [("fringes", 2.2), ("bars", 1.6), ("honeycomb", 2.2), ("mesh", 2.8)]
 )
+@pytest.mark.slow
 def test_too_few_repeats_are_not_checked(pattern, repeats):
     assert_not_checked(periodic.detect(scene(pattern, period=128 / repeats).image), "too few")
 

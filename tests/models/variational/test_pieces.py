@@ -31,6 +31,7 @@ def height(t, x, v):
 
 
 @pytest.mark.parametrize(("half", "angle"), [(1, np.pi / 4), (1e3, 0.3), (1e-3, 1.2)])
+@pytest.mark.slow
 def test_dido(half, angle):
     radius, t = half / np.sin(angle), half * (2 * SHARES - 1)
     fence = [(arc, 2 * radius * angle)]
@@ -40,6 +41,7 @@ def test_dido(half, angle):
 
 
 @pytest.mark.parametrize(("half", "k", "top"), [(1, 1, 0), (50, 2, 100)])
+@pytest.mark.slow
 def test_the_hanging_chain(half, k, top):
     a, t = half / k, half * (2 * SHARES - 1)
     length, base = 2 * a * np.sinh(k), top - a * np.cosh(k)
@@ -55,6 +57,7 @@ def test_a_chain_that_is_too_short():
     assert "contradict" in found.message
 
 
+@pytest.mark.slow
 def test_a_string_over_an_obstacle():
     found = variational.solve(
         lambda t, x, v: v**2 / 2, (0,), (0,), interval=(-2, 2), ineq=lambda t, x, v: 1 - t**2 - x
@@ -74,6 +77,7 @@ def thrust_limits(t, x, v, a, brake):
 
 
 @pytest.mark.parametrize("brake", [1.0, 2.3])
+@pytest.mark.slow
 def test_the_move_in_least_time(brake):
     options = {"ineq": thrust_limits, "free_time": True, "args": (brake,)}
     found = variational.solve(duration, (0, 0), (1, 0), interval=(0, 3), **options)
@@ -87,12 +91,14 @@ def test_the_move_in_least_time(brake):
     assert -brake - 1e-6 < thrust.min() < thrust.max() < 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_the_brachistochrone_from_rest():
     found = variational.solve(lambda t, x, v: arc(t, x, v) / x**0.5, 0, 2, interval=(0, np.pi))
     angle = np.pi * SHARES
     assert_solved(found, np.pi * 2**0.5, angle - np.sin(angle), 1 - np.cos(angle))
 
 
+@pytest.mark.slow
 def test_a_path_that_rests_on_a_kink():
     found = variational.solve(lambda t, x, v: v**2 / 2 + abs(x), 1, 1, interval=(0, 4))
     t = 4 * SHARES
