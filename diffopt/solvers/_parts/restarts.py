@@ -193,8 +193,10 @@ class RoundSolver(Solver):
         lowest, evaluations = ravine_search(
             problem.evaluate, found.lowest, first_aim, reach, patience=15
         )
-        # Every ill-conditioned minimum has ravines. Only a long one is worth another round.
-        is_on_a_slope = found.is_on_a_slope | is_progress(found.lowest, lowest, far)
+        # Every ill-conditioned minimum has ravines. One is worth another round if it is longer than
+        # the root of xtol, which is how well values place a smooth floor.
+        placed = far * xtol ** (1 / 2 - 1 / 3)
+        is_on_a_slope = found.is_on_a_slope | is_progress(found.lowest, lowest, placed)
         has_gained = is_on_a_slope | _is_gain(best, lowest, negligible)
         has_gained |= is_progress(state.round.best_before, best, shortest)
         return Descent(lowest, found.evaluations + evaluations, is_on_a_slope), has_gained
