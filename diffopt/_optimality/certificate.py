@@ -17,6 +17,7 @@ from diffopt._optimality.kkt_matrix import Matrix
 from diffopt._optimality.lifted import Placed
 from diffopt._optimality.outline import Outline
 
+_CLOSING_STEPS = 5
 _HIDDEN_ROUNDING = 100
 """Rounding inside a function does not show in its derivatives. It may be this many resolutions."""
 _OFFSET = 1e3
@@ -158,9 +159,14 @@ class Errors(NamedTuple):
         """There is no use in aiming below this."""
         return self.resolution / _HIDDEN_ROUNDING
 
-    def are_final(self, least_before: Array) -> Array:
-        """Whether the test is passed. Once errors stop falling, a gap within noise will do."""
-        is_good_enough = (self.equations <= 1) & (self.gap <= _HIDDEN_ROUNDING)
+    def are_final(self, least_before: Array, idle: Array) -> Array:
+        """Whether the test is passed. Once errors stop falling, a gap within noise will do.
+
+        In a degenerate cone the gap still falls then. It gets a few more steps, since what is
+        left of it could be taken for the gain of a hidden slope.
+        """
+        widest = jnp.where(idle < _CLOSING_STEPS, 1, _HIDDEN_ROUNDING)
+        is_good_enough = (self.equations <= 1) & (self.gap <= widest)
         return jnp.where(self.worst < least_before / 2, self.worst <= 1, is_good_enough)
 
 

@@ -119,7 +119,8 @@ class InteriorPoint(Solver):
         lifted, old = Lifted(problem, state.point.x), state
         system, errors = newton_system(problem, lifted, state)
         outline, expansion = lifted.outline, system.expansion
-        is_solved, aim = errors.are_final(state.least_error), _aim(system, errors, state.penalties)
+        is_solved = errors.are_final(state.least_error, state.idle)
+        aim = _aim(system, errors, state.penalties)
         found = search(lifted, system, state.placed, aim.step, aim.primal, aim.merit, is_solved)
         state = select(is_solved, state, _moved(state, system, aim, found))
 

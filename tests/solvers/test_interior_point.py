@@ -214,3 +214,18 @@ def test_a_tiny_entry_in_a_norm_does_not_stop_the_certificate():
         shrunk = data * np.maximum(1 - 1 / np.linalg.norm(data, axis=1, keepdims=True), 0)
         assert result.certified
         assert_allclose(result.x, shrunk, atol=1e-11)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e4])
+def test_what_another_solver_leaves_of_a_zero_holds_no_unknown_fast(unit):
+    data = unit * np.array([2.0, -1.5, 0.3, -0.1, 0.45])
+    least = np.sign(data) * np.maximum(np.abs(data) - unit / 2, 0)
+
+    def lasso(x, data, weight):
+        return jnp.sum((x - data) ** 2) / 2 + weight * jnp.sum(jnp.abs(x))
+
+    start = least + unit * np.array([1e-10, -1e-10, 3e-17, -2e-15, 1e-16])
+    result = minimize(lasso, start, SOLVER, args=(data, np.float64(unit / 2)))
+    assert result.certified
+    assert result.nit < 12
+    assert_allclose(result.x, least, rtol=1e-12)

@@ -8,7 +8,7 @@ from jax import Array
 
 from diffopt._base.layout import flatten
 from diffopt._base.linalg import epsilon, largest, length, padded, positive_or
-from diffopt._base.tolerances import HALF
+from diffopt._base.tolerances import HALF, ROUNDING
 from diffopt._optimality.certificate import Floors
 from diffopt._optimality.lifted import Lifted, Placed
 from diffopt._problem.problem import Point, Problem
@@ -32,7 +32,7 @@ def first_iterate(
 ) -> tuple[Placed, Array, Roles, Floors]:
     """The point and its multipliers, and what stays the same from then on."""
     outline = lifted.outline
-    x, units, barrier, floors = _inside_bounds(start.x, start.grad, problem.bounds)
+    x, units, barrier, floors = _inside_bounds(start.x, start.fun, start.grad, problem.bounds)
     room = [] if problem.bounds is None else [x - problem.bounds[0], problem.bounds[1] - x]
     if outline.is_equality.size:
         slopes = Scaling.of(Tangents.at(problem, x), x).slope
@@ -55,7 +55,7 @@ def first_iterate(
 
 @jax.jit
 def _inside_bounds(
-    x: Array, slopes: Array, bounds: tuple[Array, Array] | None
+    x: Array, fun: Array, slopes: Array, bounds: tuple[Array, Array] | None
 ) -> tuple[Array, Array, Array, Floors]:
     """The first x, its units, the first barrier and the floors."""
     eps = epsilon(x)
@@ -68,7 +68,9 @@ def _inside_bounds(
     barrier = _FIRST_BARRIER * positive_or(jnp.mean(jnp.abs(slopes) * units), 1)
     # What another solver leaves of a 0 is no size. Taken for one, it would hold that unknown fast.
     effects = jnp.abs(slopes * x)
-    is_dust = (jnp.abs(x) <= eps**HALF * units) & (effects <= eps**HALF * largest(effects))
+    # At a minimum the other unknowns have no slope to compare with, so the value counts too.
+    slight = jnp.maximum(eps**HALF * largest(effects), eps**ROUNDING * positive_or(jnp.abs(fun), 0))
+    is_dust = (jnp.abs(x) <= eps**HALF * units) & (effects <= slight)
     floors = Floors(jnp.minimum(units, 1), jnp.where(is_dust, 0, jnp.abs(x)), eps**2 * barrier)
     return x, units, barrier, floors
 
