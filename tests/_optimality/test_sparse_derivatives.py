@@ -88,6 +88,7 @@ def test_bounds_and_a_squared_hinge():
     assert_allclose(slopes, np.where(is_pinned | (DATA < -1), 1, free), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_smooth_chain_under_jit():
     def fun(x, y):
         return jnp.sum((x - y) ** 2) + 9 * jnp.sum(jnp.diff(x) ** 2)

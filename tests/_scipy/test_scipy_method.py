@@ -100,6 +100,7 @@ def test_differences_find_the_scale_of_x(unit, start):
     assert found.x[0] / unit == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_differences_from_a_kink_on_a_constraint_that_is_zero_by_cancellation():
     line = {"type": "eq", "fun": lambda x: x[0] + x[1] - 0.3}
     found = optimize.minimize(
@@ -108,6 +109,7 @@ def test_differences_from_a_kink_on_a_constraint_that_is_zero_by_cancellation():
     assert_allclose(found.x, [0.3, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_keep_feasible_gets_a_warning():
     below = optimize.LinearConstraint([[1, 0]], ub=0.25, keep_feasible=True)
     with pytest.warns(optimize.OptimizeWarning, match="keep_feasible") as caught:

@@ -128,6 +128,7 @@ def test_leaves_that_are_no_numbers_stay():
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.slow
 def test_an_exception_at_a_trial_point_keeps_the_best_point():
     def oscillator(rate):
         term = diffrax.ODETerm(lambda t, y, _: rate * jnp.stack([y[1], -y[0]]))

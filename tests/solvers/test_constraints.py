@@ -174,6 +174,7 @@ def test_bounds_follow_a_pytree_and_may_pin_an_unknown():
     assert_allclose(np.hstack(jax.tree.leaves(result.x)), [-1, -2, -4, 4], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_constraints_under_vmap_in_float32():
     def solve(radius):
         return minimize(jnp.sum, jnp.zeros(2, jnp.float32), ineq=lambda x: x @ x - radius)

@@ -18,6 +18,7 @@ def test_bfgs_solves_moved_problems_of_set_a(name):
     assert problem.error(result.fun) <= 1e-6
 
 
+@pytest.mark.slow
 def test_lbfgs_solves_chained_lq_where_no_matrix_would_fit():
     problem = problems.set_a(100_000)["Chained LQ"]
     result = minimize(problem.fun, problem.x0, grad=jax.grad(problem.fun), max_steps=100)

@@ -49,6 +49,7 @@ def test_the_units_do_not_matter(p):
     assert large.fun == pytest.approx(100**p * float(small.fun))
 
 
+@pytest.mark.slow
 def test_the_map_is_the_objective_and_is_least_at_the_result():
     found = level_ended(CENTRAL_BODY)
     start, end = np.asarray(found.curve.curvature([0, found.curve.length]))
@@ -70,6 +71,7 @@ def test_least_distances_ignore_an_outlier_and_least_squares_do_not():
     assert squares.fun < 0.9 * level_ended(points).fun ** 2
 
 
+@pytest.mark.slow
 def test_free_end_angles_recover_curves_of_any_heading():
     rng = np.random.default_rng(0)
     for _ in range(5):
@@ -90,6 +92,7 @@ def test_mistakes_are_named():
         curves.approximate(np.vstack([POINTS, POINTS[:1]]))
 
 
+@pytest.mark.slow
 def test_many_points_are_all_used():
     """An arc of the unit circle, with noise that a few hundred points do not average out."""
     rng, turn = np.random.default_rng(0), np.linspace(0, 1, 20_000)

@@ -141,6 +141,7 @@ def test_moving_turning_and_scaling_change_nothing():
         np.testing.assert_allclose(unscaled(moved.curve, scale), expected, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_compiled_batch_gives_each_member_its_own_verdict_and_gradient():
     (starts, ends), hard = random_ends(1000, 1, 1), random_ends(500, np.pi, 10)
     starts, ends = np.vstack([starts, hard[0]]), np.vstack([ends, hard[1]])
@@ -165,6 +166,7 @@ def test_a_compiled_batch_gives_each_member_its_own_verdict_and_gradient():
         )
 
 
+@pytest.mark.slow
 def test_quadratics_in_any_direction_meet_their_control():
     rng, solved = np.random.default_rng(2), 0
     for _ in range(60):

@@ -117,6 +117,7 @@ def test_second_derivatives_match_differences_of_the_gradient():
     assert distance(jax.jacfwd(slopes)(u), np.array(differences)) < 1e-4
 
 
+@pytest.mark.slow
 def test_forward_mode_matches_differences_and_reverse_mode():
     def force(u, speed):
         return nozzle.simulate(u, Cannon(initial_speed=speed), cells=16).force

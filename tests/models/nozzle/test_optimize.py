@@ -23,6 +23,7 @@ def test_from_a_pipe_the_force_passes_70_kn_and_holds_on_1280_cells():
     assert nozzle.simulate(design.u, cells=1280).force == pytest.approx(design.force, rel=0.01)
 
 
+@pytest.mark.slow
 def test_distinct_maxima_are_listed_once_and_the_best_first():
     early, late = np.zeros((2, 16))
     early[3] = late[9] = -100

@@ -51,6 +51,7 @@ def test_the_hanging_chain(half, k, top):
     assert_solved(found, energy, t, base + a * np.cosh(t / a))
 
 
+@pytest.mark.slow
 def test_a_chain_that_is_too_short():
     found = variational.solve(height, (0,), (0,), interval=(-1, 1), integrals=[(arc, 1.5)])
     assert found.status is Status.INFEASIBLE
@@ -109,12 +110,14 @@ def loose(t, x, v):
     return x - 9
 
 
+@pytest.mark.slow
 def test_a_jump_with_x_is_no_success():
     found = variational.solve(lambda t, x, v: v**2 / 2 + jnp.where(x > 0.5, 1, 0), 0, 1, ineq=loose)
     assert found.status is Status.STALLED
     assert "jumps" in found.message
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_for_a_lower_path():
     found = variational.solve(lambda t, x, v: v**2 / 2 - jax.nn.relu(x), 0, 0, ineq=loose)
     assert_solved(found, -1 / 24, SHARES, SHARES * (1 - SHARES) / 2)
