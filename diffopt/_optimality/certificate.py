@@ -17,7 +17,7 @@ from diffopt._optimality.kkt_matrix import Matrix
 from diffopt._optimality.lifted import Placed
 from diffopt._optimality.outline import Outline
 
-_CLOSING_STEPS = 5
+_GAP_STEPS = 5
 _HIDDEN_ROUNDING = 100
 """Rounding inside a function does not show in its derivatives. It may be this many resolutions."""
 _OFFSET = 1e3
@@ -165,7 +165,7 @@ class Errors(NamedTuple):
         In a degenerate cone the gap still falls then. It gets a few more steps, since what is
         left of it could be taken for the gain of a hidden slope.
         """
-        widest = jnp.where(idle < _CLOSING_STEPS, 1, _HIDDEN_ROUNDING)
+        widest = jnp.where(idle < _GAP_STEPS, 1, _HIDDEN_ROUNDING)
         is_good_enough = (self.equations <= 1) & (self.gap <= widest)
         return jnp.where(self.worst < least_before / 2, self.worst <= 1, is_good_enough)
 
