@@ -1,6 +1,7 @@
 """Vector arithmetic that the solvers share. What is under `jit` is traced once for each shape."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,31 @@ _PROBES = 16
 
 
 def dot(a: Array, b: Array) -> Array:
-    # GPUs and TPUs would otherwise round float32 factors to fewer bits.
+    """`a @ b` with all its digits: GPUs and TPUs round float32 factors unless told not to.
+
+    A CPU never does, and the request can cost it its fast code for a matrix times a vector.
+    """
+    if a.dtype == b.dtype == np.float64:
+        return _product(lax.Precision.DEFAULT, a, b)
+    return _product(lax.Precision.HIGHEST, a, b) if a.ndim == b.ndim == 1 else _by_platform(a, b)
+
+
+def combination(weights: Array, stack: Array) -> Array:
+    """The arrays of `stack`, weighted by the last axis of `weights` and summed."""
+    flat = dot(weights, stack.reshape(len(stack), -1))
+    return flat.reshape(weights.shape[:-1] + stack.shape[1:])
+
+
+def _product(precision: lax.Precision, a: Array, b: Array) -> Array:
     if a.dtype == b.dtype and 0 < a.ndim <= 2 and 0 < b.ndim <= 2:  # far quicker to trace
-        axes = ((a.ndim - 1,), (0,)), ((), ())
-        return lax.dot_general(a, b, axes, precision=lax.Precision.HIGHEST)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+        return lax.dot_general(a, b, (((a.ndim - 1,), (0,)), ((), ())), precision=precision)
+    return jnp.matmul(a, b, precision=precision)
+
+
+@jax.jit
+def _by_platform(a: Array, b: Array) -> Array:
+    plain, full = (partial(_product, p) for p in (lax.Precision.DEFAULT, lax.Precision.HIGHEST))
+    return lax.platform_dependent(a, b, cpu=plain, default=full)
 
 
 def length(vector: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from diffopt._files.output import write_bytes
 from diffopt._problem.checkpoint import Checkpoint
 
-_VERSION = 3
+_VERSION = 4
 _STATE = "state/"
 # Parts of a field's path in the code, and as files have them.
 _STORED_AS = {
@@ -74,6 +74,12 @@ def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarr
             arrays[f"{solver}units"] = np.ones_like(arrays[f"{solver}point.x"])
     if version < 3:
         arrays["origin"] = np.zeros_like(arrays["best_x"])
+    if version < 4:
+        parts = [arrays.pop(f"samples.{name}") for name in ("x", "grad", "fun", "multipliers")]
+        arrays["samples.rows"] = np.column_stack(parts)
+        for name in [n for n in arrays if n.endswith(("metric.left", "metric.right"))]:
+            if len(arrays[name]):  # 32 updates were held back, where now there is room for 48
+                arrays[name] = np.pad(arrays[name], [(0, 16), (0, 0)])
     for method in [n.removesuffix("space.ascent") for n in arrays if "method.space.ascent" in n]:
         arrays.setdefault(f"{method}ceiling", np.full_like(arrays[f"{method}step"], np.inf))
     return arrays

@@ -7,7 +7,7 @@ to its multipliers, give the multipliers of the solution.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffopt._base.control import is_traced
-from diffopt._base.linalg import epsilon, largest
+from diffopt._base.host import on_host
 from diffopt._base.tolerances import COARSE, FINE, NEARBY
 from diffopt._problem.problem import Point, Problem, original_of
 from diffopt._problem.result import Multipliers
@@ -25,92 +25,104 @@ _MIN_SAMPLES = 8
 
 
 class Samples(NamedTuple):
-    """Recent evaluations, one a row."""
+    """Recent evaluations, one a row: x, the gradient, the value and the multipliers.
 
-    x: Array
-    grad: Array
-    fun: Array
-    multipliers: Array
+    They are one array, as XLA will not make one kernel of a loop that writes two large ones.
+    """
 
-    @classmethod
-    def of(cls, point: Point) -> "Samples":
-        """One row."""
-        return cls(point.x, point.grad, point.fun, original_of(point).multipliers)
+    rows: Array
 
     @classmethod
     def filled_with(cls, point: Point) -> "Samples":
-        size = point.x.size
-        rows = min(2 * size + 16, max(_MAX_ENTRIES // size, _MIN_SAMPLES))
-        return jax.tree.map(lambda row: jnp.broadcast_to(row, (rows, *row.shape)), cls.of(point))
+        size, row = point.x.size, _row_of(point)
+        count = min(2 * size + 16, max(_MAX_ENTRIES // size, _MIN_SAMPLES))
+        return cls(jnp.broadcast_to(row, (count, row.size)))
 
     def with_row(self, step: Array, point: Point) -> "Samples":
         """The oldest row replaced."""
-        index = step % self.fun.size
-        return jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0),
-            self,
-            Samples.of(point),
-        )
+        index = step % len(self.rows)
+        return Samples(lax.dynamic_update_index_in_dim(self.rows, _row_of(point), index, 0))
+
+
+def _row_of(point: Point) -> Array:
+    return lax.concatenate(
+        [point.x, point.grad, point.fun[None], original_of(point).multipliers], 0
+    )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Bundle:
-    grad: Array
-    """Rows that are too far from the result are NaN."""
-    has_objective: Array
-    """False for the normals that a switching field gives outside the feasible set."""
-    multipliers: Array
-    unabsorbed: Array
-    """Rows for the least and the most of a gradient's entry that the bounds do not absorb."""
+    """In a batch, each array has a first axis more."""
+
+    best: Array
+    """As a row of the samples."""
+    samples: Samples | None
+    """The loop adds these."""
+    bounds: Array
+    """Two rows."""
     inequalities: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def around(cls, problem: Problem, best: Samples, samples: Samples) -> "Bundle":
+    def at(cls, problem: Problem, best: Point) -> "Bundle":
         inequalities = problem.constraints and jax.eval_shape(problem.constraints, best.x)[0].size
-        return cls._around(best, samples, problem.bounds, inequalities or 0)
-
-    @staticmethod
-    @jax.jit(static_argnames="inequalities")
-    def _around(best: Samples, samples: Samples, bounds: Any, inequalities: int) -> "Bundle":
-        rows = jax.tree.map(lambda row, rest: jnp.concatenate([row[None], rest]), best, samples)
-        eps, size = epsilon(best.x), jnp.maximum(largest(best.x), 1)
-        radius, distance = eps**NEARBY * size, jnp.max(jnp.abs(rows.x - best.x[None]), axis=1)
-        # Along a flat valley the last steps may rest a little way off, at the very same value.
-        noise = eps**FINE * size * jnp.max(jnp.abs(rows.grad), axis=1)
-        is_level = (jnp.abs(rows.fun - best.fun) <= noise) & (distance <= eps**COARSE * size)
-        near = ((distance <= radius) | is_level)[:, None]
-        lower, upper = bounds or (-jnp.inf, jnp.inf)
-        least = jnp.where(best.x >= upper - radius, 0, -jnp.inf)
-        most = jnp.where(best.x <= lower + radius, 0, jnp.inf)
-        return Bundle(
-            jnp.where(near, rows.grad, jnp.nan),
-            jnp.isfinite(rows.fun),
-            rows.multipliers,
-            jnp.stack([least, most]).astype(best.x.dtype),
-            inequalities,
-        )
+        bounds = problem.bounds or [jnp.full_like(best.x, side) for side in (-np.inf, np.inf)]
+        return cls(_row_of(best), None, jnp.stack(bounds), inequalities or 0)
 
     def stationarity(self) -> Array:
-        mean = _weighted_mean(self._weights(), jnp.where(jnp.isfinite(self.grad), self.grad, 0))
-        free = jnp.clip(mean, self.unabsorbed[..., 0, :], self.unabsorbed[..., 1, :])
-        return jnp.linalg.norm(free, axis=-1)
+        return self._summary()[..., 0]
 
     def is_flat(self) -> bool:
         """Whether every gradient that was seen near the result is 0."""
-        return not np.nan_to_num(self.grad).any()
+        return not np.nan_to_num(_nearby(*map(np.asarray, jax.tree.leaves(self))).grad).any()
 
     def mean_multipliers(self) -> Multipliers:
-        mean = _weighted_mean(self._weights(), jnp.nan_to_num(self.multipliers))
+        mean = self._summary()[..., 1:]
         return Multipliers(mean[..., : self.inequalities], mean[..., self.inequalities :])
 
-    def _weights(self) -> Array:
-        solve = np.vectorize(_best_weights, signature="(k,n),(k),(2,n)->(k)")
-        arrays = self.grad, self.has_objective, self.unabsorbed
+    def _summary(self) -> Array:
+        summarise = np.vectorize(_summary, signature="(w),(k,w),(2,n)->(m)")
+        arrays = jax.tree.leaves(self)
         if not is_traced(self):
-            return jnp.asarray(solve(*arrays))
-        form = jax.ShapeDtypeStruct(self.has_objective.shape, self.grad.dtype)
-        return jax.pure_callback(solve, form, *arrays, vmap_method="broadcast_all")
+            return jnp.asarray(summarise(*arrays))
+        like = self.best[..., 2 * self.bounds.shape[-1] :]
+        return on_host(summarise, like, *lax.stop_gradient(arrays), vmap_method="broadcast_all")
+
+
+class _Nearby(NamedTuple):
+    grad: np.ndarray
+    """Rows that are too far from the result are NaN."""
+    has_objective: np.ndarray
+    """False for the normals that a switching field gives outside the feasible set."""
+    unabsorbed: np.ndarray
+    """Rows for the least and the most of a gradient's entry that the bounds do not absorb."""
+    multipliers: np.ndarray
+
+
+@np.errstate(all="ignore")
+def _nearby(best: np.ndarray, samples: np.ndarray, bounds: np.ndarray) -> _Nearby:
+    count, eps = bounds.shape[1], np.finfo(best.dtype).eps
+    parts = np.hsplit(np.vstack([best, samples]), [count, 2 * count, 2 * count + 1])
+    x, grad, fun, multipliers = parts[0], parts[1], parts[2][:, 0], parts[3]
+    size = np.abs(x[0]).max(initial=1)
+    radius, distance = eps**NEARBY * size, np.abs(x - x[0]).max(axis=1)
+    # Along a flat valley the last steps may rest a little way off, at the very same value.
+    noise = eps**FINE * size * np.abs(grad).max(axis=1)
+    is_level = (np.abs(fun - fun[0]) <= noise) & (distance <= eps**COARSE * size)
+    is_near = (distance <= radius) | is_level
+    least = np.where(x[0] >= bounds[1] - radius, 0, -np.inf)
+    most = np.where(x[0] <= bounds[0] + radius, 0, np.inf)
+    grad = np.where(is_near[:, None], grad, np.nan)
+    return _Nearby(grad, np.isfinite(fun), np.stack([least, most]), multipliers)
+
+
+@np.errstate(all="ignore")
+def _summary(best: np.ndarray, samples: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The stationarity, and then the multipliers."""
+    grad, has_objective, unabsorbed, multipliers = _nearby(best, samples, bounds)
+    weights = _best_weights(grad, has_objective, unabsorbed)
+    free = np.clip(weights @ np.where(np.isfinite(grad), grad, 0), *unabsorbed)
+    return np.append(np.linalg.norm(free), weights @ np.nan_to_num(multipliers)).astype(best.dtype)
 
 
 def _best_weights(
@@ -125,10 +137,6 @@ def _best_weights(
         if not missed.any():
             return weights
         counted |= missed
-
-
-def _weighted_mean(weights: Array, rows: Array) -> Array:
-    return jnp.sum(weights[..., None] * rows, axis=-2)
 
 
 def _shortest_mean(grad: np.ndarray, has_objective: np.ndarray, counted: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from diffopt._base.host import on_host
 from diffopt._base.linalg import dot, padded
 from diffopt._base.tolerances import FINE
 from diffopt._optimality.colouring import Colouring
@@ -228,17 +229,4 @@ def _products(
 
 
 def _on_host(function: Callable[..., np.ndarray], like: Array, *vectors: Array) -> Array:
-    """Numbers cross as 32-bit words, since JAX may call back on a thread in 32-bit mode."""
-    dtype, ends = like.dtype, np.cumsum([vector.size for vector in vectors[:-1]])
-
-    def call(words: Any) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            answer = function(*np.split(np.asarray(words).ravel().view(dtype), ends))
-            return np.asarray(answer, dtype).view(np.uint32).reshape(form.shape)
-
-    as_words = functools.partial(lax.bitcast_convert_type, new_dtype=jnp.uint32)
-    form = jax.eval_shape(as_words, like)
-    words = jax.pure_callback(
-        call, form, as_words(jnp.concatenate(vectors)), vmap_method="sequential"
-    )
-    return lax.bitcast_convert_type(words, dtype)
+    return on_host(np.errstate(all="ignore")(function), like, *lax.stop_gradient(vectors))

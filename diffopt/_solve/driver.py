@@ -10,18 +10,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from diffopt._base.linalg import epsilon
 from diffopt._base.tolerances import HALF
 from diffopt._problem.checkpoint import Checkpoint, capture, restore
 from diffopt._problem.problem import rounding_of
-from diffopt._problem.result import History, Result
+from diffopt._problem.result import Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
-from diffopt._solve.history import Recorder, Room, blank_history
-from diffopt._solve.loop import Run, is_running, outcome_of, stages_of
+from diffopt._solve.history import Recorder, Room, blank_history, in_users_terms
+from diffopt._solve.loop import Run, completed, outcome_of, stages_of
 from diffopt._solve.progress import ProgressBar
 from diffopt._solve.taping import plays_steps, stretch_of
 from diffopt._tracing.one_kernel import run_on_one_cpu
@@ -50,36 +49,23 @@ class Plan:
     each_step: Callable[[Run], bool] | None = None
     """Called after every step; the solve stops if it returns true."""
 
-    def stages(self, task: Task, x0: Any, in_stretches: bool) -> Programs:
-        ring = None
-        if in_stretches and self.history:
-            ring = _SHORT_RING if plays_steps(task, self.solver) else _LONG_RING
+    def stages(self, task: Task, x0: Any) -> Programs:
+        """Those that run in stretches."""
+        ring = _SHORT_RING if self.history and plays_steps(task, self.solver) else _LONG_RING
         room = Room.of(task.layout, self.max_steps, ring) if self.history else None
         return stages_of(task, x0, self.solver, room)
 
 
-def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
-    if plan.deadline is not None or plan.resume is not None:
-        raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
-    if plan.each_step is not None:
-        raise ValueError("callback and log cannot be used under jit or vmap; use history=True")
-    stages, bar = plan.stages(task, x0, in_stretches=False), ProgressBar()
+@dataclasses.dataclass
+class _Pace:
+    """The last stretch."""
 
-    def stretch(run: Run) -> Run:
-        run = stages("advance", run, lax.min(run.nit + _FIXED_STRETCH, plan.max_steps))
-        jax.debug.callback(bar.update, run.nit, task.sign * run.best.fun)
-        return run
+    steps: int = 0
+    seconds: float = 0.0
 
-    run = stages("begin", x0)
-    if plan.progress:
-        run = lax.while_loop(lambda run: is_running(run) & (run.nit < plan.max_steps), stretch, run)
-        jax.debug.callback(lambda _: bar.close(), run.nit)
-    else:
-        run = stages("advance", run, plan.max_steps)
-    result = stages("finish", outcome_of(run), Status.STEP_LIMIT.value)
-    if run.certified is not None:
-        result = dataclasses.replace(result, _certified=run.certified)
-    return dataclasses.replace(result, history=run.history and _in_users_terms(task, run.history))
+    def steps_within(self, seconds: float) -> int:
+        growth = min(_STRETCH_SECONDS, seconds) / (self.seconds + 1e-9)
+        return max(1, int(self.steps * min(growth, _MAX_STRETCH_GROWTH)))
 
 
 class Driver:
@@ -87,14 +73,14 @@ class Driver:
 
     def __init__(self, task: Task, plan: Plan, x0: Any, stages: Programs | None = None) -> None:
         self.task, self.plan, self.x0 = task, plan, x0
-        self.stages = stages or plan.stages(task, x0, in_stretches=True)
+        self.stages = stages or plan.stages(task, x0)
         self.is_on_one_cpu = [device.platform for device in devices_of((task, x0))] == ["cpu"]
         self.run: Run = self._call(plan, self.stages, "begin", x0)
         # Processes must agree on every stretch, and their clocks do not.
         self.in_lockstep = len({device.process_index for device in devices_of(self.run)}) > 1
         if self.in_lockstep and plan.deadline is not None:
             raise ValueError("time_limit cannot be used across processes; use max_steps")
-        self.recorder, self.error = Recorder(), ""
+        self.recorder, self.error, self.has_stepped = Recorder(), "", False
         if plan.resume is not None:
             self._resume(plan.resume)
         self._record()
@@ -108,17 +94,15 @@ class Driver:
         return len(devices_of((self.run.nit, self.run.best_x))) > 1
 
     def result(self, cut_short: Status) -> Result:
-        result, run = self._finish(cut_short), self.run
+        result, run = completed(self._finish(cut_short), self.run), self.run
         if isinstance(spread := getattr(run.nit, "sharding", None), NamedSharding):
             result = jax.device_put(result, NamedSharding(spread.mesh, PartitionSpec()))
-        if run.certified is not None:
-            result = dataclasses.replace(result, _certified=run.certified)
-        if any(isinstance(leaf, np.ndarray) for leaf in (result.nit, result._certified)):
+        if any(isinstance(leaf, np.ndarray) for leaf in (result.nit, run.nit)):
             result = as_jax_arrays(result)
         if self.plan.history:
             self._record()
             run = run._replace(history=(rows := self.recorder.whole()))
-            history = jax.device_put(_in_users_terms(self.task, rows))
+            history = jax.device_put(in_users_terms(self.task, rows))
             result = dataclasses.replace(result, history=history)
         if int(run.status) == Status.RUNNING:
             checkpoint = capture(run, repr(self.plan.solver))
@@ -141,7 +125,7 @@ class Driver:
     def hand_over(self, plan: Plan, found: Run) -> None:
         """Go on from the best point `found` if it is feasible, with the counts and the history."""
         x0 = self.task.layout.unravel(found.best_x) if found.best.feasible else self.x0
-        stages = plan.stages(self.task, x0, in_stretches=True)
+        stages = plan.stages(self.task, x0)
         run, old = self._call(plan, stages, "begin", x0), self.run
         run = run._replace(nit=old.nit, nfev=old.nfev + run.nfev, origin=old.origin)
         if found.best.feasible and found.best.fun < run.best.fun:  # by rounding
@@ -168,18 +152,20 @@ class Driver:
         longest = max_steps if self.run.history is None else len(self.run.history.fun)
         # An exception takes the whole stretch with it.
         longest = 1 if calls_back or plan.each_step else longest
-        fixed = self._fixed_stretch()
-        nit, stretch = int(self.run.nit), fixed or 1
+        fixed, nit = self._fixed_stretch(), int(self.run.nit)
+        # New args may make a step far slower, which matters under a deadline.
+        pace = self.stages.code("advance").noted("pace", _Pace) if deadline == math.inf else _Pace()
         with contextlib.closing(ProgressBar()) as bar:
             while nit < max_steps and int(self.run.status) == Status.RUNNING:
-                started, stretch = time.monotonic(), min(stretch, longest)
-                if started >= deadline:
+                started, before = time.monotonic(), nit
+                if started >= deadline and self.has_stepped:
                     return Status.TIME_LIMIT
+                stretch = min(fixed or pace.steps_within(deadline - started), longest)
                 try:
                     run = self._call(
                         plan, self.stages, "advance", self.run, min(nit + stretch, max_steps)
                     )
-                    nit, self.run = int(run.nit), run
+                    nit, self.run, self.has_stepped = int(run.nit), run, True
                 except Exception as error:
                     self.error = _raised_in_callback(error, calls_back)
                     return Status.ERROR
@@ -188,10 +174,7 @@ class Driver:
                     bar.update(nit, self.task.sign * float(run.best.fun))
                 if plan.each_step is not None and plan.each_step(run):
                     return Status.INTERRUPTED
-                if not fixed:
-                    now = time.monotonic()
-                    room = min(_STRETCH_SECONDS, deadline - now) / (now - started + 1e-9)
-                    stretch = max(1, int(stretch * min(room, _MAX_STRETCH_GROWTH)))
+                pace.steps, pace.seconds = nit - before, time.monotonic() - started
         return Status.STEP_LIMIT
 
     def _fixed_stretch(self) -> int:
@@ -210,7 +193,7 @@ class Driver:
                 return jax.block_until_ready(self._call(self.plan, self.stages, "finish", *inputs))
             # The function now fails even at the best point, so there is no aux.
             task = dataclasses.replace(self.task, has_aux=False)
-            self.stages = self.plan.stages(task, self.x0, in_stretches=True)
+            self.stages = self.plan.stages(task, self.x0)
         return self._call(self.plan, self.stages, "finish", *inputs)
 
     def _resume(self, checkpoint: Checkpoint) -> None:
@@ -248,10 +231,3 @@ def _raised_in_callback(error: Exception, calls_back: bool) -> str:
     if any(line.startswith("KeyboardInterrupt") for line in raised):
         raise KeyboardInterrupt from error
     return raised[0] if raised else "an exception"
-
-
-def _in_users_terms(task: Task, history: History) -> History:
-    x = None if history.x is None else task.layout.unravel(history.x)
-    return dataclasses.replace(
-        history, fun=task.sign * history.fun, best=task.sign * history.best, x=x
-    )

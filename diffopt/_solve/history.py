@@ -16,6 +16,7 @@ from jax import Array, lax
 from diffopt._base.layout import Layout
 from diffopt._problem.problem import Original
 from diffopt._problem.result import History
+from diffopt._problem.task import Task
 
 _MAX_BYTES_OF_X = 2**27
 _RING_ENTRIES = 2**16
@@ -90,3 +91,10 @@ class Recorder:
 
     def whole(self) -> History:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(p for _, p in self._parts))
+
+
+def in_users_terms(task: Task, history: History) -> History:
+    x = None if history.x is None else task.layout.unravel(history.x)
+    return dataclasses.replace(
+        history, fun=task.sign * history.fun, best=task.sign * history.best, x=x
+    )

@@ -12,14 +12,14 @@ from diffopt._base.control import select, when
 from diffopt._base.linalg import epsilon
 from diffopt._base.tolerances import FINE
 from diffopt._optimality.bundle import Bundle, Samples
-from diffopt._problem.problem import Original, Point, is_no_worse, original_of
+from diffopt._problem.problem import Original, Point, Problem, is_no_worse, original_of
 from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status, first_status
 from diffopt._problem.task import Task
 from diffopt._solve.history import Room, blank_history, with_row
 from diffopt._solve.plateau import origin_of, review
 from diffopt._tracing.program import Program, Programs, programs_of, trace
-from diffopt.solvers._parts.solver import Solver
+from diffopt.solvers._parts.solver import Report, Solver
 
 _FAR = 1e15
 """Quantities in SI units come near this, and float32 still holds its square."""
@@ -47,17 +47,27 @@ class Run(NamedTuple):
     """Whether the best point is; None if the solver has no test for that."""
 
 
+_Steps = Callable[[Solver, Problem, Callable[[Run], Array], Run], Run]
+"""Takes steps while the run goes on."""
+
+
 @dataclasses.dataclass(frozen=True)
 class _Setup:
     """No pytree, so that the numbers in it are compiled in."""
 
     solver: Solver
     history: Room | None
+    for_batches: bool
 
 
-def stages_of(task: Task, x0: Any, solver: Solver, history: Room | None) -> Programs:
-    """`begin(x0)`, `advance(run, until)` and `finish(run, cut_short)`, by those names."""
-    return programs_of(_trace_stages, (task, _Setup(solver, history)), x0)
+def stages_of(
+    task: Task, x0: Any, solver: Solver, history: Room | None, for_batches: bool = False
+) -> Programs:
+    """`begin(x0)`, `advance(run, until)` and `finish(run, cut_short)`, by those names.
+
+    `for_batches` adds `advance in phases`, which does what `advance` does and suits `vmap`.
+    """
+    return programs_of(_trace_stages, (task, _Setup(solver, history, for_batches)), x0)
 
 
 def _trace_stages(given: tuple[Task, _Setup], x0: Any) -> dict[str, Program]:
@@ -68,16 +78,34 @@ def _trace_stages(given: tuple[Task, _Setup], x0: Any) -> dict[str, Program]:
     init: _Init = jax.jit(first_state) if _looks_back(*given) else first_state
     begin = trace(lambda given, x0: _begin(given[0], given[1], init, x0), given, x0)
     run = begin.code.shapes()
-    return {
+
+    def advance(steps: _Steps) -> Program:
+        return trace(lambda given, *a: _advance(given[0], given[1], init, steps, *a), given, run, 0)
+
+    stages = {
         "begin": begin,
-        "advance": trace(lambda given, *a: _advance(given[0], given[1], init, *a), given, run, 0),
+        "advance": advance(_one_by_one),
         "finish": trace(lambda given, *a: _finish(*given, *a), given, outcome_of(run), 0),
     }
+    if given[1].for_batches:
+        has_phases = type(given[1].solver)._plain_step is not Solver._plain_step
+        stages["advance in phases"] = advance(_in_phases) if has_phases else stages["advance"]
+    return stages
 
 
 def outcome_of(run: Run) -> Run:
     """Without what `finish` does not need. The solver's state may hold a matrix."""
-    return run._replace(state=None, history=None, certified=None)
+    return run._replace(state=None, samples=None, history=None, certified=None)  # type: ignore[arg-type]
+
+
+def completed(result: Result, run: Run) -> Result:
+    """That of `finish`, with what it would only have copied."""
+    assert isinstance(result._bundle, Bundle)
+    return dataclasses.replace(
+        result,
+        _bundle=dataclasses.replace(result._bundle, samples=run.samples),
+        _certified=result._certified if run.certified is None else run.certified,
+    )
 
 
 def _begin(task: Task, setup: _Setup, init: _Init, x0: Any) -> Run:
@@ -111,39 +139,75 @@ def _begin(task: Task, setup: _Setup, init: _Init, x0: Any) -> Run:
     return _with_row(run._replace(history=blank_history(setup.history, start.x, names)), start, {})
 
 
-def _advance(task: Task, setup: _Setup, init: _Init, run: Run, until: Array) -> Run:
+def _advance(task: Task, setup: _Setup, init: _Init, steps: _Steps, run: Run, until: Array) -> Run:
     """Step until the solver ends or `until` steps are done."""
-    problem = task.problem()
-
-    def take_step(run: Run) -> Run:
-        state, report = setup.solver.step(problem, run.state)
-        x, original = problem.project(report.point.x), original_of(report.point)
-        improves = is_no_worse(original, run.best) | report._certified | report._supersedes
-        runs_off = (original.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
-        unbounded = improves & original.feasible & runs_off & (original.fun < run.best.fun)
-        run = run._replace(
-            state=state,
-            best_x=jnp.where(improves, x, run.best_x),
-            best_grad=jnp.where(improves, report.point.grad, run.best_grad),
-            best=select(improves, original, run.best),
-            samples=run.samples.with_row(run.nit, report.latest or report.point),
-            nit=run.nit + 1,
-            nfev=run.nfev + jnp.asarray(report.evaluations, int),
-            status=first_status((unbounded, Status.UNBOUNDED), otherwise=report.status),
-            certified=None if run.certified is None else jnp.asarray(report._certified),
-        )
-        return _with_row(run, dataclasses.replace(report.point, x=x), report.diagnostics)
 
     def goes_on(run: Run) -> Array:
         return is_running(run) & (run.nit < until)
 
     def until_a_stop(run: Run) -> Run:
-        run = lax.while_loop(goes_on, take_step, run)
-        has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
-        has_stopped &= run.best.feasible
-        return when(has_stopped, lambda run: _reviewed(task, init, run), run)
+        return steps(setup.solver, task.problem(), goes_on, run)
 
-    return lax.while_loop(goes_on, until_a_stop if _looks_back(task, setup) else take_step, run)
+    def until_a_review(run: Run) -> Run:
+        run = until_a_stop(run)
+        has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
+        return when(has_stopped & run.best.feasible, lambda run: _reviewed(task, init, run), run)
+
+    if _looks_back(task, setup):
+        return lax.while_loop(goes_on, until_a_review, run)
+    return until_a_stop(run)
+
+
+def _one_by_one(solver: Solver, problem: Problem, goes_on: Callable[[Run], Array], run: Run) -> Run:
+    return lax.while_loop(
+        goes_on, lambda run: _after_step(problem, run, *solver.step(problem, run.state)), run
+    )
+
+
+def _in_phases(solver: Solver, problem: Problem, goes_on: Callable[[Run], Array], run: Run) -> Run:
+    """Plain steps until every member of a batch has ended its round, then one whole step for all.
+
+    Under `vmap` all members work for as long as any does. So those that wait go over their last
+    plain step again: the step that ends a round often has the longest search.
+    """
+
+    def is_moving(carry: tuple[Run, Any, Array]) -> Array:
+        return goes_on(carry[0]) & ~carry[2]
+
+    def plain_step(carry: tuple[Run, Any, Array]) -> tuple[Run, Any, Array]:
+        run, last = carry[:2]
+        source = select(is_moving(carry), run.state, last)
+        state, report, is_due = solver._plain_step(problem, source)
+        taken = _after_step(problem, run, state, report), run.state
+        return *select(is_due, (run, last), taken), is_due
+
+    def whole_step(run: Run) -> Run:
+        return _after_step(problem, run, *solver.step(problem, run.state))
+
+    def phase(run: Run) -> Run:
+        run = lax.while_loop(is_moving, plain_step, (run, run.state, jnp.asarray(False)))[0]
+        return when(goes_on(run), whole_step, run)
+
+    return lax.while_loop(goes_on, phase, run)
+
+
+def _after_step(problem: Problem, run: Run, state: Any, report: Report) -> Run:
+    x, original = problem.project(report.point.x), original_of(report.point)
+    improves = is_no_worse(original, run.best) | report._certified | report._supersedes
+    runs_off = (original.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
+    unbounded = improves & original.feasible & runs_off & (original.fun < run.best.fun)
+    run = run._replace(
+        state=state,
+        best_x=jnp.where(improves, x, run.best_x),
+        best_grad=jnp.where(improves, report.point.grad, run.best_grad),
+        best=select(improves, original, run.best),
+        samples=run.samples.with_row(run.nit, report.latest or report.point),
+        nit=run.nit + 1,
+        nfev=run.nfev + jnp.asarray(report.evaluations, int),
+        status=first_status((unbounded, Status.UNBOUNDED), otherwise=report.status),
+        certified=None if run.certified is None else jnp.asarray(report._certified),
+    )
+    return _with_row(run, dataclasses.replace(report.point, x=x), report.diagnostics)
 
 
 def _looks_back(task: Task, setup: _Setup) -> bool:
@@ -189,7 +253,7 @@ def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:
         otherwise=run.status,
     )
     problem = task.problem()
-    best = Samples(run.best_x, run.best_grad, run.best.fun, run.best.multipliers)
+    best = Point(run.best_x, run.best.fun, run.best_grad, None, run.best)
     return Result(
         x=task.layout.unravel(run.best_x),
         fun=task.sign * run.best.fun,
@@ -200,7 +264,7 @@ def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:
         nfev=run.nfev,
         history=None,
         _code=status,
-        _bundle=Bundle.around(problem, best, run.samples),
+        _bundle=Bundle.at(problem, best),
         solver=repr(setup.solver),
         _certified=jnp.asarray(False),
     )

@@ -82,7 +82,8 @@ def minimize(
         log: whether to print a line for each step.
         callback: `callback(step)`, called after each step with a `Step`. If it returns True or
             raises StopIteration, the solve ends as "interrupted". Not under `jit`, nor is `log`.
-        time_limit: seconds after which to stop, compilation included.
+        time_limit: seconds after which no further step begins. Tracing and compiling count, but
+            cannot be cut short, and the first step is always taken.
         resume: the `checkpoint` of an unfinished solve of the same problem, to go on from.
         **unknown: refused, with advice for the keywords of `scipy.optimize.minimize`.
 

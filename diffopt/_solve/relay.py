@@ -18,7 +18,8 @@ from diffopt._problem.result import Deferred, Optimality, Result
 from diffopt._problem.status import Status, first_status
 from diffopt._problem.task import Task
 from diffopt._solve.choice import NewtonStep, newton_step, rule_out_newton
-from diffopt._solve.driver import Driver, Plan, devices_of, solve_traced
+from diffopt._solve.driver import Driver, Plan, devices_of
+from diffopt._solve.traced import solve_traced
 from diffopt.solvers._interior_point import InteriorPoint
 
 _NEWTON = InteriorPoint()
@@ -34,7 +35,7 @@ def solve(task: Task, x0: Any, plan: Plan) -> Result:
     if is_traced((task, x0)) or is_staging():
         return solve_traced(task, x0, plan)
     if (driver := _opening(task, x0, plan)) is None:
-        if is_traced(stages := plan.stages(task, x0, in_stretches=True)):
+        if is_traced(stages := plan.stages(task, x0)):
             return solve_traced(task, x0, plan)  # a solver may close over a traced value too
         driver = Driver(task, plan, x0, stages)
     try:

@@ -3,13 +3,13 @@
 from diffopt._problem.task import Task
 from diffopt._tracing.program import Code
 from diffopt._tracing.tapes.playing import work_of
-from diffopt.solvers._parts.restarts import DenseSolver
 from diffopt.solvers._parts.solver import Solver
 
-# A method that learns a dense metric takes about 20 n steps. Up to this size, and this work for an
-# evaluation, they take about as long on a tape as the Python around them does.
-_FEW_UNKNOWNS = 5
-_LITTLE_WORK = 5000
+# A gradient method takes about 100 n evaluations. Up to this size, and this work for them all, a
+# tape plays a solve in about the time that XLA takes to compile the gradient alone.
+_FEW_UNKNOWNS = 32
+_EVALUATIONS_FOR_EACH_UNKNOWN = 100
+_LITTLE_WORK = 5e7
 _WORK_OF_A_STRETCH = 1e8
 """About 0.2 s."""
 
@@ -18,10 +18,9 @@ def plays_steps(task: Task, solver: Solver) -> bool:
     """It does not depend on `history`, so neither do the digits of a result."""
     if solver._takes_few_steps:
         return True
-    while isinstance(inner := getattr(solver, "inner", None), Solver):
-        solver = inner
-    is_small = isinstance(solver, DenseSolver) and task.layout.size <= _FEW_UNKNOWNS
-    return is_small and work_of(task.programs.code("evaluate")) <= _LITTLE_WORK
+    size = task.layout.size
+    affordable = _LITTLE_WORK / (_EVALUATIONS_FOR_EACH_UNKNOWN * size)
+    return size <= _FEW_UNKNOWNS and work_of(task.programs.code("evaluate")) <= affordable
 
 
 def stretch_of(advance: Code) -> int:

@@ -19,15 +19,20 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from diffopt._tracing.program import Code, Programs
 
 # A misplaced mark can abort the process, so it is used only with the versions that it was tried on.
-_HOME_OF_THE_MARK = {(0, 10): "scheduling_groups", (0, 12): "xla_metadata"}
+_HOME_OF_THE_MARK = {
+    (0, 10): "scheduling_groups",
+    (0, 11): "xla_metadata",
+    (0, 12): "xla_metadata",
+}
 
 _PLAIN = frozenset(
     """
     abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
     expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne
-    neg not one_minus_square or pad pow rem reshape rev round rsqrt scan select_n sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    neg not one_minus_square or pad platform_index pow rem reshape rev round rsqrt scan select_n
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    while xor
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(

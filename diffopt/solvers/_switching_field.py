@@ -45,6 +45,9 @@ class SwitchingField(Solver):
     def step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
         return within_bounds(self.inner, problem).step(_field(problem), state)
 
+    def _plain_step(self, problem: Problem, state: Any) -> tuple[Any, Report, jax.Array]:
+        return within_bounds(self.inner, problem)._plain_step(_field(problem), state)
+
 
 def _field(problem: Problem) -> Problem:
     return dataclasses.replace(

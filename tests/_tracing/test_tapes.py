@@ -142,6 +142,19 @@ def test_indices_that_repeat_or_are_out_of_range(is_constant):
     assert_as_xla(everything, CUBE, places)
 
 
+def test_sorting_with_ties_infinities_and_nan():
+    def everything(a, edges):
+        worst = jax.value_and_grad(
+            lambda a: jnp.sort(a, 1)[:, -2:].sum() + lax.top_k(a, 2)[0].sum()
+        )
+        return (
+            [jnp.sort(edges), jnp.argsort(edges), jnp.argsort(edges, descending=True)],
+            [jnp.argsort(a, 0), lax.top_k(a, 3), lax.top_k(edges[2:], 5), jnp.median(a), worst(a)],
+        )
+
+    assert_as_xla(everything, CUBE.round(), np.r_[EDGES, EDGES[:1:-1]])
+
+
 def test_factors_and_triangles():
     squares = RNG.normal(size=(2, 4, 4)) + 3 * np.eye(4)
     flags = "left_side", "lower", "transpose_a", "unit_diagonal"
@@ -183,10 +196,11 @@ def test_loops_and_branches(turns):
         (lambda k: k + 1, np.int64(2**60)),
         (lambda k: lax.div(k, 0 * k), np.int64(3)),
         (lambda x: x.astype(int), np.float64(np.nan)),
+        (lambda k: k - 7, np.uint32(3)),
         (lambda k: k & 5, np.int64(3)),
         (lambda x: x.at[0].apply(jnp.sin), EDGES),
         (lambda x: jnp.abs(x * jnp.asarray(1j)), np.complex128(1)),
-        (jnp.sort, EDGES),
+        (lambda x: jnp.lexsort((x, -x)), EDGES),
         (lambda x: jnp.sin(jnp.outer(x, x)).sum(), np.ones(3000)),
     ],
 )

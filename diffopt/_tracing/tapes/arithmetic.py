@@ -24,6 +24,9 @@ def settled(record: Recorder, slots: Slots, dtype: np.dtype) -> Slots:
     if dtype.kind == "i":
         largest = record.constant(min(np.iinfo(dtype).max, _LARGEST_INTEGER))
         record.give_up_unless(record("le", record("abs", slots), largest))
+    if dtype.kind == "u":
+        inside = record("min", record("max", slots, ZERO), record.constant(np.iinfo(dtype).max))
+        record.give_up_unless(record("eq", inside, slots))
     return record("single", slots) if dtype == np.float32 else slots
 
 
@@ -32,9 +35,9 @@ def converted(record: Recorder, slots: Slots, old: np.dtype, new: np.dtype) -> S
         return slots
     if new.kind == "b":
         return _not(record, record("eq", slots, ZERO))
-    if (old.kind, new.kind) == ("f", "i"):
+    if old.kind == "f" and new.kind in "iu":
         slots = record("sub", slots, record("rem", slots, ONE))
-    if (old.kind, new.kind) == ("i", "f"):
+    if old.kind in "iu" and new.kind == "f":
         slots = record("add", slots, ZERO)  # an integer has no -0
     return settled(record, slots, new)
 
@@ -235,5 +238,5 @@ REAL: dict[str, Rule] = {
     "triangular_solve": _triangular_solve,
 }
 
-BY_KIND = {"b": LOGICAL, "i": INTEGRAL, "f": REAL}
+BY_KIND = {"b": LOGICAL, "i": INTEGRAL, "u": INTEGRAL, "f": REAL}
 """For each kind of result."""

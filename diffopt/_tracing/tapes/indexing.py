@@ -162,6 +162,37 @@ def _accumulate(
     return terms[: a.size].reshape(a.shape)
 
 
+def _sort(record: Recorder, *operands: Slots, dimension: int, num_keys: int, **_: Any) -> Any:
+    if num_keys != 1:
+        raise UnsuitedError
+    rows = [np.moveaxis(operand, dimension, -1) for operand in operands]
+    return [np.moveaxis(row, -1, dimension) for row in _in_order(record, rows[0], rows)]
+
+
+def _top_k(record: Recorder, a: Slots, k: int, axis: int = -1, **_: Any) -> list[Slots]:
+    # Turned about, so that the first of equal entries comes last in order.
+    a = np.moveaxis(a, axis, -1)[..., ::-1]
+    places = np.full(a.shape, record.constant(np.arange(a.shape[-1])[::-1]))
+    is_minus_zero = record("eq", record("div", ONE, a), record.constant(-np.inf))
+    keys = record("select", is_minus_zero, record.constant(-np.finfo(float).tiny), a)  # as XLA does
+    ordered = _in_order(record, keys, [a, places])
+    return [np.moveaxis(row[..., ::-1][..., :k], -1, axis) for row in ordered]
+
+
+def _in_order(record: Recorder, keys: Slots, operands: list[Slots]) -> list[Slots]:
+    """Stably along the last axis, NaN last: each entry goes behind all that come before it."""
+    length = keys.shape[-1]
+    record.require_room(keys.size * length)
+    is_nan = record("eq", record("eq", keys, keys), ZERO)
+    early, late = np.triu_indices(length, 1)
+    stays = record("max", record("le", keys[..., early], keys[..., late]), is_nan[..., late])
+    precedes = np.full((*keys.shape, length), ZERO)
+    precedes[..., late, early], precedes[..., early, late] = stays, record("eq", stays, ZERO)
+    ranks = record.dot(precedes, np.full(length, ONE))
+    starts = np.arange(keys.size).reshape(keys.shape) - np.arange(length)
+    return [_updated(record, operand, starts, ranks, operand) for operand in operands]
+
+
 ACCUMULATIONS: dict[str, Rule] = {
     f"scatter-{operation}": functools.partial(_accumulate, operation)
     for operation in ("add", "max", "min", "mul")
@@ -183,11 +214,13 @@ MOVES: dict[str, Rule] = {
     "rev": lambda _, a, dimensions: np.flip(a, dimensions),
     "scatter": _scatter,
     "slice": _slice,
+    "sort": _sort,
     "split": lambda _, a, sizes, axis: np.split(a, np.cumsum(sizes[:-1], dtype=int), axis),
     "squeeze": lambda _, a, dimensions: a.squeeze(dimensions),
     "stack": lambda _, *parts, axis: np.stack(parts, axis),
     "stop_gradient": lambda _, a: a,
     "tile": lambda _, a, reps: np.tile(a, reps),
+    "top_k": _top_k,
     "transpose": lambda _, a, permutation: a.transpose(permutation),
     "unstack": lambda _, a, axis: list(np.moveaxis(a, axis, 0)),
 }

@@ -14,7 +14,7 @@ from diffopt._tracing.tapes.machine import RESULTS, SLOTS, Tape
 from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
 
 _CALLS = frozenset(["closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"])
-_DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 f4 f8".split()))  # noqa: SIM905
+_DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u4 f4 f8".split()))  # noqa: SIM905
 
 
 def tape_of(program: Any, max_work: float) -> Tape | None:

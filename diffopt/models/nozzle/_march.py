@@ -62,10 +62,10 @@ def _launch(loop: Callable[..., Any], step: Step, state: Any, rest: Any, *stores
     def run(step: Step, flat: Array, *stores: Array) -> Any:
         return loop(step, *unravel(flat), *stores)
 
-    kernel: Any = partial(run, step)
-    size = max(leaf.size for leaf in jax.tree.leaves(state))
-    if size <= _ONE_KERNEL_SIZE and jax.default_backend() == "cpu":
-        kernel = as_one_kernel(kernel)
+    plain = jax.jit(partial(run, step))
+    kernel: Any = plain
+    if max(leaf.size for leaf in jax.tree.leaves(state)) <= _ONE_KERNEL_SIZE:
+        kernel = partial(lax.platform_dependent, cpu=as_one_kernel(plain), default=plain)
     # One opaque vector is neither unused nor constant, as the kernel needs.
     hidden = jax.custom_batching.sequential_vmap(lambda *a: kernel(*lax.optimization_barrier(a)))
     launch = jax.custom_jvp(lambda *arguments: hidden(*arguments))

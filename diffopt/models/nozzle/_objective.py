@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from diffopt._base.host import on_host
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._adjoint import adjoint
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
@@ -23,12 +24,11 @@ def gradient(u: Any, cannon: Cannon = DEFAULT_CANNON) -> Array:
     The two grids differ, so on a smooth wall it agrees with autodiff to about 1%.
     """
     u = _checks.shape(u, _checks.cannon(cannon))
-    like = jax.ShapeDtypeStruct(u.shape, u.dtype)
-    return jax.pure_callback(_on_the_host, like, u, cannon, vmap_method="sequential")
+    return on_host(_by_the_adjoint, u, u, cannon)
 
 
-def _on_the_host(u: Array, cannon: Cannon) -> np.ndarray:
+def _by_the_adjoint(u: np.ndarray, cannon: Cannon) -> np.ndarray:
     try:
-        return -adjoint(np.asarray(u), jax.tree.map(float, cannon)).gradient.astype(u.dtype)
+        return -adjoint(u, jax.tree.map(float, cannon)).gradient
     except ValueError:  # the flow left the model
-        return np.full(u.shape, np.nan, u.dtype)
+        return np.full(u.shape, np.nan)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from diffopt import losses
 from diffopt._base.inputs import as_floats
+from diffopt._base.linalg import combination
 
 
 def stripes(coefficients: ArrayLike, profile: ArrayLike, basis: ArrayLike) -> jax.Array:
@@ -73,7 +74,7 @@ def lattice_of_fields(fields: jax.Array, series: ArrayLike) -> jax.Array:
     behind = series[:, middle::-1].at[:, 0].set(0)
     even, odd = ahead + behind, ahead - behind
     mixing = jnp.block([[even[0], even[1]], [odd[1], -odd[0]]])
-    mixed = jnp.tensordot(mixing, jnp.concatenate([cos_2, sin_2]), axes=1)
+    mixed = combination(mixing, jnp.concatenate([cos_2, sin_2]))
     return background + jnp.sum(jnp.concatenate([cos_1, sin_1]) * mixed, axis=0) * amplitude
 
 
@@ -84,7 +85,7 @@ def _fields(coefficients: ArrayLike, basis: ArrayLike, count: int) -> jax.Array:
             f"coefficients must have {count} rows and a column for each basis image; "
             f"got shape {coefficients.shape} for a basis of shape {basis.shape}"
         )
-    return jnp.tensordot(coefficients, basis.astype(coefficients.dtype), axes=1)
+    return combination(coefficients, basis.astype(coefficients.dtype))
 
 
 def _profile(profile: ArrayLike, phase: jax.Array) -> jax.Array:
@@ -92,7 +93,7 @@ def _profile(profile: ArrayLike, phase: jax.Array) -> jax.Array:
     if profile.ndim != 2 or len(profile) != 2:
         raise ValueError(f"a profile must have shape (2, harmonics + 1); got {profile.shape}")
     cosines, sines = _waves(phase, profile.shape[1])
-    return jnp.tensordot(profile[0], cosines, axes=1) + jnp.tensordot(profile[1], sines, axes=1)
+    return combination(profile[0], cosines) + combination(profile[1], sines)
 
 
 def _waves(phase: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:

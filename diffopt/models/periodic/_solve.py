@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from diffopt._base.linalg import dot
 from diffopt._solve.minimize import minimize_as_a_part
 from diffopt.models.periodic._fit import AMPLITUDE, Fit, Loss, evaluate
 from diffopt.models.periodic._model import lattice_of_fields
@@ -65,7 +66,7 @@ def solve(solver: Solver, max_steps: int | None, fit: Fit, sample: Sample, loss:
 
 
 def _objective(unknowns: tuple[jax.Array, jax.Array], problem: _Problem, loss: Loss) -> jax.Array:
-    fields = jnp.asarray(problem.fields) + problem.to_fields @ unknowns[0] @ problem.terms
+    fields = problem.fields + dot(dot(problem.to_fields, unknowns[0]), problem.terms)
     series = (
         jnp.asarray(problem.series).at[:, *problem.harmonics].add(problem.to_series * unknowns[1])
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffopt._base.linalg import dot, epsilon, largest
+from diffopt._base.linalg import combination, dot, epsilon, largest
 from diffopt._base.tolerances import FINE, HALF, NEARBY
 from diffopt._tracing.steady import steady
 from diffopt.models.variational import _basis
@@ -81,7 +81,7 @@ def _scales(
     order, degree, share = functional.order, functional.degree, epsilon(jet) ** NEARBY
 
     def mean(values: Array) -> Array:
-        return jnp.tensordot(functional.weights, values, 1)
+        return combination(functional.weights, values)
 
     sizes = mean(jnp.abs(jnp.swapaxes(jet, 0, 1)))
     # The geometric mean, because in an arithmetic one a stiff stretch would hide a soft one.

@@ -113,18 +113,29 @@ def _shortest_affine_mean(vectors: Array, counts: Array) -> tuple[Array, Array]:
     ones, record = jnp.ones_like(vectors[:, :1]), jnp.eye(rows, dtype=vectors.dtype)
     table = jnp.where(counts[:, None], jnp.hstack([vectors, ones, record]), 0)
     target = (jnp.arange(table.shape[1]) == size).astype(vectors.dtype)
-    is_fitted = jnp.arange(table.shape[1]) <= size
+    is_fitted, numbers = jnp.arange(table.shape[1]) <= size, jnp.arange(rows)
 
-    def eliminate(index: Array, table: Array) -> Array:
+    def share_of(row: Array, others: Array) -> Array:
+        fitted = jnp.where(is_fitted, row, 0)
+        square = dot(row, fitted)
+        return jnp.where(square > epsilon(row) ** (2 * FINE), dot(others, fitted) / square, 0)
+
+    def next_row(first: Array | int) -> Array:
+        """Most rows are free for most of a search."""
+        return jnp.min(jnp.where(counts & (numbers >= first), numbers, rows))
+
+    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, table = carry
         row = lax.dynamic_index_in_dim(table, index, keepdims=False)
-        overlaps = dot(table, jnp.where(is_fitted, row, 0))
-        square = lax.dynamic_index_in_dim(overlaps, index, keepdims=False)
-        is_independent = square > epsilon(row) ** (2 * FINE)
-        return table - jnp.outer(jnp.where(is_independent, overlaps / square, 0), row)
+        shares = jnp.where(numbers > index, share_of(row, table), 0)
+        return next_row(index + 1), table - jnp.outer(shares, row)
 
-    def fit(_: Array, left: Array) -> Array:
-        return lax.fori_loop(0, rows, eliminate, jnp.vstack([table, left]))[-1]
+    table = lax.while_loop(lambda carry: carry[0] < rows, eliminate, (next_row(0), table))[1]
 
-    left = lax.fori_loop(0, 2, fit, target)
+    def fit(turn: Array, left: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, turn % rows, keepdims=False)
+        return left - share_of(row, left) * row
+
+    left = lax.fori_loop(0, 2 * rows, fit, target)
     total = jnp.sum(left[size + 1 :])
     return left[size + 1 :] / total, left[:size] / total

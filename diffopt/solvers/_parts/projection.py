@@ -72,6 +72,11 @@ class _Projection(Solver):
         evaluations = report.evaluations + stops.astype(int)
         return new, dataclasses.replace(report, status=status, evaluations=evaluations)
 
+    def _plain_step(self, problem: Problem, state: _State) -> tuple[_State, Report, Array]:
+        extended = _extended(problem, state.weights)
+        inner, report, is_due = self.inner._plain_step(extended, state.inner)
+        return _State(inner, state.weights), report, is_due
+
 
 def _just_inside(problem: Problem, x: Array) -> tuple[Array, Array]:
     """x moved a little away from the bounds that it is on, and the sign of each move."""

@@ -108,6 +108,20 @@ class RoundSolver(Solver):
         return _State(self._fresh(start, step), start, start, first, size, units)
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        state, report, at_rest, blocked = self._moved(problem, state)
+        state, lowest, status, evaluations = when(
+            at_rest,
+            lambda carry: self._end_round(problem, *carry[:2], blocked),
+            (state, report.point, first_status(), jnp.zeros_like(report.evaluations)),
+        )
+        evaluations += report.evaluations
+        return state, Report(lowest, status, evaluations, report.diagnostics, report.latest)
+
+    def _plain_step(self, problem: Problem, state: _State) -> tuple[_State, Report, Array]:
+        return self._moved(problem, state)[:3]
+
+    def _moved(self, problem: Problem, state: _State) -> tuple[_State, Report, Array, Array]:
+        """Also whether the round has come to rest, and whether the move was blocked."""
         move = self._move(rescaled(problem, state.units), state.method, state.point, state.best)
         point, shift = move.point, move.point.x - state.point.x
         best = select(is_lower(move.lowest, state.best), move.lowest, state.best)
@@ -129,13 +143,9 @@ class RoundSolver(Solver):
         )
 
         lowest, latest = (from_units(p, old.units) for p in (move.lowest, point))
-        state, lowest, status, evaluations = when(
-            at_rest,
-            lambda carry: self._end_round(problem, *carry[:2], move.blocked),
-            (state, lowest, first_status(), jnp.zeros_like(move.evaluations)),
-        )
         diagnostics = {"step_length": length(shift * old.units), "round": this_round.number}
-        return state, Report(lowest, status, move.evaluations + evaluations, diagnostics, latest)
+        report = Report(lowest, Status.RUNNING, move.evaluations, diagnostics, latest)
+        return state, report, at_rest, move.blocked
 
     def _end_round(
         self, problem: Problem, state: _State, lowest: Point, blocked: Array

@@ -111,6 +111,15 @@ class SmoothSolver(Solver):
         return state._replace(memory=self._fresh(self._current(problem, state), None))
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        state, report, at_rest = self._plain_step(problem, state)
+        state, lowest, evaluations, status = when(
+            at_rest,
+            lambda carry: self._at_rest(problem, *carry[:3]),
+            (state, report.point, report.evaluations, report.status),
+        )
+        return state, Report(lowest, status, evaluations, report.diagnostics)
+
+    def _plain_step(self, problem: Problem, state: _State) -> tuple[_State, Report, Array]:
         current = self._current(problem, state)
         taken = self._take_step(current, state.memory)
         point = taken.point
@@ -123,12 +132,9 @@ class SmoothSolver(Solver):
         )
         beyond = jnp.maximum(state.start_size, 1) / epsilon(point.x)
         diverged = (largest(point.x) > beyond) & (point.fun > state.floor)
-        state, lowest, evaluations, status = when(
-            current.is_near(point.x),
-            lambda carry: self._at_rest(problem, *carry[:3]),
-            (state, taken.lowest, taken.evaluations, first_status((diverged, Status.STALLED))),
-        )
-        return state, Report(lowest, status, evaluations, taken.diagnostics)
+        status = first_status((diverged, Status.STALLED))
+        report = Report(taken.lowest, status, taken.evaluations, taken.diagnostics)
+        return state, report, current.is_near(point.x)
 
     def _at_rest(
         self, problem: Problem, state: _State, lowest: Point, evaluations: Array

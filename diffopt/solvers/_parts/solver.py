@@ -59,6 +59,14 @@ class Solver(abc.ABC):
     def step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
         """Take one step."""
 
+    def _plain_step(self, problem: Problem, state: Any) -> tuple[Any, Report, Array]:
+        """`step` without the rare and dear work that ends a round, and whether that work is due.
+
+        If it is, the state and the report are void. A batch puts such steps off, to take them
+        together.
+        """
+        return *self.step(problem, state), jnp.asarray(False)
+
     def default_max_steps(self, size: int) -> int:
         """The step limit for `size` unknowns when the user gives none."""
         return 10_000 + 500 * size

@@ -133,8 +133,36 @@ class StagedSolver(Solver):
         inner = within_bounds(self.inner, problem)
         if type(state) is not _State:
             return inner.step(problem, state)
+        taken = inner.step(self._subproblem(problem, state.stage), state.inner)
+        state, report, ends, diverged = self._followed(problem, state, *taken)
+        inner_status, lowest = first_status(otherwise=report.status), state.lowest
+        state, status, supersedes = when(
+            ends,
+            lambda carry: self._end_stage(problem, carry[0], inner_status, diverged),
+            (state, first_status(), jnp.asarray(False)),
+        )
+        return state, dataclasses.replace(
+            report,
+            point=select(supersedes, lowest, report.point),
+            _supersedes=supersedes,
+            status=status,
+            evaluations=report.evaluations + ends.astype(int),
+        )
+
+    def _plain_step(self, problem: Problem, state: Any) -> tuple[Any, Report, Array]:
+        inner = within_bounds(self.inner, problem)
+        if type(state) is not _State:
+            return inner._plain_step(problem, state)
+        subproblem = self._subproblem(problem, state.stage)
+        inner_state, report, is_due = inner._plain_step(subproblem, state.inner)
+        state, report, ends, _ = self._followed(problem, state, inner_state, report)
+        return state, report, is_due | ends
+
+    def _followed(
+        self, problem: Problem, state: _State, inner_state: Any, report: Report
+    ) -> tuple[_State, Report, Array, Array]:
+        """After a step of the inner solver; also whether the stage ends, and has diverged."""
         stage = state.stage
-        inner_state, report = inner.step(self._subproblem(problem, stage), state.inner)
         point, original = report.point, original_of(report.point)
         is_new_low = is_lower(point, state.lowest)
         state = state._replace(
@@ -160,20 +188,8 @@ class StagedSolver(Solver):
             | (stage.restoring & original.feasible)
             | (state.steps % self._review_period(point.x.size) == 0)
         )
-        lowest = state.lowest
-        state, status, supersedes = when(
-            ends,
-            lambda carry: self._end_stage(problem, carry[0], inner_status, diverged),
-            (state, first_status(), jnp.asarray(False)),
-        )
-        return state, dataclasses.replace(
-            report,
-            point=select(supersedes, lowest, point),
-            _supersedes=supersedes,
-            status=status,
-            evaluations=report.evaluations + ends.astype(int),
-            diagnostics=report.diagnostics | {"stage": stage.number},
-        )
+        diagnostics = report.diagnostics | {"stage": stage.number}
+        return state, dataclasses.replace(report, diagnostics=diagnostics), ends, diverged
 
     def _review_period(self, size: int) -> int:
         """Steps after which a stage that has not ended is checked for stale weights."""

@@ -1,0 +1,74 @@
+"""A solve inside `jit` or `vmap`, where Python cannot step in."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from diffopt._problem.result import Result
+from diffopt._problem.status import Status
+from diffopt._problem.task import Task
+from diffopt._solve.driver import Plan
+from diffopt._solve.history import Room, in_users_terms
+from diffopt._solve.loop import Run, completed, is_running, outcome_of, stages_of
+from diffopt._solve.progress import ProgressBar
+from diffopt._tracing.batching import by_platform_under_vmap
+from diffopt._tracing.program import Programs, compiled
+from diffopt.solvers._gauss_newton import GaussNewton
+
+_STEPS_BETWEEN_REPORTS = 100
+
+
+def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
+    if plan.deadline is not None or plan.resume is not None:
+        raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
+    if plan.each_step is not None:
+        raise ValueError("callback and log cannot be used under jit or vmap; use history=True")
+    room = Room.of(task.layout, plan.max_steps, None) if plan.history else None
+    # Small fits keep abreast of each other, so they are quickest as plain vector code everywhere.
+    for_batches = not isinstance(plan.solver, GaussNewton)
+    stages = stages_of(task, x0, plan.solver, room, for_batches)
+    if plan.progress:
+        result = _with_progress(stages, x0, plan.max_steps, task.sign)
+    else:
+        result = _batchable(_whole_solve, stages, x0, plan.max_steps)
+    history = result.history and in_users_terms(task, result.history)
+    return dataclasses.replace(result, history=history)
+
+
+@compiled
+def _batchable(job: Any, stages: Programs, *inputs: Any) -> Any:
+    """`job(advance, stages, *inputs)`, with the form of `advance` that suits where it runs."""
+    alone, together = (functools.partial(job, name) for name in ("advance", "advance in phases"))
+    if "advance in phases" not in stages:
+        return alone(stages, *inputs)
+    return by_platform_under_vmap(alone, together)(stages, *inputs)
+
+
+def _whole_solve(advance: str, stages: Programs, x0: Any, max_steps: Array) -> Result:
+    return _result(stages, stages(advance, stages("begin", x0), max_steps))
+
+
+def _stretch(advance: str, stages: Programs, run: Run, max_steps: Array) -> Run:
+    return stages(advance, run, lax.min(run.nit + _STEPS_BETWEEN_REPORTS, max_steps))
+
+
+def _with_progress(stages: Programs, x0: Any, max_steps: int, sign: int) -> Result:
+    bar = ProgressBar()
+
+    def stretch(run: Run) -> Run:
+        run = _batchable(_stretch, stages, run, max_steps)
+        jax.debug.callback(bar.update, run.nit, sign * run.best.fun)
+        return run
+
+    run = stages("begin", x0)
+    run = lax.while_loop(lambda run: is_running(run) & (run.nit < max_steps), stretch, run)
+    jax.debug.callback(lambda _: bar.close(), run.nit)
+    return _result(stages, run)
+
+
+def _result(stages: Programs, run: Run) -> Result:
+    result = stages("finish", outcome_of(run), Status.STEP_LIMIT.value)
+    return dataclasses.replace(completed(result, run), history=run.history)
