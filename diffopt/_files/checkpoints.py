@@ -80,6 +80,20 @@ def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarr
         for name in [n for n in arrays if n.endswith(("metric.left", "metric.right"))]:
             if len(arrays[name]):  # 32 updates were held back, where now there is room for 48
                 arrays[name] = np.pad(arrays[name], [(0, 16), (0, 0)])
+        for method in [n.removesuffix("shifts") for n in arrays if n.endswith("method.shifts")]:
+            _regroup_lbfgs(arrays, method)
     for method in [n.removesuffix("space.ascent") for n in arrays if "method.space.ascent" in n]:
         arrays.setdefault(f"{method}ceiling", np.full_like(arrays[f"{method}step"], np.inf))
     return arrays
+
+
+def _regroup_lbfgs(arrays: dict[str, np.ndarray], method: str) -> None:
+    """It had every unknown free, and took no objective for smooth."""
+    arrays[f"{method}count"] = arrays.pop(f"{method}pairs")
+    for name in ("shifts", "changes", "curvatures", "inverse", "count"):
+        arrays[f"{method}pairs.{name}"] = arrays.pop(method + name)
+    one, vector = np.ones_like(arrays[f"{method}scale"]), arrays[f"{method}direction"]
+    arrays[f"{method}pairs.free"] = np.ones(vector.shape, bool)
+    smoothness = dict.fromkeys(["roughness", "first_value", "first_size"], one)
+    smoothness |= {"steepest": np.zeros_like(vector), "is_nudged": np.array(False)}
+    arrays |= {f"{method}smoothness.{name}": value for name, value in smoothness.items()}

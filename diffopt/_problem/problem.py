@@ -81,6 +81,8 @@ class Problem:
     bounds: tuple[Array, Array] | None = None
     constraints: Callable[[Array], tuple[Array, Array]] | None = None
     """Gives the vectors `(ineq, eq)`, either of which may be empty."""
+    _box: tuple[Array, Array] | None = None
+    """Bounds that are folded into `evaluate`. Within them it is the objective itself."""
     _source: Source | None = None
     _linearised: Callable[[Array], tuple[Point, Array]] | None = None
     """For a fit; see `Misfit.linearised`."""

@@ -6,23 +6,23 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diffopt._base.host import on_host
 from diffopt._base.linalg import dot
+from diffopt._scipy.caller import Caller
 
 _TOKENS = itertools.count()
-_ACTIVE: dict[int, "HostFunction"] = {}
+_ACTIVE: dict[int, Callable[[np.ndarray], np.ndarray]] = {}
 
 
 class HostFunction:
-    """`x -> (values, Jacobian)`, which remembers its last answer and its first exception."""
+    """`x -> (values, Jacobian)`, which remembers its last answer."""
 
     def __init__(self, function: Callable[[np.ndarray], tuple[Any, Any]], x0: np.ndarray) -> None:
         self._function = function
         self.calls = 0
-        self.error: BaseException | None = None
         self._x, self._answer = x0, self._call(x0)
         self.rows = len(self._answer)
 
@@ -35,18 +35,20 @@ class HostFunction:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """A row for each value: the value, then its gradient."""
-        if self.error is None and not np.array_equal(x, self._x):
-            try:
-                self._x, self._answer = x.copy(), self._call(x)
-            except BaseException as error:  # it cannot pass through compiled code
-                self.error = error
-        return self._answer if self.error is None else np.full_like(self._answer, np.nan)
+        if not np.array_equal(x, self._x):
+            self._x, self._answer = x.copy(), self._call(x)
+        return self._answer
 
     @contextlib.contextmanager
-    def in_jax(self) -> Iterator[Callable[[Array], Array]]:
+    def in_jax(self, caller: Caller) -> Iterator[Callable[[Array], Array]]:
         """This function for JAX. It is found by a traced token, so all share one compilation."""
+
+        def table(x: np.ndarray) -> np.ndarray:
+            answer = self._answer if np.array_equal(x, self._x) else caller.ask(lambda: self(x))
+            return np.full_like(self._answer, np.nan) if answer is None else answer
+
         token = next(_TOKENS)
-        _ACTIVE[token] = self
+        _ACTIVE[token] = table
         try:
             yield jax.tree_util.Partial(_values, np.full(self.rows, token, np.int32))
         finally:
@@ -58,15 +60,8 @@ def _values(tokens: Array, x: Array) -> Array:
 
 
 def _table(tokens: Array, x: Array) -> Array:
-    # Numbers cross as pairs of 32-bit words: JAX may call back on a thread that is in 32-bit mode.
-    def call(tokens: np.ndarray, words: np.ndarray) -> np.ndarray:
-        answer = _ACTIVE[int(tokens[0])](np.ascontiguousarray(words).view(float).ravel())
-        return answer[..., None].view(np.uint32)
-
-    form = jax.ShapeDtypeStruct((tokens.size, x.size + 1, 2), jnp.uint32)
-    words = lax.bitcast_convert_type(x, jnp.uint32)
-    answer = jax.pure_callback(call, form, tokens, words, vmap_method="sequential")
-    return lax.bitcast_convert_type(answer, jnp.float64)
+    like = jax.ShapeDtypeStruct((tokens.size, x.size + 1), x.dtype)
+    return on_host(lambda tokens, x: _ACTIVE[int(tokens[0])](x), like, tokens, lax.stop_gradient(x))
 
 
 @jax.custom_jvp

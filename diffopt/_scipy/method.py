@@ -11,11 +11,13 @@ import numpy as np
 from scipy import optimize
 
 from diffopt._base.options import require_range
-from diffopt._problem.result import OptionNames
-from diffopt._problem.status import Status
+from diffopt._problem.result import OptionNames, Result
+from diffopt._problem.task import Task
+from diffopt._scipy.caller import Caller
 from diffopt._scipy.constraints import box_of, ineq_and_eq
 from diffopt._scipy.differences import Differentiated
 from diffopt._scipy.host import HostFunction
+from diffopt._solve.driver import Plan
 from diffopt._solve.loop import Run
 from diffopt._solve.minimize import prepare
 from diffopt._solve.relay import solve
@@ -43,7 +45,8 @@ def scipy_method(
 ) -> optimize.OptimizeResult:
     """Pass this as `method` to `scipy.optimize.minimize`, for plain NumPy functions.
 
-    It runs in float64 whatever JAX's mode. Bounds, constraints and callbacks take SciPy's forms.
+    Your functions run on the thread that calls, with JAX in 64-bit mode whatever it was before.
+    Bounds, constraints and callbacks take SciPy's forms.
     Without `jac`, differences are used, and near a kink they give about half the digits.
     The options are `maxiter`, `disp` and `solver`; `tol` is the `xtol` of `RAlgorithm`, and
     0 is its default, which is close to rounding.
@@ -66,44 +69,42 @@ def scipy_method(
     box = box_of(bounds, x0.size)
     start = x0 if box is None else np.clip(x0, *box)
     differentiated = Differentiated(fun, jac, args, box)
-    objective = HostFunction(differentiated, start)
-    if objective.rows != 1:
-        raise ValueError(f"fun must return a scalar, not {objective.rows} values")
-    ineq, eq = (HostFunction(f, start) for f in ineq_and_eq(constraints, box))
-    functions, watcher = (objective, ineq, eq), _Watcher(callback)
+    caller, watcher = Caller(), _Watcher(callback)
 
     def each_step(run: Run) -> bool:
-        return any(function.error is not None for function in functions) or watcher.stops_at(run)
+        is_stopped = callback is not None and caller.ask(lambda: watcher.stops_at(run))
+        return bool(is_stopped) or caller.error is not None
 
-    with jax.enable_x64(True), objective.in_jax() as f, ineq.in_jax() as g, eq.in_jax() as h:
-        task, point, _, plan = prepare(
-            f,
-            start,
-            solver or RAlgorithm(xtol=min(tol, 1) if tol else None),
-            sign=1,
-            bounds=box,
-            ineq=g if ineq.rows else None,
-            eq=h if eq.rows else None,
-            max_steps=None if maxiter is None else int(maxiter),
-        )
-        plan = dataclasses.replace(plan, each_step=each_step)
-        result = jax.device_get(solve(task, point, plan))
+    with jax.enable_x64(True):
+        objective = HostFunction(differentiated, start)
+        if objective.rows != 1:
+            raise ValueError(f"fun must return a scalar, not {objective.rows} values")
+        ineq, eq = (HostFunction(f, start) for f in ineq_and_eq(constraints, box))
+        with objective.in_jax(caller) as f, ineq.in_jax(caller) as g, eq.in_jax(caller) as h:
+            task, point, _, plan = prepare(
+                f,
+                start,
+                solver or RAlgorithm(xtol=min(tol, 1) if tol else None),
+                sign=1,
+                bounds=box,
+                ineq=g if ineq.rows else None,
+                eq=h if eq.rows else None,
+                max_steps=None if maxiter is None else int(maxiter),
+            )
+            plan = dataclasses.replace(plan, each_step=each_step)
+            result = caller.serve_during(lambda: _solved(task, point, plan))
+        if caller.error is not None:
+            caller.error.add_note(f"The best point so far: x = {result.x}, fun = {result.fun}")
+            raise caller.error
         gradient = objective(np.asarray(result.x))[0, 1:]
-    for function in functions:
-        if function.error is not None:
-            function.error.add_note(f"The best point so far: x = {result.x}, fun = {result.fun}")
-            raise function.error
-    stopped = watcher.stopped and result.status == Status.INTERRUPTED
-    if result.status == Status.INTERRUPTED and not stopped:
-        raise KeyboardInterrupt  # SciPy's callers, such as basinhopping, would go on
     message = dataclasses.replace(result, _names=OptionNames("the option maxiter")).message
     found = optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),
         jac=gradient,
         success=bool(result.success),
-        status=_STOPPED_BY_CALLBACK if stopped else int(result.status),
-        message="`callback` raised `StopIteration`." if stopped else message,
+        status=_STOPPED_BY_CALLBACK if watcher.stopped else int(result.status),
+        message="`callback` raised `StopIteration`." if watcher.stopped else message,
         nit=int(result.nit),
         nfev=differentiated.evaluations,
         njev=objective.calls,
@@ -112,6 +113,11 @@ def scipy_method(
     if disp:
         print(found)
     return found
+
+
+def _solved(task: Task, x0: Any, plan: Plan) -> Result:
+    with jax.enable_x64(True):  # each thread has a mode of its own
+        return jax.device_get(solve(task, x0, plan))
 
 
 @dataclasses.dataclass

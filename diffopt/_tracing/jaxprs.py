@@ -4,30 +4,45 @@ A program is a `Jaxpr`, or on JAX 0.10 a `ClosedJaxpr` around one; both have `eq
 """
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from diffopt._tracing.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 Replacement = Callable[[str, dict[str, Any]], Callable[..., Any] | None]
 
 _SATURATING = "atan atan2 erf erfc exp exp2 expm1 logistic pow rsqrt tanh".split()  # noqa: SIM905
+_AS_PRIMITIVES = {
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+    "RematTraced": "remat2",
+}
 
 
 def _is_program(param: Any) -> bool:
     return hasattr(param, "eqns") and isinstance(getattr(param, "jaxpr", param), Jaxpr)
 
 
+def name_of(equation: JaxprEqn) -> str:
+    """That of its operation, whether JAX states this as a primitive or, lately, as an object."""
+    if (operation := equation.params.get("_prim")) is None:
+        return equation.primitive.name
+    return _AS_PRIMITIVES.get(type(operation).__name__, equation.primitive.name)
+
+
 def programs_in(equation: JaxprEqn) -> list[Any]:
-    return [
-        part
-        for param in equation.params.values()
+    params = getattr(equation.params.get("_prim"), "params", equation.params)
+    parts = (
+        part.jaxpr if isinstance(part, jax.stages.Traced) else part
+        for param in params.values()
         for part in (param if type(param) is tuple else [param])
-        if _is_program(part)
-    ]
+    )
+    return list(filter(_is_program, parts))
 
 
 def equations(program: Any) -> list[JaxprEqn]:
@@ -90,6 +105,9 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
             return node.replace(eqns=[rewrite_equation(equation) for equation in _needed(node)])
         if _is_program(node):
             return node.replace(jaxpr=rewrite(node.jaxpr))
+        if hasattr(node, "expand") and hasattr(node, "params"):  # an operation as an object
+            node, params = copy.copy(node), {k: rewrite(v) for k, v in node.params.items()}
+            vars(node).update(params, params=params)
         return tuple(map(rewrite, node)) if type(node) is tuple else node
 
     def rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
@@ -98,7 +116,7 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
         if stand_in is not None and jnp.issubdtype(inputs[0].dtype, jnp.floating):
             (traced,) = jax.make_jaxpr(stand_in)(*inputs).eqns
             return equation.replace(primitive=traced.primitive, params=traced.params)
-        if equation.primitive.name.startswith("custom_"):
+        if name_of(equation).startswith("custom_"):
             return equation  # it brings its own derivative
         params: dict[str, Any] = {}
 

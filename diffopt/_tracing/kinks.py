@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from diffopt._base.control import is_real
-from diffopt._tracing.jaxprs import bind, equations, interpret, programs_in
+from diffopt._tracing.core import JaxprEqn
+from diffopt._tracing.jaxprs import bind, equations, interpret, name_of, programs_in
 from diffopt._tracing.steady import steady
 
 _KINKS = ("abs", "max", "min", "reduce_max", "reduce_min")
@@ -96,7 +96,7 @@ class _Reader:
 
 def called_by(equation: JaxprEqn) -> Any:
     """The program that an equation only calls, so that its kinks can be read; else None."""
-    name = equation.primitive.name
+    name = name_of(equation)
     for inner in programs_in(equation):
         if name == "jit" or (name == "custom_jvp_call" and _is_only_kinks(inner)):
             return inner

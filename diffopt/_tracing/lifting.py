@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
 
 from diffopt._base.control import is_real
-from diffopt._tracing.jaxprs import bind, equations, interpret, programs_in
+from diffopt._tracing.core import JaxprEqn, Literal
+from diffopt._tracing.jaxprs import bind, equations, interpret, name_of, programs_in
 from diffopt._tracing.kinks import called_by
 
 Replace = Callable[[Array, bool], Array]
@@ -54,7 +54,7 @@ def is_readable(program: Any) -> bool:
     """Whether no kink can hide in a loop, a branch or another operation, and none is dear."""
     return not any(
         equation.primitive.name.startswith(_UNREAD)
-        or (programs_in(equation) and equation.primitive.name not in _PLAIN_WITH_A_PROGRAM)
+        or (programs_in(equation) and name_of(equation) not in _PLAIN_WITH_A_PROGRAM)
         for equation in equations(program)
     )
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from diffopt._tracing.core import Primitive
 
 _Flat = Callable[[list[Array], list[Array]], list[Array]]
 

@@ -14,8 +14,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
+from diffopt._tracing.core import JaxprEqn, jaxpr_as_fun
+from diffopt._tracing.jaxprs import name_of
 from diffopt._tracing.program import Code, Programs
 
 # A misplaced mark can abort the process, so it is used only with the versions that it was tried on.
@@ -120,7 +121,7 @@ def _is_small_and_real(value: Any) -> bool:
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
+    name = name_of(equation)
     inputs: list[Any] = [variable.aval for variable in equation.invars]
     outputs: list[Any] = [variable.aval for variable in equation.outvars]
     if not all(map(_is_small_and_real, inputs + outputs)):

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 
 from diffopt._base.control import as_data, is_array, is_traced
 from diffopt._tracing.cache import recall, remember
+from diffopt._tracing.core import jaxpr_as_fun
 from diffopt._tracing.fingerprint import fingerprint
 from diffopt._tracing.jaxprs import constants, equations
 

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
 from scipy import sparse
 
 from diffopt._base.control import is_real, is_traced
-from diffopt._tracing.jaxprs import bind, interpret, programs_in
+from diffopt._tracing.core import JaxprEqn
+from diffopt._tracing.jaxprs import bind, interpret, name_of, programs_in
 
 _ENTRYWISE = "add add_any convert_element_type copy div mul neg polynomial select_n sub".split()  # noqa: SIM905
 _RESHAPING = "reshape", "squeeze"
@@ -68,7 +68,7 @@ def _call(program: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    if equation.primitive.name in ("jit", "custom_jvp_call"):
+    if name_of(equation) in ("jit", "custom_jvp_call"):
         return _call(programs_in(equation)[0], inputs)
     if any(map(sparse.issparse, inputs)):
         return _patterns(equation, inputs)

@@ -1,45 +1,46 @@
-"""Limited-memory BFGS for nonsmooth objectives."""
+"""Limited-memory BFGS, for smooth objectives and for those with kinks."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from diffopt._base.control import select
 from diffopt._base.linalg import dot, largest, length, positive_or
-from diffopt._problem.problem import Point, Problem
+from diffopt._problem.problem import Point, Problem, is_lower
+from diffopt.solvers._parts.pairs import Pairs
 from diffopt.solvers._parts.restarts import Move, RoundSolver
+from diffopt.solvers._parts.smoothness import Smoothness
 from diffopt.solvers._parts.wolfe import wolfe_search
 
 _SCALE_SMOOTHING = 0.1
 
 
 class _Method(NamedTuple):
-    """Pairs (s, y) in a ring, for the compact form of Byrd, Nocedal and Schnabel (1994)."""
-
-    shifts: Array
-    changes: Array
-    curvatures: Array
-    """s . y for each pair."""
-    inverse: Array
-    """The inverse of the triangular matrix of s_i . y_j, for pair i no newer than pair j."""
-    pairs: Array
+    pairs: Pairs
     scale: Array
     gradient_unit: Array
     direction: Array
+    smoothness: Smoothness
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class LBFGS(RoundSolver):
     """Limited-memory BFGS with a weak Wolfe line search. Its memory is linear in n.
 
-    The usual scale of the first matrix, s.y / y.y, collapses at kinks, where y stays large as s
-    shrinks. This uses the longer s.s / s.y, averaged over about ten steps. Where more kinks meet
-    than it has memory for, the last digits come slowly, and it may end at the step limit.
+    It begins as a method for smooth objectives, with about as few evaluations as L-BFGS-B. Steps
+    are projected onto the bounds, the matrix acts on the unknowns that no bound holds, and it
+    stops once the gradient has died away.
+
+    If its steps meet kinks, or come to rest, it goes on in rounds as `BFGS` does. The usual scale
+    of the first matrix, s.y / y.y, collapses at kinks, where y stays large as s shrinks, so it then
+    uses the longer s.s / s.y, averaged over about ten steps. Where more kinks meet than it has
+    memory for, the last digits come slowly, and it may end at the step limit.
 
     Args:
         memory: the number of steps remembered. Each takes two vectors.
-        xtol: as in `RAlgorithm`.
+        xtol: as in `RAlgorithm`, for the rounds.
     """
 
     memory: int = 30
@@ -57,47 +58,57 @@ class LBFGS(RoundSolver):
     def _patience(self, size: int) -> int:
         return 10 * (min(size, self.memory) + 10)
 
+    def init(self, problem: Problem, start: Point) -> Any:
+        state = super().init(problem, start)
+        return state._replace(
+            method=state.method._replace(smoothness=Smoothness.assumed(state.point))
+        )
+
     def _fresh(self, point: Point, step: Array) -> _Method:
         unit = positive_or(largest(point.grad), 1)
-        gradient, dtype = point.grad / unit, point.x.dtype
-        rows = jnp.zeros((self.memory, gradient.size), dtype)
-        square = jnp.zeros((self.memory, self.memory), dtype)
+        gradient = point.grad / unit
         scale = step / positive_or(length(gradient), 1)
-        pairs = jnp.asarray(0, int)
-        return _Method(rows, rows, square[0], square, pairs, scale, unit, -scale * gradient)
+        pairs = Pairs.none(self.memory, gradient)
+        return _Method(pairs, scale, unit, -scale * gradient, Smoothness.refuted(point))
 
     def _move(self, problem: Problem, method: _Method, point: Point, best: Point) -> Move:
-        search = wolfe_search(problem, point, method.direction)
-        gradient = search.end.grad / method.gradient_unit
-        change = gradient - point.grad / method.gradient_unit
-        method = _remember(method, search.end.x - point.x, change)
-        method = method._replace(direction=-_inverse_hessian_times(method, gradient))
-        exhausted = ~search.found | ~(dot(gradient, method.direction) < 0)
-        return Move(method, search.end, search.lowest, search.trials, search.blocked, exhausted)
+        is_smooth = method.smoothness.holds
+        search = wolfe_search(_bounded(problem, is_smooth), point, method.direction, is_smooth)
+        smoothness, end, probes, is_minimum = method.smoothness.after(
+            _bounded(problem, is_smooth), point, search.end
+        )
+        gradient = end.grad / method.gradient_unit
+        shift, change = end.x - point.x, gradient - point.grad / method.gradient_unit
+        pairs, descent = method.pairs.with_pair(shift, change), -method.scale * gradient
+        if problem._box is not None:
+            # An unknown that a gradient step would carry to its bound takes just that step.
+            x = end.x + descent
+            pairs = pairs.in_unknowns(_bounded(problem, smoothness.holds).project(x) == x)
+        scale = _next_scale(method, *(jnp.where(pairs.free, v, 0) for v in (shift, change)))
+        direction = jnp.where(pairs.free, -pairs.inverse_hessian_times(gradient, scale), descent)
+        return Move(
+            _Method(pairs, scale, method.gradient_unit, direction, smoothness),
+            end,
+            select(is_lower(end, search.lowest), end, search.lowest),
+            search.trials + probes,
+            search.blocked,
+            exhausted=(~search.found & (probes == 0)) | ~(dot(gradient, direction) <= 0),
+            is_minimum=is_minimum,
+        )
 
 
-def _remember(method: _Method, shift: Array, change: Array) -> _Method:
-    slot = method.pairs % method.curvatures.size
-    is_new = jnp.arange(method.curvatures.size) == slot
-    shifts = lax.dynamic_update_index_in_dim(method.shifts, shift, slot, 0)
+def _bounded(problem: Problem, is_smooth: Array) -> Problem:
+    """Beside other kinks the bounds stay folded in: one subgradient cannot say which hold."""
+    if problem._box is None:
+        return problem
+    lower, upper = problem._box
+    bounds = jnp.where(is_smooth, lower, -jnp.inf), jnp.where(is_smooth, upper, jnp.inf)
+    return dataclasses.replace(problem, bounds=bounds)
+
+
+def _next_scale(method: _Method, shift: Array, change: Array) -> Array:
     curvature = dot(shift, change)
-    # Dropping the oldest pair drops a row and column of the inverse; a new pair adds a column.
-    kept = jnp.where(is_new[:, None] | is_new[None], 0, method.inverse)
-    column = (is_new.astype(shift.dtype) - dot(kept, dot(shifts, change))) / curvature
     drift = (dot(shift, shift) / curvature / method.scale) ** _SCALE_SMOOTHING
-    return method._replace(
-        shifts=shifts,
-        changes=lax.dynamic_update_index_in_dim(method.changes, change, slot, 0),
-        curvatures=jnp.where(is_new, curvature, method.curvatures),
-        inverse=jnp.where(is_new[None], column[:, None], kept),
-        pairs=method.pairs + 1,
-        scale=jnp.where(method.pairs == 0, curvature / dot(change, change), drift * method.scale),
-    )
-
-
-def _inverse_hessian_times(method: _Method, gradient: Array) -> Array:
-    """The two-loop recursion, with each loop as one product."""
-    first = dot(method.inverse, dot(method.shifts, gradient))
-    middle = method.scale * (gradient - dot(first, method.changes))
-    second = dot(method.curvatures * first - dot(method.changes, middle), method.inverse)
-    return middle + dot(second, method.shifts)
+    is_usual = method.smoothness.holds | (method.pairs.count == 0)
+    scale = jnp.where(is_usual, curvature / dot(change, change), drift * method.scale)
+    return positive_or(scale, method.scale)

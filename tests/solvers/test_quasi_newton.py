@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from diffopt import minimize, problems
-from diffopt.solvers import BFGS, LBFGS, Point, _lbfgs
+from diffopt.solvers import BFGS
+from diffopt.solvers._parts.pairs import Pairs
 
 
 @pytest.mark.parametrize("name", ["MAXQ", "Chained LQ", "Brown 2", "Chained Crescent II"])
@@ -26,19 +27,22 @@ def test_lbfgs_solves_chained_lq_where_no_matrix_would_fit():
     assert problem.error(result.fun) <= 1e-4
 
 
-def test_the_ring_of_pairs_equals_dense_bfgs_on_the_newest_ones():
+@pytest.mark.parametrize("free", [np.ones(6, bool), np.arange(6) % 3 > 0], ids=["all", "some"])
+def test_the_ring_of_pairs_equals_dense_bfgs_on_the_newest_ones(free):
     rng = np.random.default_rng(0)
     shifts = rng.normal(size=(8, 6))
     changes = shifts * rng.uniform(1, 9, (8, 6))
-    ones = jnp.ones(6)
-    method = LBFGS(memory=3)._fresh(Point(ones, ones[0], ones), ones[0])
-    for shift, change in zip(shifts, changes, strict=True):
-        method = _lbfgs._remember(method, jnp.array(shift), jnp.array(change))
-    inverse = float(method.scale) * np.eye(6)
-    for shift, change in zip(shifts[-3:], changes[-3:], strict=True):
-        across = np.eye(6) - np.outer(shift, change) / (shift @ change)
+    pairs = Pairs.none(3, jnp.ones(6))
+    for number, pair in enumerate(zip(shifts, changes, strict=True)):
+        pairs = pairs.with_pair(*map(jnp.array, pair))
+        pairs = pairs.in_unknowns(jnp.array(free)) if number == 6 else pairs
+    inverse = 0.3 * np.eye(free.sum())
+    for shift, change in zip(shifts[-3:, free], changes[-3:, free], strict=True):
+        across = np.eye(free.sum()) - np.outer(shift, change) / (shift @ change)
         inverse = across @ inverse @ across.T + np.outer(shift, shift) / (shift @ change)
-    assert_allclose(_lbfgs._inverse_hessian_times(method, ones), inverse.sum(axis=1))
+    product = np.asarray(pairs.inverse_hessian_times(jnp.ones(6), 0.3))
+    assert_allclose(product[free], inverse.sum(axis=1))
+    assert not product[~free].any()
 
 
 @pytest.mark.parametrize("size", [200, 300])

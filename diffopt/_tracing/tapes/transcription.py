@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
-from diffopt._tracing.jaxprs import programs_in
+from diffopt._tracing.core import JaxprEqn, Literal
+from diffopt._tracing.jaxprs import name_of, programs_in
 from diffopt._tracing.tapes.arithmetic import BY_KIND, EXACT, converted, settled
 from diffopt._tracing.tapes.indexing import ACCUMULATIONS, MOVES
 from diffopt._tracing.tapes.machine import RESULTS, SLOTS, Tape
 from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
 
-_CALLS = frozenset(["closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"])
+_CALLS = "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "jit", "remat2"
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u4 f4 f8".split()))  # noqa: SIM905
 
 
@@ -76,7 +76,7 @@ def _call(record: Recorder, program: Any, inputs: Sequence[Slots]) -> list[Slots
 
 
 def _apply(record: Recorder, equation: JaxprEqn, inputs: list[Slots]) -> Any:
-    name, params = equation.primitive.name, equation.params
+    name, params = name_of(equation), equation.params
     if rule := MOVES.get(name) or EXACT.get(name):
         return rule(record, *inputs, **params)
     if name in _CALLS:

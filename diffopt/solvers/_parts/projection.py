@@ -66,8 +66,7 @@ class _Projection(Solver):
             is_heavy = largest(inward * state.weights) * epsilon(x) ** HALF > slope
             return when(is_heavy, lambda _: (self.init(problem, point), first_status()), carry)
 
-        status = first_status(otherwise=report.status)
-        stops = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
+        status, stops = first_status(otherwise=report.status), _stops(report)
         new, status = when(stops, review, (_State(inner, state.weights), status))
         evaluations = report.evaluations + stops.astype(int)
         return new, dataclasses.replace(report, status=status, evaluations=evaluations)
@@ -75,7 +74,12 @@ class _Projection(Solver):
     def _plain_step(self, problem: Problem, state: _State) -> tuple[_State, Report, Array]:
         extended = _extended(problem, state.weights)
         inner, report, is_due = self.inner._plain_step(extended, state.inner)
-        return _State(inner, state.weights), report, is_due
+        return _State(inner, state.weights), report, is_due | _stops(report)
+
+
+def _stops(report: Report) -> Array:
+    status = first_status(otherwise=report.status)
+    return (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
 
 
 def _just_inside(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -102,4 +106,4 @@ def _extended(problem: Problem, weights: Array) -> Problem:
             original_of(point),
         )
 
-    return dataclasses.replace(problem, evaluate=evaluate, bounds=None)
+    return dataclasses.replace(problem, evaluate=evaluate, bounds=None, _box=problem.bounds)

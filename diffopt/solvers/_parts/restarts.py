@@ -49,6 +49,8 @@ class Move(NamedTuple):
     """Whether the objective was undefined at a trial point."""
     exhausted: Array
     """Whether the method cannot go on without a fresh metric."""
+    is_minimum: Array | bool = False
+    """Whether the method has shown that by a test of its own, so that no search need confirm it."""
 
 
 class _Round(NamedTuple):
@@ -112,7 +114,7 @@ class RoundSolver(Solver):
         state, lowest, status, evaluations = when(
             at_rest,
             lambda carry: self._end_round(problem, *carry[:2], blocked),
-            (state, report.point, first_status(), jnp.zeros_like(report.evaluations)),
+            (state, report.point, report.status, jnp.zeros_like(report.evaluations)),
         )
         evaluations += report.evaluations
         return state, Report(lowest, status, evaluations, report.diagnostics, report.latest)
@@ -129,9 +131,11 @@ class RoundSolver(Solver):
         state, old = state._replace(method=move.method, point=point, best=best), state
         change = jnp.abs(dot(point.grad - old.point.grad, shift)) + jnp.abs(dot(point.grad, shift))
         is_short = largest(shift / self._resolution(state)) <= 1
+        # What a bound holds still is not rounded.
+        rounding = _rounding_from_x(dataclasses.replace(point, x=jnp.where(shift == 0, 0, point.x)))
         this_round = old.round._replace(
             idle=jnp.where(is_lower(old.best, move.lowest), old.round.idle + 1, 0),
-            quiet=jnp.where(is_short | (change <= _rounding_from_x(point)), old.round.quiet + 1, 0),
+            quiet=jnp.where(is_short | (change <= rounding), old.round.quiet + 1, 0),
             excess=excess,
             largest_excess=jnp.maximum(old.round.largest_excess, excess),
         )
@@ -144,8 +148,9 @@ class RoundSolver(Solver):
 
         lowest, latest = (from_units(p, old.units) for p in (move.lowest, point))
         diagnostics = {"step_length": length(shift * old.units), "round": this_round.number}
-        report = Report(lowest, Status.RUNNING, move.evaluations, diagnostics, latest)
-        return state, report, at_rest, move.blocked
+        status = first_status((move.is_minimum, Status.CONVERGED))
+        report = Report(lowest, status, move.evaluations, diagnostics, latest)
+        return state, report, at_rest & jnp.logical_not(move.is_minimum), move.blocked
 
     def _end_round(
         self, problem: Problem, state: _State, lowest: Point, blocked: Array

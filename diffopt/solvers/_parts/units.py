@@ -60,4 +60,5 @@ def rescaled(problem: Problem, units: Array) -> Problem:
         point = problem.evaluate(x * units)
         return dataclasses.replace(point, x=x, grad=point.grad * units)
 
-    return dataclasses.replace(problem, evaluate=evaluate)
+    box = problem._box and (problem._box[0] / units, problem._box[1] / units)
+    return dataclasses.replace(problem, evaluate=evaluate, _box=box)
