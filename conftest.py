@@ -29,3 +29,11 @@ def _forget_earlier_files():
     """JAX's caches grow to millions of objects, and each full collection would visit them all."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture
+def as_a_user(tmp_path, monkeypatch):
+    """An empty folder, and JAX's own rules of promotion."""
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

@@ -40,7 +40,7 @@ LIMITS = {
     "free": {},
     "bounds": {"bounds": (-0.7, 0.7)},
     "ineq": {"ineq": outside_a_ball},
-    "bounds and ineq": {"bounds": (-0.7, 0.7), "ineq": outside_a_ball},
+    "both": {"bounds": (-0.7, 0.7), "ineq": outside_a_ball},
 }
 
 

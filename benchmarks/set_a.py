@@ -11,6 +11,7 @@ import numpy as np
 
 import diffopt
 from benchmarks.iteration_cost import blas_product_seconds
+from benchmarks.limits import Limits
 from benchmarks.minimax_set import set_c
 from benchmarks.timing import measure
 from diffopt._base.display import table
@@ -47,6 +48,9 @@ def main():
             rows,
         )
     )
+    limits = Limits()
+    limits.at_most("BLAS products until NonOpt's values are passed", totals[0] / product, 57_000)
+    limits.enforce()
 
 
 def _outcome(problem, result):

@@ -10,6 +10,7 @@ import optimistix
 
 import diffopt
 from benchmarks import peers
+from benchmarks.limits import Limits
 from benchmarks.timing import measure
 from diffopt._base.display import table
 
@@ -43,6 +44,11 @@ def main():
             [name, solved, f"{warm.sum():.0f}", f"{np.median(warm):.1f}", f"{compiling:.2f}"]
         )
     print(table(["method", "solved of 25", "total ms", "median ms", "median compile s"], rows))
+    ours, limits = rows[0], Limits()
+    scipys = next(row for row in rows if row[0] == "SciPy BFGS")
+    limits.at_least("solved by the default", int(ours[1]), len(problems))
+    limits.at_least("its median solve, times SciPy's speed", float(scipys[3]) / float(ours[3]), 2)
+    limits.enforce()
 
 
 if __name__ == "__main__":

@@ -45,6 +45,7 @@ def public_names(name: str = "diffopt") -> Iterator[tuple[str, list[str]]]:
 
 def pages(root: Path) -> Iterator[tuple[str, str]]:
     yield "index.md", with_site_links((root / "README.md").read_text("utf-8"))
+    yield "CHANGELOG.md", with_site_links((root / "CHANGELOG.md").read_text("utf-8"))
     yield "LICENSE.txt", (root / "LICENSE").read_text("utf-8")
     for page in (root / "docs").glob("*.md"):
         yield page.name, with_site_links(page.read_text("utf-8"))

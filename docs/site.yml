@@ -66,3 +66,4 @@ nav:
       - adding-a-solver.md
       - architecture.md
   - Examples: examples.md
+  - CHANGELOG.md

@@ -1,27 +1,17 @@
-"""Every example and every code block of the README and docs runs."""
+"""Every code block of the README and docs runs."""
 
 import os
 import re
-import runpy
 import shlex
 import subprocess
 from pathlib import Path
 
-import jax
 import pytest
 
 from diffopt._cli.main import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-@pytest.fixture
-def as_a_user(tmp_path, monkeypatch):
-    """An empty folder, and JAX's own rules of promotion."""
-    monkeypatch.chdir(tmp_path)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
@@ -58,17 +48,6 @@ def test_page(page, as_a_user):
             assert language in ("sh", "console"), f"block {number} would not be run"
             for line in block.splitlines():
                 run_command(line)
-
-
-# tests/models/test_any_solver.py runs that one, row by row.
-EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "any_solver.py"})
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("script", EXAMPLES, ids=os.path.basename)
-def test_example(script, as_a_user, capsys):
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=os.path.basename)

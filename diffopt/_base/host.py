@@ -21,7 +21,7 @@ def on_host(
     dtypes, shape, dtype = [leaf.dtype for leaf in leaves], like.shape, np.dtype(like.dtype)
 
     def call(*words: Any) -> np.ndarray:
-        answer = function(*structure.unflatten(map(_from_words, words, dtypes)))
+        answer = function(*jax.tree.unflatten(structure, map(_from_words, words, dtypes)))
         answer = np.array(answer, dtype, order="C")
         return answer[..., None].view(np.uint32) if _is_wide(dtype) else answer
 

@@ -49,14 +49,15 @@ class Fit(Result):
     @property
     def undetermined(self) -> list[str]:
         """The names of the parameters that the data leave open; for a batch, in any member."""
-        is_open = np.isinf(self._errors()).reshape(-1, self.covariance.shape[-1]).any(axis=0)
+        errors = np.asarray(self._errors()).reshape(-1, self.covariance.shape[-1])
+        is_open = np.isinf(errors).any(axis=0)
         return [name for name, flag in zip(self.names, is_open, strict=True) if flag]
 
     def _errors(self) -> Array:
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     def _advice(self, status: Status) -> str:
-        broken = np.flatnonzero(~np.isfinite(self.residual))
+        broken = np.flatnonzero(~np.isfinite(np.asarray(self.residual)))
         if status is Status.NON_FINITE and broken.size and np.isfinite(self._values()).all():
             return (
                 f"residual {broken[0]} is {self.residual[broken[0]]} at x0 ({broken.size} of "

@@ -198,9 +198,9 @@ class Result(Verdict):
             unknowns = filter(is_real, jax.tree.leaves(self.x))
             if not all(np.isfinite(leaf).all() for leaf in unknowns):
                 return "x0 contains NaN or inf. Give a finite start."
-            if not np.isfinite(self.violation):
+            if not np.isfinite(float(self.violation)):
                 return "a constraint is NaN or inf at x0. Start where it is defined."
-            if not np.isfinite(self.fun):
+            if not np.isfinite(float(self.fun)):
                 return f"the objective is {self.fun} at x0. Start where it is defined."
         if status is Status.CONVERGED and self.nit == 1 and self._bundle.is_flat():
             return _FLAT_ADVICE

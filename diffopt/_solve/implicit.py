@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from diffopt._base.control import is_real, is_traced
@@ -40,17 +40,19 @@ _REASONS = {
 
 
 def solve_differentiably(task: Task, x0: Any, plan: Plan) -> Result:
-    return _solve(plan, task, x0) if is_traced((task, x0)) else solve(task, x0, plan)
+    if not is_traced((task, x0)):
+        return solve(task, x0, plan)
+    return _with_derivative(task, solve(*lax.stop_gradient((task, x0)), plan))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(plan: Plan, task: Task, x0: Any) -> Result:
-    return solve(task, x0, plan)
+@jax.custom_jvp
+def _with_derivative(task: Task, result: Result) -> Result:
+    return result
 
 
-@functools.partial(_solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Result, Result]:
-    task, result = primals[0], solve_differentiably(primals[0], primals[1], plan)
+@functools.partial(_with_derivative.defjvp, symbolic_zeros=True)
+def _derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
+    task, result = primals[0], _with_derivative(*primals)
     varies = tuple(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0]))
     changes = jax.tree.map(_as_array, task, tangents[0])
     solution_of, irregularity = _examined(task, task.layout.ravel(result.x), varies)

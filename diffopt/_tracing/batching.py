@@ -27,7 +27,7 @@ def by_platform_under_vmap(alone: Function, together: Function) -> Function:
 
         def member(function: Function, rows: list[Any]) -> Any:
             own = [leaf if row is None else row for leaf, row in zip(leaves, rows, strict=True)]
-            return function(*structure.unflatten(own))
+            return function(*jax.tree.unflatten(structure, own))
 
         results = lax.platform_dependent(
             [leaf if is_rows else None for leaf, is_rows in zip(leaves, are_rows, strict=True)],

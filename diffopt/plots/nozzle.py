@@ -1,5 +1,6 @@
 """Pictures of a water cannon's nozzle, its flow and the search for it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def pressure(flow: nozzle.Flow) -> Figure:
     figure.colorbar(field, label="MPa", ticks=np.unique(np.concatenate(ticks)), format="%g")
     axes.plot(x[finite, 0], time[finite, 0], color="black", label="piston")
     axes.plot(x[finite, -1], time[finite, -1], color="tab:green", label="front")
-    if np.isfinite(flow.exit_time):
+    if math.isfinite(flow.exit_time):
         axes.axhline(1e3 * float(flow.exit_time), color="grey", linestyle="--", label="exit time")
     axes.legend(loc="lower right")
     return figure
@@ -66,10 +67,10 @@ def jet_speed(flow: nozzle.Flow) -> Figure:
     outcome = f"mean force {flow.force / 1e3:.2f} kN"
     if not flow.success:
         fault = str(nozzle.FlowStatus(int(flow.status)))
-        outcome = f"{outcome}, with {fault}" if np.isfinite(flow.force) else f"stopped: {fault}"
+        outcome = f"{outcome}, with {fault}" if math.isfinite(flow.force) else f"stopped: {fault}"
     figure, axes = _axes("time, ms", "speed, m/s", f"Speed of the front and the jet; {outcome}")
     axes.plot(time, speed)
-    if np.isfinite(flow.exit_time):
+    if math.isfinite(flow.exit_time):
         axes.axvspan(1e3 * float(flow.exit_time), time[-1], alpha=0.15, label="outflow")
         axes.legend(loc="upper left")
     axes.set_ylim(bottom=min(0, np.nanmin(speed)))

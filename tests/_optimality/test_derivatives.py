@@ -135,9 +135,10 @@ def test_a_refused_derivative_is_nan_in_reverse_mode_too():
 
 def test_no_product_is_left_to_the_precision_of_the_device():
     def minimiser(a):
-        return minimize(lambda x: jnp.sum((x - a) ** 2), jnp.zeros(3), ineq=jnp.sum).x
+        return minimize(lambda x: jnp.sum((x - a) ** 2), 0 * a, ineq=jnp.sum).x
 
-    text = jax.jit(jax.jacfwd(minimiser)).lower(jnp.ones(3)).as_text()
+    traced = jax.jit(jax.jacfwd(minimiser)).trace(jnp.ones(3, np.float32))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []

@@ -1,4 +1,10 @@
+import contextlib
+import signal
+import sqlite3
+import threading
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -27,6 +33,49 @@ def test_gives_float64_and_true_counts_in_32_bit_mode():
     assert (found.success, found.status, found.nfev) == (True, 0, len(calls))
     assert abs(found.x[0] - 1 / 3) < 1e-10
     assert abs(found.jac[0]) in (0, 1)
+
+
+def test_every_function_runs_on_the_thread_that_calls_and_in_its_context():
+    seen = set()
+
+    def watched(function):
+        def call(*arguments):
+            database.execute("select 1")  # it raises on any other thread
+            seen.add((threading.get_ident(), np.geterr()["under"]))
+            return function(*arguments)
+
+        return call
+
+    limit = {"type": "ineq", "fun": watched(lambda x: x[1] + 1), "jac": watched(lambda x: [0, 1])}
+    with contextlib.closing(sqlite3.connect(":memory:")) as database, np.errstate(under="call"):
+        np.seterrcall(lambda *_: None)
+        found = solve(
+            watched(kinked), watched(kinked_slope), constraints=limit, callback=watched(np.copy)
+        )
+    assert seen == {(threading.get_ident(), "call")}
+    assert_allclose(found.x, [1 / 3, -1], atol=1e-8)
+
+
+@pytest.mark.parametrize("is_64_bit", [True, False])
+def test_an_objective_in_jax_keeps_its_digits(is_64_bit):
+    with jax.enable_x64(is_64_bit):
+        found = optimize.minimize(
+            lambda x: jnp.sum((jnp.asarray(x) - 1) ** 2) + 5, np.zeros(3), method=scipy_method
+        )
+    assert found.success
+    assert_allclose(found.x, 1, atol=1e-6)
+
+
+def test_ctrl_c_within_the_function_ends_the_solve_and_its_thread():
+    def interrupted(x, centre):
+        if x[1] < -1:
+            signal.default_int_handler(signal.SIGINT, None)
+        return kinked(x, centre)
+
+    threads = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        solve(interrupted)
+    assert threading.active_count() <= threads
 
 
 def test_works_by_differences_without_jac():

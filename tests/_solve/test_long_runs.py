@@ -65,7 +65,7 @@ STORED = {
 }
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("name", STORED)
 def test_files_of_every_format_version_resume(name, version):
     checkpoint = load_checkpoint(
@@ -82,9 +82,25 @@ def test_files_of_every_format_version_resume(name, version):
 def test_a_file_keeps_the_names_of_its_format(name, tmp_path):
     options = {"solver": RAlgorithm()} | STORED[name]
     save_checkpoint(minimize(valley, X0, max_steps=20, **options).checkpoint, tmp_path / "run")
-    released = Path(__file__).parents[1] / f"data/checkpoint-3-{name}.npz"
+    released = Path(__file__).parents[1] / f"data/checkpoint-4-{name}.npz"
     with np.load(tmp_path / "run") as new, np.load(released) as old:
         assert set(new) >= set(old)
+
+
+def test_a_file_of_lbfgs_that_had_left_its_bounds_resumes():
+    checkpoint = load_checkpoint(Path(__file__).parents[1] / "data/checkpoint-3-lbfgs-bounds.npz")
+    result = minimize(valley, X0, LBFGS(memory=5), bounds=(-2, 0.5), resume=checkpoint)
+    assert (result.success, result.fun) == (True, pytest.approx(0.25, abs=1e-8))
+
+
+def test_a_file_with_updates_held_back_resumes():
+    checkpoint = load_checkpoint(Path(__file__).parents[1] / "data/checkpoint-3-large-bfgs.npz")
+    curvatures = np.resize(np.arange(1.0, 40), 320)
+    result = minimize(
+        lambda x: curvatures @ (x - 1) ** 2, np.zeros(320), BFGS(), resume=checkpoint, max_steps=90
+    )
+    assert checkpoint.nit == 3
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
@@ -108,6 +124,13 @@ def test_a_time_limit_ends_a_solve_that_would_go_on():
     assert result.checkpoint.nit == result.nit
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda x0: minimize(valley, x0, time_limit=1))(X0)
+
+
+@pytest.mark.parametrize("solver", [None, RAlgorithm()], ids=repr)
+def test_a_time_limit_that_tracing_uses_up_still_gives_a_step(solver):
+    result = minimize(lambda x: valley(x), X0, solver, time_limit=1e-6)
+    assert (result.status, result.nit) == (Status.TIME_LIMIT, 1)
+    assert result.fun < valley(X0)
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_a_floor_that_is_far_less_steep_than_its_walls_is_followed(steep):
         assert result.fun < max(20 * rounding, 1e-4)
 
 
-@pytest.mark.parametrize("solver", [RAlgorithm(), BFGS()], ids=repr)
+@pytest.mark.parametrize("solver", [RAlgorithm(), BFGS(), LBFGS()], ids=repr)
 def test_a_start_on_a_saddle_is_left(solver):
     def fun(x, sign):
         return sign * x[0] * x[1] + jnp.sum(x**4)
@@ -82,4 +82,5 @@ def test_rounded_slopes_do_not_carry_x_along_a_flat_floor():
 def test_large_unknowns_are_followed_from_0_while_only_a_small_one_has_moved(solver):
     units = 10 ** np.array([5.8, -0.9, -4.7, 5.5])
     result = minimize(objective, np.zeros(4), solver, args=("parabolic kink", units, 333.0))
-    assert result.fun < 1e-3 or not result.success
+    assert result.success
+    assert result.fun < 1e-9

@@ -146,6 +146,16 @@ def test_what_is_no_minimum_is_no_success(fun, x0, least):
     assert result.nit < 200
     assert result.certified == result.success
     assert not result.success or result.fun == pytest.approx(least, abs=1e-9)
+    onward = minimize(fun, result.x)
+    if least == -np.inf:
+        assert onward.status is Status.UNBOUNDED
+    else:
+        assert (onward.success, onward.fun) == (True, pytest.approx(least, abs=1e-9))
+
+
+def test_a_minimum_beside_those_that_are_none_is_certified():
+    result = minimize(lambda x: x[0] ** 4 - x[0] ** 2 + jnp.abs(x[1]), [0.5, 1.0], SOLVER)
+    assert (result.certified, result.fun) == (True, pytest.approx(-0.25, abs=1e-12))
 
 
 def test_infeasible():

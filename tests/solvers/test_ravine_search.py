@@ -56,6 +56,8 @@ def test_under_jit_and_in_other_units():
 @pytest.mark.parametrize("bounds", [None, (-4, 1)], ids=repr)
 @pytest.mark.parametrize("fun", [parabolas, line])
 def test_no_certificate_for_a_point_from_which_the_floor_leads_down(fun, bounds):
+    results, _ = solves(fun, 4, InteriorPoint(), np.float64(100), bounds=bounds)
+    assert all(result.certified and result.fun < 1e-10 for result in results)
     for steep in np.float64([1e8, 1e12, 1e13]):
         results, bound = solves(fun, 4, InteriorPoint(), steep, bounds=bounds)
         assert all(
@@ -67,6 +69,8 @@ def test_no_certificate_in_a_valley_with_smooth_walls_that_hide_its_floor():
     def rosenbrock(x, steep):
         return steep * (x[1] - x[0] ** 2) ** 2 + (x[0] - 1) ** 2
 
+    results, _ = solves(rosenbrock, 2, InteriorPoint(), np.float64(1e6))
+    assert all(result.certified and result.fun < 1e-12 for result in results)
     for steep in np.float64([3e13, 1e15]):
         results, _ = solves(rosenbrock, 2, InteriorPoint(), steep)
         assert all(result.fun < 1e-6 or not result.success for result in results)

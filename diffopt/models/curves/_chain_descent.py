@@ -116,10 +116,10 @@ def _expansion(
     """For each piece, the cost's gradient and its Gauss-Newton matrix."""
     chain, (ratios, owners) = fitted.chain, fitted.ratios(stretch)
     piece, share = _chain.located(chain, fitted.places)
-    angle = chain[piece, ANGLE] + _chain.lengths(chain)[piece] * np.sum(
-        _chain.turn_basis(share) * chain[piece, CURVATURE], axis=1
-    )
-    moves = _chain.point_slopes(chain[piece], share) * np.exp(-1j * angle)[:, None]
+    own: np.ndarray = chain[piece]
+    turns = _chain.turn_basis(share) * own[:, CURVATURE]
+    angle = own[:, ANGLE] + _chain.lengths(own) * turns.sum(axis=1)
+    moves = _chain.point_slopes(own, share) * np.exp(-1j * angle)[:, None]
     jacobian = np.zeros((len(ratios), 8))
     jacobian[: len(piece)] = -moves.imag / stretch.tolerance
     if len(ratios) > len(piece):

@@ -130,7 +130,8 @@ def _refuse_a_step_back(points: np.ndarray, closed: bool, has_angle: np.ndarray)
     line = points[:, 0] + 1j * points[:, 1]
     chords = np.diff(np.r_[line, line[: 3 * closed]])
     reverses = np.abs(np.angle(chords[1:] * np.conj(chords[:-1]))) > _REVERSAL
-    is_short = np.abs(chords[1:-1]) < np.minimum(np.abs(chords[:-2]), np.abs(chords[2:])) / 2
+    lengths = np.abs(chords)
+    is_short = (2 * lengths[1:-1] < lengths[:-2]) & (2 * lengths[1:-1] < lengths[2:])
     for row in (np.flatnonzero(reverses[:-1] & reverses[1:] & is_short) + 2) % len(line):
         if not has_angle[row]:
             raise ValueError(

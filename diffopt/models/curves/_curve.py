@@ -154,7 +154,8 @@ def without_filling(values: Array) -> Array:
     """A known vector without its NaN entries; anything else as it is."""
     if is_traced(values) or values.ndim > 1:
         return values
-    return jnp.asarray(np.asarray(values)[~np.isnan(values)])
+    known = np.asarray(values)
+    return jnp.asarray(known[~np.isnan(known)])
 
 
 def unchecked_curve(*fields: Any) -> Curve:

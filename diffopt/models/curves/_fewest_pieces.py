@@ -77,8 +77,9 @@ def _grown(stretch: Stretch, fitted: Fitted, on_round: Callable[[], object]) -> 
             best = fitted
         excess = np.maximum(worst - _WITHIN, 0).sum()
         least, idle = (excess, 0) if excess < 0.95 * least else (least, idle + 1)
-        beside = np.pad(worst, 1, "wrap" if stretch.closed else "constant")
-        chosen = (worst > _WITHIN) & (worst >= np.maximum(beside[:-2], beside[2:]))
+        beside: np.ndarray = np.pad(worst, 1, "wrap" if stretch.closed else "constant")
+        is_peak = (worst >= beside[:-2]) & (worst >= beside[2:])
+        chosen = (worst > _WITHIN) & is_peak
         fitted = _closest(stretch, _halved(stretch, fitted, chosen))
     return best
 

@@ -61,7 +61,7 @@ def find_corners(points: np.ndarray, closed: bool, tolerance: float) -> np.ndarr
         if abs(turns[index]) > _CUSP and abs(turn(index)) > _CUSP:
             return True
         is_blunt = min(abs(turns[index]), np.abs(turns[[index - 1, index + 1]]).max()) > _CORNER
-        lasts = is_blunt or abs(turn(index) / turns[index] - 1) < 0.3
+        lasts = bool(is_blunt or abs(turn(index) / turns[index] - 1) < 0.3)
         return lasts and abs(turn(index)) > _CORNER and holds(index, -1) and holds(index, 1)
 
     return np.array([index % count for index in sharp if is_corner(index)], int)

@@ -56,8 +56,8 @@ def vector(name: str, values: Any) -> Array:
             f"{name} must be a vector with at least one entry, not of shape {array.shape}; "
             "use jax.vmap for a batch"
         )
-    if not is_traced(array) and not np.all(np.isfinite(array)):
-        raise ValueError(f"{name}[{np.argmin(np.isfinite(array))}] is not finite")
+    if not is_traced(array) and not (is_finite := np.isfinite(np.asarray(array))).all():
+        raise ValueError(f"{name}[{np.argmin(is_finite)}] is not finite")
     # Half precision cannot resolve the change in density.
     return array.astype(jnp.float32 if array.dtype == jnp.float32 else float)
 

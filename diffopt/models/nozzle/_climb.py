@@ -187,5 +187,5 @@ class Climber:
         # A history has the merits alone. They give the forces, less any penalty.
         forces = np.fmin(np.exp(-merits), end.force if end.allowed else 0.0)
         return _Round(
-            end if np.isfinite(found.fun) else None, [end], merits, forces, int(found.nit)
+            end if np.isfinite(float(found.fun)) else None, [end], merits, forces, int(found.nit)
         )

@@ -148,7 +148,7 @@ class _Search:
             for u in variants:
                 unknowns = np.clip(to_unknowns(u, cannon, segments), *bounds)
                 flow = simulate(shape_of(unknowns, cannon), cannon, cells)
-                if np.isfinite(flow.force):
+                if np.isfinite(float(flow.force)):
                     yield unknowns
                     break
                 self.faults.append(flow.message)

@@ -66,7 +66,8 @@ def solve(solver: Solver, max_steps: int | None, fit: Fit, sample: Sample, loss:
 
 
 def _objective(unknowns: tuple[jax.Array, jax.Array], problem: _Problem, loss: Loss) -> jax.Array:
-    fields = problem.fields + dot(dot(problem.to_fields, unknowns[0]), problem.terms)
+    to_fields, terms = jnp.asarray(problem.to_fields), jnp.asarray(problem.terms)
+    fields = jnp.asarray(problem.fields) + dot(dot(to_fields, unknowns[0]), terms)
     series = (
         jnp.asarray(problem.series).at[:, *problem.harmonics].add(problem.to_series * unknowns[1])
     )

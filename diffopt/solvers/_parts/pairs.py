@@ -58,7 +58,7 @@ class Pairs(NamedTuple):
         return when(jnp.any(free != self.free), rebuilt, self)
 
     def _with_column(self, slot: Array, overlaps: Array, least: Array | float) -> "Pairs":
-        """The oldest pair takes a row and column of the inverse with it; a new one adds a column."""
+        """The oldest pair takes its row and column of the inverse along; a new one adds its own."""
         is_new = jnp.arange(self.curvatures.size) == slot
         curvature = lax.dynamic_index_in_dim(overlaps, slot, keepdims=False)
         kept = jnp.where(is_new[:, None] | is_new[None], 0, self.inverse)

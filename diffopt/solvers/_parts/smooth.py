@@ -111,15 +111,19 @@ class SmoothSolver(Solver):
         return state._replace(memory=self._fresh(self._current(problem, state), None))
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        state, report, at_rest = self._plain_step(problem, state)
+        state, report, at_rest = self._moved(problem, state)
         state, lowest, evaluations, status = when(
             at_rest,
             lambda carry: self._at_rest(problem, *carry[:3]),
-            (state, report.point, report.evaluations, report.status),
+            (state, report.point, jnp.asarray(report.evaluations), jnp.asarray(report.status)),
         )
         return state, Report(lowest, status, evaluations, report.diagnostics)
 
     def _plain_step(self, problem: Problem, state: _State) -> tuple[_State, Report, Array]:
+        return self._moved(problem, state)
+
+    def _moved(self, problem: Problem, state: _State) -> tuple[_State, Report, Array]:
+        """Also whether the steps have come to rest."""
         current = self._current(problem, state)
         taken = self._take_step(current, state.memory)
         point = taken.point

@@ -51,6 +51,11 @@ class Solver(abc.ABC):
     _looks_back: ClassVar[bool] = False
     """Whether the loop may start the method afresh, if it has stopped on a plateau."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "step" in vars(cls) and "_plain_step" not in vars(cls):  # no batch may go around it
+            cls._plain_step = Solver._plain_step  # type: ignore[method-assign]
+
     @abc.abstractmethod
     def init(self, problem: Problem, start: Point) -> Any:
         """The state before the first step."""

@@ -35,7 +35,7 @@ def _panel() -> np.ndarray:
     waves = sum(
         np.cos(2 * np.pi * (place * np.exp(1j * a)).real) for a in np.radians([12, 72, 132])
     )
-    cells = 0.5 + 0.4 * np.tanh(-2 * (waves + 0.6))
+    cells = np.asarray(0.5 + 0.4 * np.tanh(-2 * (waves + 0.6)))
     cells[np.hypot(rows - _DENT[0], columns - _DENT[1]) < 11] = 0.45
     down, across = rows - _SCRATCH[0], columns - _SCRATCH[1]
     cells[(np.abs(down - 0.6 * across) < 1.5) & (np.abs(across) < 25)] += 0.35

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -167,10 +168,10 @@ def _flow_data(flow: nozzle.Flow) -> dict[str, Any]:
 
 
 def _flow_text(flow: nozzle.Flow, cannon: nozzle.Cannon) -> str:
-    force = f"{flow.force:.0f} N" if np.isfinite(flow.force) else "none"
+    force = f"{flow.force:.0f} N" if math.isfinite(flow.force) else "none"
     rows = {
         "force": f"{force} (energy bound {cannon.force_bound:.0f} N)",
-        "exit time": f"{1e3 * flow.exit_time:.4f} ms" if np.isfinite(flow.exit_time) else "none",
+        "exit time": f"{1e3 * flow.exit_time:.4f} ms" if math.isfinite(flow.exit_time) else "none",
         "peak speed": f"{flow.peak_speed:.1f} m/s",
         "pressure": f"{flow.min_pressure / 1e6:z.2f} to {flow.max_pressure / 1e6:.2f} MPa",
         "balance": f"mass {flow.mass_error:+.1e}, energy {flow.energy_error:+.1e}",
