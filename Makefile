@@ -1,26 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-all test-quick test-internals test-oldest lint docs bench
+.PHONY: demo test test-slow test-all test-quick test-internals test-oldest lint docs bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/diffopt demo
 
 # XLA's optimiser doubles the time of compiling, and only the slow tests run long enough to repay it.
 test: $(VENV)/.has-test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
 
-# With the slow ones, and compiled as users compile.
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
+
+# Both kinds, and all compiled as users compile.
 test-all: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST)
 
 test-quick: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile @tests/quick.txt
+	$(PYTEST) @tests/quick.txt
 
 # Those that meet JAX's internals, for a second version of JAX.
 test-internals: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile \
+	$(PYTEST) \
 		tests/_tracing tests/_optimality tests/solvers/test_interior_point.py \
 		tests/models/nozzle/test_gradient.py
 
@@ -30,7 +34,7 @@ test-oldest:
 	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
 	echo "pyparsing<3.3  # later ones warn about old Matplotlib and ezdxf" >> .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --editable ".[test]"
-	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
+	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -41,11 +45,11 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 docs: $(VENV)/.has-docs
 	$(BIN)/python docs/build.py
 
-# The headline figures. docs/benchmarks.md lists the other benchmarks.
+# The headline figures; it fails if one misses its floor. docs/benchmarks.md lists the others.
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.iteration_cost
-	$(BIN)/python -m benchmarks.set_b
-	$(BIN)/python -m benchmarks.set_a
+	missed=; for name in iteration_cost first_r_solve batches bounded set_b set_a; do \
+		$(BIN)/python -m benchmarks.$$name || missed="$$missed $$name"; \
+	done; test -z "$$missed" || { echo "Failed:$$missed"; exit 1; }
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

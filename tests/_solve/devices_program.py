@@ -45,7 +45,7 @@ def results(mesh):
         "three steps": part.x,
         "solve": whole.x,
         "status": whole.status,
-        "rows on a device": len(matrix.addressable_shards[0].data),
+        "rows on a device": len(jnp.asarray(matrix).addressable_shards[0].data),
     }
     return {name: np.asarray(value).tolist() for name, value in found.items()}
 

@@ -105,6 +105,7 @@ def test_a_file_with_updates_held_back_resumes():
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
     monkeypatch.setattr(taping, "_WORK_OF_A_STRETCH", 0)  # or the first would be the last
+    monkeypatch.setattr(driver, "_STRETCH_SECONDS", 0)
     monkeypatch.setattr(
         progress.ProgressBar, "update", lambda *_: signal.raise_signal(signal.SIGINT)
     )

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from diffopt import minimize
-from diffopt.solvers import SlidingMode
+from diffopt.solvers import AdaptiveStep, SlidingMode
 
 
 def quadratic(x, hessian, centre):
@@ -65,3 +65,11 @@ def test_the_papers_linear_program():
     )
     assert result.success
     assert_allclose(result.x, [0, 0, 4], atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [SlidingMode(), AdaptiveStep()], ids=repr)
+def test_a_start_that_is_0_but_for_rounding_sets_no_scale(solver):
+    for speck in 1e-17, 1e-47, 1e-200:
+        result = minimize(lambda x: jnp.cosh(x - 1) @ jnp.array([1.0, 9]), [speck, 0], solver)
+        assert (result.success, result.x) == (True, pytest.approx(np.ones(2), abs=1e-6))
+        assert result.nit < 200

@@ -14,11 +14,12 @@ from jax import Array
 from diffopt._base.control import select, when
 from diffopt._base.linalg import dot, epsilon, largest, positive_or
 from diffopt._base.options import require_range
-from diffopt._base.tolerances import COARSE, HALF
+from diffopt._base.tolerances import COARSE, FINE, HALF
 from diffopt._problem.problem import Point, Problem, is_lower
 from diffopt._problem.status import Status, first_status
 from diffopt.solvers._parts.second_order import pressed_on_bound, second_order_test
 from diffopt.solvers._parts.solver import Report, Solver
+from diffopt.solvers._parts.units import has_size
 
 _FIRST_STEP = 1e-2
 _MAX_FAILED_TESTS = 10
@@ -106,7 +107,8 @@ class SmoothSolver(Solver):
 
     def init(self, problem: Problem, start: Point) -> _State:
         zero = jnp.asarray(0, int)
-        size, value = largest(start.x), start.fun
+        # What rounding has left of a 0 is no scale for the steps.
+        size, value = jnp.where(has_size(start, FINE), largest(start.x), 0), start.fun
         state = _State(None, start, start, value, zero, zero, size, jnp.abs(value))
         return state._replace(memory=self._fresh(self._current(problem, state), None))
 

@@ -38,10 +38,10 @@ def change_of_units(point: Point, units: Array, least: Array) -> Array:
     return growth * jnp.where(largest(point.x) > least, units_at(point), 1)
 
 
-def has_size(point: Point) -> Array:
-    """False for an x so near 0 that the objective cannot tell it from 0."""
+def has_size(point: Point, tolerance: float = COARSE) -> Array:
+    """False for an x so near 0 that the objective cannot tell it from 0, to this power of eps."""
     eps = epsilon(point.x)
-    matters = largest(point.grad * point.x) > eps**COARSE * jnp.abs(point.fun)
+    matters = largest(point.grad * point.x) > eps**tolerance * jnp.abs(point.fun)
     return matters | (largest(point.x) > eps**HALF)
 
 
