@@ -155,6 +155,21 @@ def test_sorting_with_ties_infinities_and_nan():
     assert_as_xla(everything, CUBE.round(), np.r_[EDGES, EDGES[:1:-1]])
 
 
+def test_convolutions_and_their_derivatives():
+    def layer(images, kernel):
+        orders, padding = ("NHWC", "HWIO", "NCWH"), [(2, 1), (-1, 3)]
+        return lax.conv_general_dilated(images, kernel, (2, 1), padding, (1, 2), (2, 1), orders)
+
+    def everything(a, kernel):
+        slopes = jax.grad(lambda *both: jnp.sum(layer(*both) ** 2), (0, 1))(a, kernel)
+        lines = [
+            jnp.convolve(a[0, 0, :, 0], kernel[0, :, 0, 0], mode) for mode in ("full", "valid")
+        ]
+        return layer(a, kernel), slopes, lines
+
+    assert_as_xla(everything, RNG.normal(size=(2, 5, 4, 3)), CUBE.reshape(2, 2, 3, 5), rtol=1e-10)
+
+
 def test_factors_and_triangles():
     squares = RNG.normal(size=(2, 4, 4)) + 3 * np.eye(4)
     flags = "left_side", "lower", "transpose_a", "unit_diagonal"

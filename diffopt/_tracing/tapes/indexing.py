@@ -193,10 +193,30 @@ def _in_order(record: Recorder, keys: Slots, operands: list[Slots]) -> list[Slot
     return [_updated(record, operand, starts, ranks, operand) for operand in operands]
 
 
+def _convolve(record: Recorder, a: Slots, kernel: Slots, **how: Any) -> Slots:
+    if how["feature_group_count"] != 1 or how["batch_group_count"] != 1:
+        raise UnsuitedError
+    # An order names the axis of the batch or of the outputs, that of the features, then space.
+    a_order, kernel_order, result_order = how["dimension_numbers"]
+    gaps = [(*ends, k - 1) for ends, k in zip(how["padding"], how["lhs_dilation"], strict=True)]
+    a = _pad(record, a.transpose(a_order), ZERO, [(0, 0, 0), (0, 0, 0), *gaps])
+    kernel, dilations = kernel.transpose(kernel_order), how["rhs_dilation"]
+    spans = [(size - 1) * k + 1 for size, k in zip(kernel.shape[2:], dilations, strict=True)]
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.moveaxis(a, 1, -1), spans, tuple(range(1, a.ndim - 1))
+    )
+    strides = (slice(None, None, k) for k in (1, *how["window_strides"], 1, *dilations))
+    windows = windows[tuple(strides)]
+    record.require_room(windows.size * len(kernel))
+    rows = windows.reshape(*windows.shape[: a.ndim - 1], 1, -1)
+    sums = record.dot(rows, kernel.reshape(len(kernel), -1))
+    return np.moveaxis(sums, -1, 1).transpose(np.argsort(result_order))
+
+
 ACCUMULATIONS: dict[str, Rule] = {
     f"scatter-{operation}": functools.partial(_accumulate, operation)
     for operation in ("add", "max", "min", "mul")
-}
+} | {"conv_general_dilated": _convolve}
 
 MOVES: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast,

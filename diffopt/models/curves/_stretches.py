@@ -62,7 +62,8 @@ def find_corners(points: np.ndarray, closed: bool, tolerance: float) -> np.ndarr
             return True
         is_blunt = min(abs(turns[index]), np.abs(turns[[index - 1, index + 1]]).max()) > _CORNER
         lasts = bool(is_blunt or abs(turn(index) / turns[index] - 1) < 0.3)
-        return lasts and abs(turn(index)) > _CORNER and holds(index, -1) and holds(index, 1)
+        is_corner = lasts and bool(abs(turn(index)) > _CORNER)
+        return is_corner and holds(index, -1) and holds(index, 1)
 
     return np.array([index % count for index in sharp if is_corner(index)], int)
 
