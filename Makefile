@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-all test-quick test-internals test-oldest lint docs bench
+.PHONY: demo test test-slow test-all test-quick test-internals test-oldest lint lint-here docs bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/diffopt demo
@@ -36,7 +36,11 @@ test-oldest:
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt --editable ".[test]"
 	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
 
-lint: $(VENV)/.has-lint $(VENV)/.has-test
+# In an environment of its own, since it holds NumPy back.
+lint:
+	$(MAKE) --no-print-directory lint-here VENV=$(VENV)-lint
+
+lint-here: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

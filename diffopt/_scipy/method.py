@@ -12,6 +12,7 @@ from scipy import optimize
 
 from diffopt._base.options import require_range
 from diffopt._problem.result import OptionNames, Result
+from diffopt._problem.status import Status
 from diffopt._problem.task import Task
 from diffopt._scipy.caller import Caller
 from diffopt._scipy.constraints import box_of, ineq_and_eq
@@ -97,14 +98,15 @@ def scipy_method(
             caller.error.add_note(f"The best point so far: x = {result.x}, fun = {result.fun}")
             raise caller.error
         gradient = objective(np.asarray(result.x))[0, 1:]
+    stopped = watcher.stopped and result.status == Status.INTERRUPTED
     message = dataclasses.replace(result, _names=OptionNames("the option maxiter")).message
     found = optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),
         jac=gradient,
         success=bool(result.success),
-        status=_STOPPED_BY_CALLBACK if watcher.stopped else int(result.status),
-        message="`callback` raised `StopIteration`." if watcher.stopped else message,
+        status=_STOPPED_BY_CALLBACK if stopped else int(result.status),
+        message="`callback` raised `StopIteration`." if stopped else message,
         nit=int(result.nit),
         nfev=differentiated.evaluations,
         njev=objective.calls,
