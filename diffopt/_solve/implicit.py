@@ -52,7 +52,9 @@ def _with_derivative(task: Task, result: Result) -> Result:
 
 @functools.partial(_with_derivative.defjvp, symbolic_zeros=True)
 def _derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
-    task, result = primals[0], _with_derivative(*primals)
+    task, result = primals
+    if is_traced(task):  # for a higher derivative
+        result = _with_derivative(task, result)
     varies = tuple(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0]))
     changes = jax.tree.map(_as_array, task, tangents[0])
     solution_of, irregularity = _examined(task, task.layout.ravel(result.x), varies)
