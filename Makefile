@@ -22,11 +22,12 @@ test-all: $(VENV)/.has-test
 test-quick: $(VENV)/.has-test
 	$(PYTEST) @tests/quick.txt
 
-# Those that meet JAX's internals, for a second version of JAX.
+# Those that meet JAX's internals, for a second version of JAX. Only the first meet its optimiser.
 test-internals: $(VENV)/.has-test
-	$(PYTEST) \
-		tests/_tracing tests/_optimality tests/solvers/test_interior_point.py \
-		tests/models/nozzle/test_gradient.py
+	$(PYTEST) tests/_tracing/test_one_kernel.py tests/_tracing/test_steady.py \
+		tests/_tracing/test_tapes.py tests/models/nozzle/test_gradient.py
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) tests/_optimality tests/solvers/test_interior_point.py \
+		$(filter-out %one_kernel.py %steady.py %tapes.py,$(wildcard tests/_tracing/test_*.py))
 
 # All tests with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:
