@@ -73,7 +73,7 @@ def nozzle_design(ran):
 @check
 def nozzle_flow(ran):
     def force(mass):
-        return ran.nozzle.simulate(ran.u, ran.nozzle.Cannon(piston_mass=mass)).force
+        return float(ran.nozzle.simulate(ran.u, ran.nozzle.Cannon(piston_mass=mass)).force)
 
     assert ran.derivatives.piston_mass == pytest.approx(
         (force(3.01) - force(2.99)) / 0.02, rel=0.01
