@@ -18,7 +18,7 @@ from diffopt._problem.problem import Point, Problem, rounding_of
 
 _SLIGHT = 1e-2
 """An error of this share of a change is none."""
-_SHORT_STEPS, _LONG_STEPS = 10, 300
+_SHORT_STEPS, _LONG_STEPS = 10, 1500
 """So many tell whether there are kinks. To a long step a sharp bend looks like one."""
 _FADED = 1e-3
 """Each unknown's slope must fall to this share of its steepest, since its unit may be huge."""
