@@ -51,8 +51,10 @@ class Plan:
 
     def stages(self, task: Task, x0: Any) -> Programs:
         """Those that run in stretches."""
-        ring = _SHORT_RING if self.history and plays_steps(task, self.solver) else _LONG_RING
-        room = Room.of(task.layout, self.max_steps, ring) if self.history else None
+        room = None
+        if self.history:
+            ring = _SHORT_RING if plays_steps(task, self.solver) else _LONG_RING
+            room = Room.of(task.layout, self.max_steps, ring)
         return stages_of(task, x0, self.solver, room)
 
 

@@ -73,10 +73,9 @@ class LBFGS(RoundSolver):
 
     def _move(self, problem: Problem, method: _Method, point: Point, best: Point) -> Move:
         is_smooth = method.smoothness.holds
-        search = wolfe_search(_bounded(problem, is_smooth), point, method.direction, is_smooth)
-        smoothness, end, probes, is_minimum = method.smoothness.after(
-            _bounded(problem, is_smooth), point, search.end
-        )
+        bounded = _bounded(problem, is_smooth)
+        search = wolfe_search(bounded, point, method.direction, is_smooth)
+        smoothness, end, probes, is_minimum = method.smoothness.after(bounded, point, search.end)
         gradient = end.grad / method.gradient_unit
         shift, change = end.x - point.x, gradient - point.grad / method.gradient_unit
         pairs, descent = method.pairs.with_pair(shift, change), -method.scale * gradient

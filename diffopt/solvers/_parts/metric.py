@@ -64,7 +64,7 @@ class Metric:
         """Of rows, so that a core or device meets the same ones in both products. On a CPU that is
         a fifth quicker."""
         size = len(self.matrix)
-        count = math.gcd(size, 2) if self.mesh is None else self.mesh.size
+        count = math.gcd(size, 2 if self.mesh is None else self.mesh.size)
         return self.matrix.reshape(count, -1, size)
 
     def plus(self, *pairs: tuple[Array, Array]) -> "Metric":
