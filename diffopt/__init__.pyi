@@ -20,6 +20,8 @@ from ._scipy.method import scipy_method as scipy_method
 from ._solve.batch import batch_map as batch_map
 from ._solve.compare import Comparison as Comparison
 from ._solve.compare import compare as compare
+from ._solve.explain import Explanation as Explanation
+from ._solve.explain import explain as explain
 from ._solve.least_squares import least_squares as least_squares
 from ._solve.minimize import maximize as maximize
 from ._solve.minimize import minimize as minimize

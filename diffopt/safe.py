@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from diffopt._base.inputs import as_floats
-from diffopt._tracing.lifting import as_norm, as_root
+from diffopt._tracing.reading.marks import as_norm, as_power, as_root
 
 __all__ = ["abs", "norm", "power", "sqrt"]
 
@@ -53,7 +53,11 @@ def power(base: ArrayLike, exponent: ArrayLike) -> Array:
     base = as_floats(base)
     if jnp.issubdtype(jnp.result_type(exponent), jnp.integer):
         exponent = jnp.asarray(exponent, base.dtype)
-    base, exponent = jnp.broadcast_arrays(base, exponent)
+    return _power(*jnp.broadcast_arrays(base, exponent))
+
+
+@as_power
+def _power(base: Array, exponent: Array) -> Array:
     frozen_exponent = lax.stop_gradient(exponent)
     frozen = lax.stop_gradient(base) ** frozen_exponent
     # Whole exponents are smooth through 0, and keep their higher derivatives there.

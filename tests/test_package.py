@@ -15,10 +15,11 @@ ROOT = Path(diffopt.__file__).parent
 # A module may import from its own layer and those before it.
 LAYERS = [
     ["_base"],
+    ["_lifted"],
+    ["_interior"],
     ["_tracing"],
     ["safe", "losses"],
     ["_problem"],
-    ["_optimality"],
     ["solvers"],
     ["_solve"],
     ["_checking", "_scipy", "problems"],
@@ -88,8 +89,8 @@ def test_only_one_folder_touches_the_internals_of_jax():
 # Names are added here, and never taken away.
 PUBLIC = {
     "diffopt": """
-        Checkpoint Comparison Fit GradientReport History MultistartResult Result Status Step
-        assert_gradient batch_map check_gradient compare load_checkpoint load_image losses
+        Checkpoint Comparison Explanation Fit GradientReport History MultistartResult Result Status Step
+        assert_gradient batch_map check_gradient compare explain load_checkpoint load_image losses
         least_squares maximize minimize models multistart plots problems safe save_checkpoint
         save_curve scipy_method solvers
     """,

@@ -1,8 +1,7 @@
 """Control flow over pytrees, for code that runs under `jit` and `vmap`."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ from jax import lax
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
@@ -35,20 +33,6 @@ def when(condition: ArrayLike, change: Callable[[Tree], Tree], state: Tree) -> T
     return lax.while_loop(
         lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, state)
     )[1]
-
-
-def traced_once(function: Function) -> Function:
-    """As `jax.jit`, so that a new objective does not trace it again for shapes that it has met.
-
-    Arguments that hold anything but arrays go around the cache, which would keep that alive.
-    """
-    cached = jax.jit(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (cached if all(map(is_array, jax.tree.leaves(arguments))) else function)(*arguments)
-
-    return cast(Function, call)
 
 
 def is_array(leaf: Any) -> bool:

@@ -11,25 +11,32 @@ from jax import Array, lax
 
 def on_host(
     function: Callable[..., Any], like: Any, *arguments: Any, vmap_method: str = "sequential"
-) -> Array:
-    """As `jax.pure_callback`, for NumPy arguments and one result with the type of `like`.
+) -> Any:
+    """As `jax.pure_callback`, for NumPy arguments and results with the types of `like`.
 
     JAX may call back on a thread in 32-bit mode, and rounds there what it hands over. So 64-bit
     numbers cross as pairs of words.
     """
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
-    dtypes, shape, dtype = [leaf.dtype for leaf in leaves], like.shape, np.dtype(like.dtype)
+    dtypes = [leaf.dtype for leaf in leaves]
+    types = jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), like)
 
-    def call(*words: Any) -> np.ndarray:
-        answer = function(*jax.tree.unflatten(structure, map(_from_words, words, dtypes)))
-        answer = np.array(answer, dtype, order="C")
-        return answer[..., None].view(np.uint32) if _is_wide(dtype) else answer
+    def sent(answer: Any, one: Any) -> np.ndarray:
+        answer = np.array(answer, one.dtype, order="C")
+        return answer[..., None].view(np.uint32) if _is_wide(one.dtype) else answer
+
+    def received(words: Array, one: Any) -> Array:
+        return lax.bitcast_convert_type(words, one.dtype) if _is_wide(one.dtype) else words
+
+    def call(*words: Any) -> Any:
+        answers = function(*jax.tree.unflatten(structure, map(_from_words, words, dtypes)))
+        return jax.tree.map(lambda one, answer: sent(answer, one), types, answers)
 
     @jax.custom_jvp
-    def crossing(*leaves: Array) -> Array:
-        form = jax.eval_shape(_as_words, jax.ShapeDtypeStruct(shape, dtype))
-        answer = jax.pure_callback(call, form, *map(_as_words, leaves), vmap_method=vmap_method)
-        return lax.bitcast_convert_type(answer, dtype) if _is_wide(dtype) else answer
+    def crossing(*leaves: Array) -> Any:
+        forms = jax.eval_shape(lambda types: jax.tree.map(_as_words, types), types)
+        answers = jax.pure_callback(call, forms, *map(_as_words, leaves), vmap_method=vmap_method)
+        return jax.tree.map(received, answers, types)
 
     @crossing.defjvp
     def _(*_: Any) -> Any:  # or the words would pass for constants
@@ -39,12 +46,15 @@ def on_host(
 
 
 def _is_wide(dtype: np.dtype) -> bool:
-    return dtype.itemsize == 8
+    return dtype.itemsize == 8 and dtype.kind != "c"
 
 
 def _as_words(array: Array) -> Array:
+    if array.dtype == np.complex128:
+        return _as_words(jnp.stack([array.real, array.imag], -1)).reshape(*array.shape, 4)
     return lax.bitcast_convert_type(array, np.uint32) if _is_wide(array.dtype) else array
 
 
 def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
-    return np.ascontiguousarray(words).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(words)
+    words = np.asarray(words)
+    return words if words.dtype == dtype else np.ascontiguousarray(words).view(dtype)[..., 0]

@@ -139,7 +139,7 @@ def explain_tracing_errors(name: str) -> Iterator[None]:
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} turns a traced value into a Python number, as float(), range() and the math "
-            "module do. Use jax.numpy; bind sizes and counts with functools.partial, not args."
+            "module do. Use jax.numpy; pass a size or a count in args as a Python int."
         ) from error
     except ValueError as error:
         if not isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
@@ -152,6 +152,6 @@ def explain_tracing_errors(name: str) -> Iterator[None]:
         if "static" not in str(error):
             raise
         raise IndexError(
-            f"{name} slices with a traced number, and the numbers in args are traced. Bind sizes "
-            "and counts with functools.partial."
+            f"{name} slices with a traced number, and the arrays and floats in args are traced. "
+            "Pass a size or a count as a Python int."
         ) from error

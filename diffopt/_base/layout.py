@@ -36,6 +36,10 @@ class Layout:
     def ravel(self, tree: Any) -> Array:
         return flatten(tree, self.dtype)
 
+    def ravel_on_host(self, tree: Any) -> np.ndarray:
+        """With nothing compiled."""
+        return np.concatenate([*map(np.asarray, jax.tree.leaves(tree))], None, dtype=self.dtype)
+
     def ravel_like(self, tree: Any, name: str) -> Array:
         """`ravel` for a tree that a user's function returned, whose form may be wrong."""
         if self.structure.num_nodes == 1 and isinstance(tree, list | tuple):

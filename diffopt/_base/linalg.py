@@ -59,11 +59,6 @@ def positive_or(value: Array, fallback: float | Array) -> Array:
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
 
 
-def padded(vector: Array, size: int, before: int = 0) -> Array:
-    """With zeros before it, and after it up to `size`. `jnp.pad` is far slower to trace."""
-    return lax.pad(vector, np.zeros((), vector.dtype), [(before, size - before - vector.size, 0)])
-
-
 def irregular(like: Array, seed: int | Array = 1) -> Array:
     """A vector with no pattern that a problem's symmetry could share."""
     index = jnp.arange(1, like.size + 1, dtype=like.dtype)

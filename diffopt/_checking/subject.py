@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from diffopt._base.inputs import explain_tracing_errors, lists_as_arrays
 from diffopt._base.layout import Layout, flatten
 from diffopt._base.linalg import dot
 from diffopt._base.unknowns import combined
+from diffopt._tracing.closure import Closure, closure
 from diffopt._tracing.derivatives import trace_derivative
 from diffopt._tracing.program import Program, Programs, programs_of, programs_of_call, trace
 from diffopt._tracing.tapes.playing import played, work_of
@@ -56,16 +58,14 @@ def _jacobian(function: Callable[[Array], Any], x: Array, mixing: Array | None) 
     return lax.map(pull_back, jnp.eye(rows.size, dtype=x.dtype))[0]
 
 
-def _trace_modes(call: Call, point: Any) -> dict[str, Program]:
+def _trace_modes(output: Closure, x: Any) -> dict[str, Program]:
     """`custom_vjp` has no forward mode, `while_loop` no reverse mode, and a callback neither."""
-    inputs = Layout.of(point)
-    x, output = jax.eval_shape(inputs.ravel, point), functools.partial(_output, inputs)
-    programs = {"output": (plain := trace(output, call, x))}
-    size = Layout.of(plain.code.shapes()).size
+    programs = {"output": trace(operator.call, output, x)}
+    size = Layout.of(output.shapes()).size
     mixing = jax.ShapeDtypeStruct((_MIXED_ROWS, size), x.dtype) if size > _MAX_ROWS else None
     for name, mode, second in [("forward", _tangent, x), ("reverse", _jacobian, mixing)]:
         with contextlib.suppress(*_NO_SUCH_MODE):
-            programs[name] = trace_derivative([mode], output, plain, call, x, second)
+            programs[name] = trace_derivative([mode], operator.call, output, x, second)
     return programs
 
 
@@ -91,7 +91,9 @@ class Subject:
     def __init__(self, call: Call, point: Any, rng: np.random.Generator) -> None:
         self.inputs = Layout.of(point)
         self.x = np.asarray(self.inputs.ravel(point), float)
-        self._call, self._programs = call, programs_of(_trace_modes, call, point)
+        x = jax.ShapeDtypeStruct(self.x.shape, self.inputs.dtype)
+        output = closure(functools.partial(_output, self.inputs), call, x)
+        self._call, self._programs = call, programs_of(_trace_modes, output, x)
         self.outputs = Layout.of(self._programs.code("output").shapes())
         if not self.outputs.size or any(dtype.kind != "f" for dtype in self.outputs.dtypes):
             raise TypeError("The function must return real floating-point numbers")

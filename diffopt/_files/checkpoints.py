@@ -12,7 +12,7 @@ import numpy as np
 from diffopt._files.output import write_bytes
 from diffopt._problem.checkpoint import Checkpoint
 
-_VERSION = 4
+_VERSION = 5
 _STATE = "state/"
 # Parts of a field's path in the code, and as files have them.
 _STORED_AS = {

@@ -39,10 +39,15 @@ def capture(state: Any, solver: str) -> Checkpoint:
     return Checkpoint(solver, {_name(path): as_data(leaf) for path, leaf in leaves})
 
 
-def restore(checkpoint: Checkpoint, fresh: State, solver: str) -> State:
+def restore(checkpoint: Checkpoint, fresh: State, solver: str, max_steps: float = np.inf) -> State:
     """The saved state, in the form of a `fresh` one. The history may differ in length."""
     if checkpoint._solver != solver:
         raise ValueError(f"The checkpoint was made with {checkpoint._solver}, not with {solver}")
+    if checkpoint.nit > max_steps:
+        raise ValueError(
+            "The step limit counts from the very start, and the checkpoint has "
+            f"{checkpoint.nit} steps already"
+        )
 
     def saved(path: Any, blank: Any) -> Any:
         if is_key(blank):
@@ -60,9 +65,20 @@ def restore(checkpoint: Checkpoint, fresh: State, solver: str) -> State:
                 "The checkpoint belongs to another problem: the size or dtype of x0, the bounds, "
                 "the constraints or JAX's 64-bit mode differ"
             )
+        if not isinstance(blank, jax.Array):
+            return np.array(array)
         return jax.device_put(array, blank.sharding if getattr(blank, "committed", False) else None)
 
     return jax.tree.map_with_path(saved, fresh)
+
+
+def require_same_objective(checkpoint: Checkpoint, fun: Any, allowed: Any, sign: int) -> None:
+    """`fun` is the value at its best point now."""
+    if abs(fun - (saved := checkpoint._arrays["best.fun"])) > allowed:
+        raise ValueError(
+            f"The checkpoint belongs to another objective or other args: its best value was "
+            f"{sign * saved}, and at the same point is now {sign * fun}"
+        )
 
 
 def _name(path: Any) -> str:

@@ -15,7 +15,7 @@ from diffopt._problem.problem import Point
 
 
 class Misfit(NamedTuple):
-    residual: Callable[..., Any]
+    residual: Any
     loss: Callable[[Array], Array] | None
     """None for the sum of squares."""
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffopt._base.linalg import dot, epsilon
-from diffopt._tracing.program import Code
 
 
 class Original(NamedTuple):
@@ -62,15 +61,6 @@ def original_of(point: Point) -> Original:
     return point._original
 
 
-class Source(NamedTuple):
-    """The functions as the user wrote them, for a solver that reads their kinks."""
-
-    functions: Callable[[Array], tuple[Array, Array, Array]]
-    """Gives the objective, `ineq` and `eq`."""
-    codes: list[Code]
-    """Their traced programs."""
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
     """What `minimize` hands to a solver. Every function here takes the flat vector."""
@@ -83,7 +73,6 @@ class Problem:
     """Gives the vectors `(ineq, eq)`, either of which may be empty."""
     _box: tuple[Array, Array] | None = None
     """Bounds that are folded into `evaluate`. Within them it is the objective itself."""
-    _source: Source | None = None
     _linearised: Callable[[Array], tuple[Point, Array]] | None = None
     """For a fit; see `Misfit.linearised`."""
 

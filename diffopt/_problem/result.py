@@ -81,6 +81,29 @@ class Optimality(Protocol):
     def stationarity(self) -> Array: ...
     def mean_multipliers(self) -> Multipliers: ...
     def is_flat(self) -> bool: ...
+    def with_change(self, change: Multipliers) -> "Optimality":
+        """As a tangent of itself that is 0 but for that of the multipliers."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Balance:
+    """The KKT equations as the interior-point method left them."""
+
+    residual: Array
+    multipliers: Multipliers
+
+    def stationarity(self) -> Array:
+        return self.residual
+
+    def mean_multipliers(self) -> Multipliers:
+        return self.multipliers
+
+    def is_flat(self) -> bool:
+        return float(self.residual) == 0
+
+    def with_change(self, change: Multipliers) -> "Balance":
+        return Balance(self.residual, change)
 
 
 @dataclasses.dataclass
@@ -145,6 +168,8 @@ class Result(Verdict):
     """For `resume`, if a limit or Ctrl-C cut short a solve outside `jit` and `vmap`."""
     _certified: Array | bool = False
     _proof: "Deferred | None" = None
+    _doubt: str | None = None
+    """Why the default has not certified it."""
     _error: str = "an exception"
     _names: OptionNames = dataclasses.field(default_factory=OptionNames)
 
@@ -164,7 +189,7 @@ class Result(Verdict):
         """Whether first-order optimality was verified: the KKT equations hold to rounding.
 
         If the solver did not make that test, the first use of this, of `stationarity` or of
-        `multipliers` makes it where the kinks can be read, which takes a compilation.
+        `multipliers` makes it where the kinks can be read, which is one more solve.
         """
         return jnp.asarray(self._certified if self._optimality() is self._bundle else True)
 
@@ -205,12 +230,18 @@ class Result(Verdict):
         if status is Status.CONVERGED and self.nit == 1 and self._bundle.is_flat():
             return _FLAT_ADVICE
         advice = _ADVICE[status].format(**vars(self._names))
+        if (
+            self._doubt
+            and status in (Status.CONVERGED, Status.STALLED)
+            and self._certainty() != "yes"
+        ):
+            advice += f" It is not certified: {self._doubt}."
         if status is Status.STALLED and self.fun.dtype == np.float32:
             return f"{advice} The solve ran in float32. {FLOAT64_ADVICE}"
         return advice
 
     def _certainty(self) -> str:
-        """`certified` in words, as far as that is known without a compilation."""
+        """`certified` in words, as far as that is known without one more solve."""
         if np.ndim(self._certified):
             return f"{np.count_nonzero(self._certified)} of {np.size(self._certified)}"
         if self._proof is not None and self._proof._seek is not None:
@@ -227,6 +258,6 @@ class Result(Verdict):
 FIELDS = {
     "data_fields": "x fun aux violation nit nfev history _code _bundle _certified".split(),  # noqa: SIM905
     "meta_fields": ["solver"],
-    "drop_fields": ["checkpoint", "_proof", "_error", "_names"],
+    "drop_fields": ["checkpoint", "_proof", "_doubt", "_error", "_names"],
 }
 jax.tree_util.register_dataclass(Result, **FIELDS)

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from diffopt._base.inputs import as_scalar, explain_tracing_errors, warn
 from diffopt._base.layout import Layout, flatten
 from diffopt._base.unknowns import boxed, combined
 from diffopt._problem.misfit import Misfit
-from diffopt._problem.problem import Original, Point, Problem, Source
+from diffopt._problem.problem import Original, Point, Problem
+from diffopt._tracing.closure import Closure, closure
 from diffopt._tracing.derivatives import MODES, trace_derivative, trace_for_reverse_mode
 from diffopt._tracing.jaxprs import indices_out_of_range, may_saturate
 from diffopt._tracing.program import Program, Programs, programs_of, trace
@@ -38,10 +40,23 @@ class Statement(NamedTuple):
     maximizes: bool
 
 
+class Functions(NamedTuple):
+    """Those of a statement as they are now, each of the flat x."""
+
+    objective: Closure
+    """Gives `sign * fun` and `aux`."""
+    constraints: Closure | None = None
+    """Gives `ineq` and `eq` as flat vectors."""
+    grad: Closure | None = None
+    residuals: Closure | None = None
+    loss: Closure | None = None
+    """Of the residuals, in a fit that is not by their squares."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
-    programs: Programs
+    functions: Functions
     bounds: tuple[Array, Array] | None
     layout: Layout = dataclasses.field(metadata={"static": True})
     has_aux: bool = dataclasses.field(metadata={"static": True})
@@ -50,44 +65,48 @@ class Task:
 
     @classmethod
     def of(cls, statement: Statement, x0: Any, bounds: tuple[Array, Array] | None) -> "Task":
-        programs = programs_of(_trace_statement, statement, x0)
-        sign = -1 if statement.maximizes else 1
-        return cls(programs, bounds, Layout.of(x0), statement.has_aux, sign)
+        layout, sign = Layout.of(x0), -1 if statement.maximizes else 1
+        return cls(_traced(statement, layout), bounds, layout, statement.has_aux, sign)
 
     @property
     def constrained(self) -> bool:
-        return "constraints" in self.programs
+        return self.functions.constraints is not None
+
+    @property
+    def constraint_counts(self) -> tuple[int, int]:
+        """Of `ineq` and of `eq`."""
+        ineq, eq = (
+            self.functions.constraints.shapes() if self.functions.constraints else np.empty((2, 0))
+        )
+        return ineq.size, eq.size
 
     @property
     def may_level_off(self) -> bool:
         """Whether the objective could have a plateau that is no minimum."""
-        code = self.programs.code("objective")
-        saturates = code.noted("saturates", lambda: may_saturate(code.jaxpr))
-        return saturates or "jacobian" in self.programs
+        return self.functions.residuals is not None or may_saturate(
+            self.functions.objective.trace.part
+        )
+
+    @property
+    def programs(self) -> Programs:
+        """The functions with their derivatives, for the compiled solvers."""
+        x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+        return programs_of(_with_derivatives, self.functions, x)
 
     def problem(self) -> Problem:
+        programs = self.programs
+
         def constraints(x: Array) -> tuple[Array, Array]:
-            return _ineq_and_eq(*self.programs("differentiable constraints", x))
+            both, ineq = programs("constraints", x)
+            return both[: ineq.size], both[ineq.size :]
 
         return Problem(
-            evaluate=functools.partial(self.programs, "evaluate"),
+            evaluate=functools.partial(programs, "evaluate"),
             unravel=self.layout.unravel,
             bounds=self.bounds,
             constraints=constraints if self.constrained else None,
-            _linearised=functools.partial(self.programs, "linearised"),
-            _source=Source(
-                lambda x: (self.objective(x)[0], *self.constraints(x)),
-                [self.programs.code(n) for n in ("objective", "constraints") if n in self.programs],
-            ),
+            _linearised=functools.partial(programs, "linearised"),
         )
-
-    def objective(self, x: Array) -> tuple[Array, Any]:
-        """`sign * fun` and `aux`, as the user wrote them."""
-        return self.programs("objective", x)
-
-    def constraints(self, x: Array) -> tuple[Array, Array]:
-        """`ineq` and `eq` as flat vectors, likewise."""
-        return _ineq_and_eq(*self.programs("constraints", x)) if self.constrained else (x[:0],) * 2
 
 
 _is_tracing = contextvars.ContextVar("is_tracing", default=False)
@@ -105,55 +124,66 @@ def _tracing() -> Iterator[None]:
 
 
 @_tracing()
-def _trace_statement(statement: Statement, x0: Any) -> dict[str, Program]:
-    """Each function is traced once, however often a solver calls it."""
-    layout = Layout.of(x0)
-    x = jax.eval_shape(layout.ravel, x0)
-    objective, constraints = (functools.partial(f, layout) for f in (_objective, _constraints))
-    programs = {"objective": trace(objective, statement, x)}
+def _traced(statement: Statement, layout: Layout) -> Functions:
+    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+
+    def traced(function: Any, **used: Any) -> Closure:
+        given = statement._replace(**dict.fromkeys(["fun", "grad", "ineq", "eq"]) | used)
+        found = closure(functools.partial(function, layout), given, x)
+        _warn_of_clamped_indices(found)
+        return found
+
+    functions = Functions(traced(_objective, fun=statement.fun))
     if statement.ineq is not None or statement.eq is not None:
-        programs["constraints"] = plain = trace(constraints, statement, x)
-        programs["differentiable constraints"], programs["derivative of the constraints"] = (
-            trace_for_reverse_mode(constraints, plain, statement, x)
+        functions = functions._replace(
+            constraints=traced(_constraints, ineq=statement.ineq, eq=statement.eq)
         )
+    if statement.grad is not None:
+        functions = functions._replace(grad=traced(_gradient, grad=statement.grad))
+    if isinstance(misfit := statement.fun, Misfit):
+        residuals = traced(_residuals, fun=misfit)
+        loss = misfit.loss and closure(
+            Misfit.of, misfit._replace(residual=None), residuals.shapes()
+        )
+        functions = functions._replace(residuals=residuals, loss=loss)
+    return functions
 
-    def with_users_gradient(statement: Statement, x: Array) -> Any:
-        grad = layout.ravel_like(_call(statement.grad, "grad", layout, statement, x), "grad(x)")
-        return programs["objective"](statement, x), -grad if statement.maximizes else grad
 
-    with_gradient: Callable[..., Any] = with_users_gradient
-    if statement.grad is None:
-        with_gradient = trace_derivative(MODES, objective, programs["objective"], statement, x)
+@_tracing()
+def _with_derivatives(functions: Functions, x: Any) -> dict[str, Program]:
+    def constraints(functions: Any, x: Array) -> tuple[Array, Array]:
+        """Both in one vector, and `ineq` again to show where it ends."""
+        ineq, eq = functions.constraints(x)
+        return jnp.concatenate([ineq, eq]), ineq
 
-    def evaluate(statement: Statement, x: Array) -> Point:
-        (value, aux), grad = with_gradient(statement, x)
+    with_gradient: Callable[..., Any] = lambda given, x: (given.objective(x), given.grad(x))  # noqa: E731
+    if functions.grad is None:
+        with_gradient = trace_derivative(MODES, lambda given, x: given.objective(x), functions, x)
+
+    def evaluate(functions: Functions, x: Array) -> Point:
+        (value, aux), grad = with_gradient(functions, x)
         original = None
-        if "constraints" in programs:
-            ineq, eq = _ineq_and_eq(*programs["constraints"](statement, x))
+        if functions.constraints is not None:
+            ineq, eq = functions.constraints(x)
             violation, zeros = _violation(ineq, eq), jnp.zeros(ineq.size + eq.size, x.dtype)
             original = Original(value, violation, violation <= 0, jnp.zeros_like(value), zeros)
         return Point(x, value, jnp.where(jnp.isfinite(value), grad, jnp.nan), aux, original)
 
-    programs["evaluate"] = trace(evaluate, statement, x)
-    _warn_of_clamped_indices(programs["evaluate"])
-    if isinstance(statement.fun, Misfit):
-        programs |= _trace_fit(layout, statement, x)
+    programs = {"evaluate": trace(evaluate, functions, x)}
+    if functions.constraints is not None:
+        programs["constraints"] = trace_for_reverse_mode(constraints, functions, x)
+    if functions.residuals is not None:
+        modes = MODES if functions.residuals.shapes().size < x.size else MODES[::-1]
+        jacobian = trace_derivative(
+            modes, lambda given, x: (given.residuals(x), None), functions, x
+        )
+
+        def linearised(functions: Functions, x: Array) -> tuple[Point, Array]:
+            (values, _), matrix = jacobian(functions, x)
+            return Misfit(None, functions.loss).linearised(x, values, matrix)
+
+        programs |= {"jacobian": jacobian, "linearised": trace(linearised, functions, x)}
     return programs
-
-
-def _trace_fit(layout: Layout, statement: Statement, x: Any) -> dict[str, Program]:
-    def residuals(statement: Any, x: Array) -> tuple[Array, None]:
-        values = _call(statement.fun.residuals, "residual", layout, statement, x)
-        return values.astype(x.dtype), None
-
-    def linearised(statement: Any, x: Array) -> tuple[Point, Array]:
-        (values, _), matrix = jacobian(statement, x)
-        return statement.fun.linearised(x, values, matrix)
-
-    plain = trace(residuals, statement, x)
-    modes = MODES if plain.code.shapes()[0].size < x.size else MODES[::-1]
-    jacobian = trace_derivative(modes, residuals, plain, statement, x)
-    return {"jacobian": jacobian, "linearised": trace(linearised, statement, x)}
 
 
 def _call(function: Any, name: str, layout: Layout, statement: Statement, x: Array) -> Any:
@@ -186,19 +216,23 @@ def _objective(layout: Layout, statement: Statement, x: Array) -> tuple[Array, A
     return -value if statement.maximizes else value, boxed(aux)
 
 
-def _constraints(layout: Layout, statement: Statement, x: Array) -> tuple[Array, Array]:
-    """Both in one vector, and `ineq` again to show where it ends."""
+def _gradient(layout: Layout, statement: Statement, x: Array) -> Array:
+    grad = layout.ravel_like(_call(statement.grad, "grad", layout, statement, x), "grad(x)")
+    return -grad if statement.maximizes else grad
+
+
+def _residuals(layout: Layout, statement: Any, x: Array) -> Array:
+    return _call(statement.fun.residuals, "residual", layout, statement, x).astype(x.dtype)
+
+
+def _constraints(layout: Layout, statement: Statement, x: Array) -> list[Array]:
     parts = []
     for name, function in [("ineq", statement.ineq), ("eq", statement.eq)]:
         returned = None if function is None else _call(function, name, layout, statement, x)
         if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(returned)):
             raise TypeError(f"{name} must return numbers, not a comparison: write a - b for a <= b")
         parts.append(flatten(returned, x.dtype))
-    return jnp.concatenate(parts), parts[0]
-
-
-def _ineq_and_eq(both: Array, ineq: Array) -> tuple[Array, Array]:
-    return both[: ineq.size], both[ineq.size :]
+    return parts
 
 
 def _violation(ineq: Array, eq: Array) -> Array:
@@ -207,9 +241,9 @@ def _violation(ineq: Array, eq: Array) -> Array:
     return jnp.where(jnp.isnan(largest), jnp.inf, largest)
 
 
-def _warn_of_clamped_indices(program: Program) -> None:
+def _warn_of_clamped_indices(function: Closure) -> None:
     """Most often x0 is too short for the function, or its indices count from 1."""
-    for index, length in itertools.islice(indices_out_of_range(program.code.jaxpr), 1):
+    for index, length in itertools.islice(indices_out_of_range(function.trace.part), 1):
         warn(
             f"A function takes index {index} of an axis of length {length}, and JAX gives it the "
             "nearest entry instead. Check the length of x0; indices count from 0."

@@ -55,6 +55,7 @@ class HostFunction:
             del _ACTIVE[token]
 
 
+@jax.jit  # so that each solve traces to the same callback
 def _values(tokens: Array, x: Array) -> Array:
     return _with_jacobian(tokens, x) if tokens.size else x[:0]
 

@@ -19,9 +19,9 @@ from diffopt._scipy.constraints import box_of, ineq_and_eq
 from diffopt._scipy.differences import Differentiated
 from diffopt._scipy.host import HostFunction
 from diffopt._solve.driver import Plan
-from diffopt._solve.loop import Run
 from diffopt._solve.minimize import prepare
 from diffopt._solve.relay import solve
+from diffopt._solve.watching import Step
 from diffopt.solvers._parts.solver import Solver
 from diffopt.solvers._r_algorithm import RAlgorithm
 
@@ -72,8 +72,8 @@ def scipy_method(
     differentiated = Differentiated(fun, jac, args, box)
     caller, watcher = Caller(), _Watcher(callback)
 
-    def each_step(run: Run) -> bool:
-        is_stopped = callback is not None and caller.ask(lambda: watcher.stops_at(run))
+    def each_step(step: Step) -> bool:
+        is_stopped = callback is not None and caller.ask(lambda: watcher.stops_at(step))
         return bool(is_stopped) or caller.error is not None
 
     with jax.enable_x64(True):
@@ -127,13 +127,13 @@ class _Watcher:
     callback: Callable[..., Any] | None
     stopped: bool = False
 
-    def stops_at(self, run: Run) -> bool:
+    def stops_at(self, step: Step) -> bool:
         if self.callback is None:
             return False
-        x = np.array(run.best_x)
+        x = np.array(step.x)
         try:
             if _parameters(self.callback) == {"intermediate_result"}:
-                state = optimize.OptimizeResult(x=x, fun=float(run.best.fun), nit=int(run.nit))
+                state = optimize.OptimizeResult(x=x, fun=step.fun, nit=step.nit)
                 self.callback(intermediate_result=state)
             else:
                 self.callback(x)

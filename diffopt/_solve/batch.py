@@ -1,5 +1,6 @@
 """Batches spread over devices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from diffopt._base.control import is_traced
 from diffopt._base.inputs import as_args
 from diffopt._base.options import flat_mesh
-from diffopt._tracing.program import compiled, split
+from diffopt._tracing.closure import closure
+from diffopt._tracing.program import split
 
 
 def batch_map(
@@ -34,7 +37,8 @@ def batch_map(
     [0. 2. 4.]
     """
     batch_size(batch, "batch")
-    return _map((function, as_args(args)), batch, flat_mesh(mesh))
+    on_mesh = functools.partial(_map, flat_mesh(mesh))
+    return closure(on_mesh, (function, as_args(args)), batch)(batch)
 
 
 def batch_size(batch: Any, name: str) -> int:
@@ -47,9 +51,8 @@ def batch_size(batch: Any, name: str) -> int:
     return sizes.pop()[0]
 
 
-@compiled
-def _map(call: tuple[Any, tuple[Any, ...]], batch: Any, mesh: Mesh | None) -> Any:
-    numbers, rest = split(call)
+def _map(mesh: Mesh | None, call: tuple[Any, tuple[Any, ...]], batch: Any) -> Any:
+    numbers, rest = split(call, is_traced)
 
     def on_one_device(numbers: list[Any], share: Any) -> Any:
         function, args = rest.around(numbers)

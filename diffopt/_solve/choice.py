@@ -1,15 +1,15 @@
-"""Which solver runs."""
+"""Which solver runs, and why."""
 
-import enum
+from typing import Any
 
 import jax
-import numpy as np
 
-from diffopt._optimality.lifted import Lifted
-from diffopt._optimality.structure import structure_of
+from diffopt._base.control import is_staging
+from diffopt._interior.solve import Solve
 from diffopt._problem.checkpoint import Checkpoint
 from diffopt._problem.task import Task
-from diffopt._tracing.lifting import is_readable
+from diffopt._tracing.jaxprs import largest_array, name_of, source_of
+from diffopt._tracing.reading.survey import FAIR_WORK, Survey, survey
 from diffopt.solvers._bfgs import BFGS
 from diffopt.solvers._exact_penalty import ExactPenalty
 from diffopt.solvers._interior_lagrangian import InteriorLagrangian
@@ -22,25 +22,10 @@ from diffopt.solvers._r_algorithm import RAlgorithm
 # kinks meet in badly scaled unknowns, and its matrix costs n^2 too.
 _R_ALGORITHM_UP_TO = 500
 _BFGS_UP_TO = 3000
-# In multiplications: about a second for a step, or more if no other method would be faster.
-_MAX_COST, _MAX_COST_PER_UNKNOWN = 2e10, 1e6
-_SMALL_COST = 1e8
-_MAX_EQUATIONS = 2000
-"""The second derivatives of a longer program, such as an unrolled loop, compile for minutes."""
-_FEW_PRODUCTS = 100
-"""A smooth problem whose Hessian takes more is solved sooner by a quasi-Newton method."""
-
-
-class NewtonStep(enum.IntEnum):
-    """What a step of the interior-point method would be on a problem, best last."""
-
-    OUT_OF_REACH = 0
-    AFFORDABLE = 1
-    """A few of them are, for a certificate."""
-    WORTHWHILE = 2
-    """It gains more than gradient steps at the same cost."""
-    CHEAP = 3
-    """It is worth a try even where it is likely to fail."""
+_TINY_UNKNOWNS, _TINY_ENTRIES = 4, 1000
+"""Compiled, such a solve takes some 0.1 ms, and a call to the host a hundred times that."""
+_FAIR_SECONDS = {True: (3.0, 2e-5), False: (0.2, 2e-6)}
+"""For a Newton step, and more for each unknown: with kinks or constraints, and without."""
 
 
 def _default_for(size: int) -> Solver:
@@ -50,49 +35,86 @@ def _default_for(size: int) -> Solver:
 
 
 def solver_for(task: Task, solver: Solver | None, resume: Checkpoint | None = None) -> Solver:
-    """The user's solver or the default, wrapped in what it needs for bounds and constraints."""
+    """The user's solver or the compiled default, wrapped in what it needs for constraints."""
     if solver is None:
-        for writer in (solver_for(task, method()) for method in (RAlgorithm, BFGS, LBFGS)):
+        for writer in (
+            solver_for(task, method()) for method in (RAlgorithm, BFGS, LBFGS) if resume
+        ):
             if resume is not None and resume._solver == repr(writer):
                 return writer
         solver = _default_for(task.layout.size)
     require_solver("solver", solver)
     if task.constrained and not solver.handles_constraints:
         solver = ExactPenalty(solver) if solver.handles_kinks else InteriorLagrangian(solver)
-    return within_bounds(solver, task.problem())
+    return within_bounds(solver, task.bounds)
 
 
-def newton_step(task: Task) -> NewtonStep:
-    if task.layout.dtype != np.float64:
-        return NewtonStep.OUT_OF_REACH
-    return _finding(task)[-1]
+def surveyed(task: Task) -> Survey:
+    operations, work, obstacles = 0, 0, []
+    for function, results in zip(task.functions, (1, 2), strict=False):
+        if function is not None:
+            part = function.trace.part
+            found = survey(
+                part._replace(outvars=part.outvars[:results]),
+                [False] * len(function.numbers) + [True],
+            )
+            operations, work, obstacles = (
+                operations + found.operations,
+                work + found.work,
+                obstacles + found.obstacles,
+            )
+    return Survey(operations, work, obstacles, [])
 
 
-def rule_out_newton(task: Task) -> None:
-    """For a problem on which the method has turned out not to work at all."""
-    _finding(task).append(NewtonStep.OUT_OF_REACH)
+def against_reading(task: Task, x0: Any) -> str | None:
+    """Why the default does not try the interior-point method, as far as the traces tell."""
+    if task.functions.grad is not None:
+        return "it has a gradient of your own"
+    if not _is_on_one_cpu((task, x0)):
+        return "it runs on an accelerator or a mesh"
+    found = surveyed(task)
+    for calls in found.obstacles:
+        return f"{name_of(calls[-1])}{at(source_of(calls))} is not read"
+    if found.work > FAIR_WORK:
+        return (
+            f"its {found.operations} operations, with loops unrolled, would take too long to read"
+        )
+    is_tiny = task.layout.size <= _TINY_UNKNOWNS and not task.constrained
+    if (
+        is_tiny
+        and is_staging()
+        and largest_array(task.functions.objective.trace.part) <= _TINY_ENTRIES
+    ):
+        return "so tiny a problem is solved far sooner within the compiled code"
+    return None
 
 
-def _finding(task: Task) -> list[NewtonStep]:
-    key = "newton step", task.bounds is None
-    return task.programs.code("objective").noted(key, lambda: [_newton_step(task)])
+def at(source: str) -> str:
+    return source and f" at {source}"
 
 
-def _newton_step(task: Task) -> NewtonStep:
-    problem, x = task.problem(), jax.ShapeDtypeStruct((task.layout.size,), task.layout.dtype)
-    assert problem._source is not None
-    if not all(is_readable(code.jaxpr) for code in problem._source.codes):
-        return NewtonStep.OUT_OF_REACH
-    if sum(len(code.equations) for code in problem._source.codes) > _MAX_EQUATIONS:
-        return NewtonStep.OUT_OF_REACH
-    try:
-        lifted = Lifted(problem, x)
-        structure = structure_of(problem, lifted, x.dtype)
-    except Exception:  # most likely a function has no second derivative, and another method will do
-        return NewtonStep.OUT_OF_REACH
-    if structure.cost > max(_MAX_COST, _MAX_COST_PER_UNKNOWN * x.size):
-        return NewtonStep.OUT_OF_REACH
-    products = x.size if structure.form is None else structure.form.products
-    if not (lifted.outline.sites or task.constrained or products <= _FEW_PRODUCTS):
-        return NewtonStep.AFFORDABLE
-    return NewtonStep.CHEAP if structure.cost <= _SMALL_COST else NewtonStep.WORTHWHILE
+def against_stepping(solve: Solve) -> str | None:
+    """Why it is not worth its steps, which only the data tell."""
+    lifted = solve.method.lifted
+    has_rows = lifted.size > lifted.bounds.stop - lifted.bounds.start
+    seconds, (fixed, each) = solve.method.seconds, _FAIR_SECONDS[has_rows]
+    if seconds > fixed + each * lifted.free.size:
+        return f"a Newton step would take about {seconds:.1g} s"
+    return None
+
+
+def _is_on_one_cpu(tree: Any) -> bool:
+    """Of a traced array only the mesh is known."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    known = [array for array in arrays if not isinstance(array, jax.core.Tracer)]
+    platforms = [
+        device.platform for device in {d for array in known for d in array.sharding.device_set}
+    ]
+    meshes = [
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(array).sharding.mesh for array in arrays),
+    ]
+    default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return (platforms or [getattr(default, "platform", default)]) == ["cpu"] and all(
+        mesh.empty for mesh in meshes
+    )

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from diffopt._base.layout import Layout
-from diffopt._problem.problem import Original
 from diffopt._problem.result import History
 from diffopt._problem.task import Task
 
@@ -73,21 +72,8 @@ class Recorder:
         rows = np.arange(self._parts[-1][0] + 1 if self._parts else 0, step + 1) % len(ring.fun)
         self._parts.append((step, jax.tree.map(lambda column: np.asarray(column)[rows], ring)))
 
-    def keep_only(self, names: Iterable[str]) -> None:
-        """These diagnostics, for a solver that takes over. They are NaN in the rows so far."""
-        rows = self.whole()
-        blank: Any = dict.fromkeys(names, np.full_like(rows.fun, np.nan))
-        self._parts = [(self._parts[-1][0], dataclasses.replace(rows, diagnostics=blank))]
-
-    def amend(self, x: Array, best: Original, nfev: Array) -> None:
-        """Put this point in the last row."""
-        rows = self.whole()
-        columns: Any = rows.fun, rows.best, rows.violation, rows.nfev, rows.x
-        entries = best.fun, best.fun, best.violation, nfev, x
-        for column, entry in zip(columns, entries, strict=True):
-            if column is not None:
-                column[-1] = entry
-        self._parts = [(self._parts[-1][0], rows)]
+    def begin_with(self, rows: History) -> None:
+        self._parts = [(len(rows.fun) - 1, rows)]
 
     def whole(self) -> History:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(p for _, p in self._parts))
@@ -98,3 +84,12 @@ def in_users_terms(task: Task, history: History) -> History:
     return dataclasses.replace(
         history, fun=task.sign * history.fun, best=task.sign * history.best, x=x
     )
+
+
+def in_flat_terms(task: Task, history: History, diagnostics: Iterable[str]) -> History:
+    """The inverse of `in_users_terms`, in NumPy. The diagnostics that it lacks are NaN."""
+    own = jax.device_get(history)
+    columns = [np.reshape(leaf, (len(own.fun), -1)) for leaf in jax.tree.leaves(own.x)]
+    series = {name: own.diagnostics.get(name, np.nan * own.fun) for name in diagnostics}
+    x = np.hstack(columns) if columns else None
+    return History(task.sign * own.fun, task.sign * own.best, own.violation, own.nfev, x, series)

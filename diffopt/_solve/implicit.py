@@ -12,15 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from diffopt._base.control import is_real, is_traced
-from diffopt._base.layout import flatten
-from diffopt._optimality.active_set import Irregularity, examine, solution
-from diffopt._optimality.sparse_active_set import sparse_solution
-from diffopt._problem.result import FLOAT64_ADVICE, Result
+from diffopt._base.control import is_real, is_staging, is_traced
+from diffopt._interior.sensitivity import Irregularity
+from diffopt._problem.result import Multipliers, Result
 from diffopt._problem.task import Task, is_part_of_a_problem
-from diffopt._solve.driver import Plan
-from diffopt._solve.relay import solve
-from diffopt._solve.sparse_derivative import examine_sparse, is_large_and_sparse
+from diffopt._solve import relay
+from diffopt._solve.called_back import solve_on_host
+from diffopt._solve.choice import against_reading
+from diffopt._solve.derivative import changes_of, irregularity_of, separate
+from diffopt._solve.plan import Plan
+from diffopt._solve.traced import solve_traced
+from diffopt.solvers._interior_point import InteriorPoint
 
 _REASONS = {
     Irregularity.NOT_UNIQUE: "the minimiser is not unique, so the derivatives of x and aux are NaN",
@@ -33,16 +35,30 @@ _REASONS = {
         "constraint that is given twice"
     ),
     Irregularity.HIDDEN_KINK: (
-        "x is not stationary on the pieces that can be seen. It probably lies on a kink of where, "
-        "sort, a norm, or a loop's body; write that kink with abs, maximum, minimum, max or min"
+        "the interior-point method could not confirm a smooth piece at x. It probably lies on a "
+        "kink or a jump that is not read; diffopt.explain lists those"
     ),
 }
 
 
 def solve_differentiably(task: Task, x0: Any, plan: Plan) -> Result:
     if not is_traced((task, x0)):
-        return solve(task, x0, plan)
-    return _with_derivative(task, solve(*lax.stop_gradient((task, x0)), plan))
+        return _solve(task, x0, plan)
+    return _with_derivative(task, _solve(*lax.stop_gradient((task, x0)), plan))
+
+
+def _solve(task: Task, x0: Any, plan: Plan) -> Result:
+    if not (is_traced((task, x0)) or is_staging()):
+        return relay.solve(task, x0, plan)
+    if plan.deadline is not None or plan.resume is not None:
+        raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
+    if plan.each_step is not None:
+        raise ValueError("callback and log cannot be used under jit or vmap; use history=True")
+    if isinstance(plan.solver, InteriorPoint) or (
+        plan.may_choose and not against_reading(task, x0)
+    ):
+        return solve_on_host(task, x0, plan)
+    return solve_traced(task, x0, plan)
 
 
 @jax.custom_jvp
@@ -55,65 +71,44 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
     task, result = primals
     if is_traced(task):  # for a higher derivative
         result = _with_derivative(task, result)
-    varies = tuple(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0]))
-    changes = jax.tree.map(_as_array, task, tangents[0])
-    solution_of, irregularity = _examined(task, task.layout.ravel(result.x), varies)
-    if is_part_of_a_problem():  # to an outer solve, a one-sided derivative is a subgradient
-        irregularity = jnp.where(irregularity == Irregularity.ON_THE_EDGE.value, 0, irregularity)
-    if not is_traced((result, irregularity)):
-        _refuse_or_warn(result, Irregularity(int(irregularity)))
-    _, change = jax.jvp(solution_of, (task,), (changes,))
-    x_is_sound = result.success & (irregularity == Irregularity.NONE.value)
-    fun_is_sound = x_is_sound | (result.success & (irregularity == Irregularity.NOT_UNIQUE.value))
-    inputs = [leaf for leaf in jax.tree.leaves(changes) if is_real(leaf)]
-    any_change = jnp.sum(flatten(inputs, task.layout.dtype))
-    return result, dataclasses.replace(
-        jax.tree.map(_zero_tangent, result),
-        x=_nan_unless(x_is_sound, change.x, any_change),
-        fun=_nan_unless(fun_is_sound, change.fun, any_change),
-        aux=_nan_unless(x_is_sound, change.aux, any_change),
-    )
-
-
-def _examined(task: Task, x: Array, varies: tuple[bool, ...]) -> tuple[Callable[..., Any], Array]:
-    """The solution as a function of the task, and what stands against its derivative."""
-    if is_large_and_sparse(task, x):
-        rows, irregularity = examine_sparse(task, x, varies)
-        is_unique = irregularity != Irregularity.NOT_UNIQUE.value
-        return lambda task: sparse_solution(task, rows, is_unique), irregularity
-    system, irregularity = examine(task, x)
-    return lambda task: solution(task, system), irregularity
+    varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+    changes, x = jax.tree.map(_as_array, task, tangents[0]), task.layout.ravel(result.x)
+    # To an outer solve, a one-sided derivative is a subgradient.
+    solution, given_by = separate(task, varies, x, takes_one_side=is_part_of_a_problem())
+    given, change = jax.jvp(given_by, (task,), (changes,))
+    if not is_traced((solution, given)):
+        _refuse_or_warn(result, lambda: irregularity_of(solution, given))
+    found = changes_of(solution, given, change)
+    failure = jnp.where(result.success, 1, jnp.nan).astype(x.dtype)
+    dx, dfun, multipliers = (failure * part for part in found)
+    zero = jax.tree.map(_zero_tangent, result)
+    tangent = dataclasses.replace(zero, x=task.layout.unravel(dx), fun=task.sign * dfun)
+    if task.has_aux:
+        objectives = task.functions.objective, changes.functions.objective
+        aux = jax.jvp(
+            lambda objective, x: objective(x)[1], (objectives[0], x), (objectives[1], dx)
+        )[1]
+        tangent = dataclasses.replace(tangent, aux=aux)
+    count = task.constraint_counts[0]
+    bundle = zero._bundle.with_change(Multipliers(multipliers[:count], multipliers[count:]))
+    return result, dataclasses.replace(tangent, _bundle=bundle)
 
 
 def _as_array(primal: Any, tangent: Any) -> Any:
     return _zero_tangent(jnp.asarray(primal)) if isinstance(tangent, SymbolicZero) else tangent
 
 
-def _refuse_or_warn(result: Result, irregularity: Irregularity) -> None:
+def _refuse_or_warn(result: Result, examine: Callable[[], Irregularity]) -> None:
     """Compiled code cannot raise, so there the derivative is NaN instead."""
     if not result.success:
         raise ValueError(f"Cannot differentiate a solve that failed ({result.message})")
-    if irregularity is Irregularity.NOT_UNIQUE:
+    if (irregularity := examine()) is Irregularity.NOT_UNIQUE:
         warnings.warn(f"In this solve {_REASONS[irregularity]}.", RuntimeWarning, stacklevel=2)
     elif irregularity is not Irregularity.NONE:
-        rounding = " In float32 rounding may be the cause. " + FLOAT64_ADVICE
-        hint = rounding if result.fun.dtype == np.float32 else ""
-        raise ValueError(f"Cannot differentiate this solve: {_REASONS[irregularity]}.{hint}")
+        raise ValueError(f"Cannot differentiate this solve: {_REASONS[irregularity]}.")
 
 
 def _zero_tangent(array: Array) -> Any:
     if is_real(array):
         return jnp.zeros_like(array)
     return np.zeros(array.shape, jax.dtypes.float0)
-
-
-def _nan_unless(is_sound: Array, tangents: Any, any_change: Array) -> Any:
-    """The NaN multiplies every input, as reverse mode would drop one that met an inactive piece."""
-
-    def spoil(tangent: Any) -> Any:
-        if tangent.dtype == jax.dtypes.float0:
-            return tangent
-        zero_or_nan = jnp.where(is_sound, 0, jnp.nan).astype(tangent.dtype)
-        return tangent + zero_or_nan * any_change.astype(tangent.dtype)
-
-    return jax.tree.map(spoil, tangents)

@@ -87,7 +87,7 @@ def least_squares(
     x, start = (
         task.layout.ravel(tree) for tree in (unknowns_in(result.x, "x")[0], prepared.unknowns)
     )
-    residuals, covariance, dof = uncertainty(task, loss, x, start, result.success)
+    residuals, covariance, dof = uncertainty(task, x, start, result.success)
     return Fit(
         **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)},
         residual=residuals,

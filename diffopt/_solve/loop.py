@@ -9,20 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt._base.control import select, when
-from diffopt._base.linalg import epsilon
-from diffopt._base.tolerances import FINE
-from diffopt._optimality.bundle import Bundle, Samples
+from diffopt._problem.bundle import Bundle, Samples
 from diffopt._problem.problem import Original, Point, Problem, is_no_worse, original_of
 from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status, first_status
 from diffopt._problem.task import Task
 from diffopt._solve.history import Room, blank_history, with_row
+from diffopt._solve.plan import horizon_of
 from diffopt._solve.plateau import origin_of, review
 from diffopt._tracing.program import Program, Programs, programs_of, trace
 from diffopt.solvers._parts.solver import Report, Solver
 
-_FAR = 1e15
-"""Quantities in SI units come near this, and float32 still holds its square."""
 _AT_REST = Status.CONVERGED, Status.STALLED, Status.PLATEAU
 _Init = Callable[[Task, Point], Any]
 
@@ -58,6 +55,7 @@ class _Setup:
     solver: Solver
     history: Room | None
     for_batches: bool
+    _is_known_by_fields = True
 
 
 def stages_of(
@@ -125,7 +123,7 @@ def _begin(task: Task, setup: _Setup, init: _Init, x0: Any) -> Run:
         best_grad=start.grad,
         best=best,
         samples=Samples.filled_with(start),
-        horizon=jnp.max(jnp.abs(start.x), initial=1.0) * max(epsilon(given) ** (-2 * FINE), _FAR),
+        horizon=horizon_of(jnp.max(jnp.abs(start.x), initial=1.0), given.dtype),
         origin=origin_of(start),
         nit=jnp.asarray(0, int),
         nfev=jnp.asarray(1, int),

@@ -18,8 +18,8 @@ from diffopt._problem.result import Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Statement, Task
 from diffopt._solve.choice import solver_for
-from diffopt._solve.driver import Plan
 from diffopt._solve.implicit import solve_differentiably
+from diffopt._solve.plan import Plan
 from diffopt._solve.watching import Callback, watcher
 from diffopt.solvers._parts.solver import Solver
 
@@ -57,9 +57,9 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, which may have kinks.
 
-    The solve is prepared once for each function; new values of `x0`, `args` and `bounds` reuse
-    it. It also runs inside `jax.jit` and `jax.vmap`, and `x`, `fun` and `aux` can be
-    differentiated with respect to `args` and `bounds`. Ctrl-C returns the best point so far.
+    The functions are traced in every call. It also runs inside `jax.jit` and `jax.vmap`, and `x`,
+    `fun`, `aux` and the multipliers can be differentiated with respect to `args` and `bounds`.
+    Ctrl-C returns the best point so far.
 
     Args:
         fun: a pure JAX function that returns a real scalar.
@@ -67,8 +67,8 @@ def minimize(
             Equinox or Flax. Its dtype sets the precision of the solve and the default tolerances.
         solver: one of `diffopt.solvers`; by default `InteriorPoint` where it can read the problem,
             and otherwise `RAlgorithm` up to 500 unknowns, `BFGS` up to 3000 and `LBFGS` beyond.
-        args: further arguments of `fun`, `grad`, `ineq` and `eq`. Numbers and arrays in them are
-            traced; anything else is compiled in.
+        args: further arguments of `fun`, `grad`, `ineq` and `eq`. Floats and arrays in them are
+            traced; a Python int, or anything else, is passed as it is.
         has_aux: whether `fun` returns `(value, aux)`.
         grad: `grad(x, *args)`, a subgradient shaped like x, to use in place of autodiff.
         bounds: `(lower, upper)`, each None, a number or shaped like x; a key that is left out
@@ -168,7 +168,7 @@ def prepare(
         maximizes=sign < 0,
     )
     task = Task.of(statement, x0, bounds)
-    may_choose = solver is None and given.grad is None
+    may_choose = solver is None
     solver = solver_for(task, solver, given.resume)
     if given.grad is not None and solver._certifies:
         raise ValueError(f"{solver!r} differentiates the objective itself, so it takes no grad")

@@ -9,12 +9,18 @@ they are 0, and plain to see just past its edge. On a tail they are faint on bot
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from diffopt._base.control import select
 from diffopt._base.linalg import dot, epsilon, irregular, largest, positive_or
 from diffopt._base.tolerances import COARSE, FINE, HALF
+from diffopt._interior import settings
+from diffopt._interior.method import End
+from diffopt._interior.solve import Solve
 from diffopt._problem.problem import Point, Problem, original_of, rounding_of
+from diffopt._problem.task import Task
+from diffopt._tracing.tapes.playing import taped
 
 _NUDGE = 1e-3
 _HALVINGS = 16
@@ -101,3 +107,50 @@ def review(problem: Problem, best: Point, origin: Array, violation: Array) -> Re
     end = lax.while_loop(lambda search: search.goes_on, try_next, first)
     # A way that is level all along shows no tail: the unknown has hardly moved.
     return end.found._replace(is_on_a_tail=end.found.is_on_a_tail & (end.beyond > deepest))
+
+
+@np.errstate(all="ignore")
+def may_be_on_a_plateau(solve: Solve, start: np.ndarray) -> np.ndarray:
+    """For each member of a solve on the host, whether it has stopped with an unknown that `review`
+    would find idle. Only then need that be compiled."""
+    problem, record, eps = solve.problem, solve.record, settings.EPS
+    x, is_at_rest = record.best.x, (record.end == End.SOLVED) | (record.end == End.STALLED)
+    if not (is_at_rest := is_at_rest & (record.best.worth < np.inf)).any():
+        return is_at_rest
+
+    def slopes_at(x: np.ndarray) -> np.ndarray:
+        values = problem.values(np.clip(x, problem.lower, problem.upper))
+        return problem.adjoints(values, record.best.multipliers).columns[: x.size].reshape(x.shape)
+
+    fun = problem.objective(problem.values(start).columns)[:, None]
+    way = x - np.where(abs(slopes_at(start) * start) > eps**FINE * abs(fun), start, 0)
+    slopes = slopes_at(x + _NUDGE * way * settings.irregular(x.shape[1]))
+    noise = (
+        10 * eps * (abs(record.best.fun) + abs(slopes * x).sum(axis=1))
+        + np.finfo(float).tiny ** FINE
+    )
+    is_idle = (
+        (abs(slopes * way) <= noise[:, None] / eps**COARSE)
+        & (way != 0)
+        & (problem.lower < x)
+        & (x < problem.upper)
+    )
+    if not (is_at_rest := is_at_rest & is_idle.any(axis=1)).any():
+        return is_at_rest
+    # A minimum that is merely flat rises again twice as far out.
+    beyond = problem.values(np.clip(x + is_idle * way, problem.lower, problem.upper))
+    rises = problem.objective(beyond.columns) > record.best.fun + noise
+    return is_at_rest & (~rises | (is_idle & (slopes == 0)).any(axis=1))
+
+
+def reviewed(task: Task, x: np.ndarray, start: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """A lower point if there is one, and whether x is on a tail."""
+    found = _review_at(task, x.astype(start.dtype), start)
+    return np.asarray(found.lowest.x) if found.is_lower else None, bool(found.is_on_a_tail)
+
+
+@taped
+def _review_at(task: Task, x: Array, start: Array) -> Review:
+    problem = task.problem()
+    best, origin = problem.evaluate(x), origin_of(problem.evaluate(problem.project(start)))
+    return review(problem, Point(x, best.fun, best.grad), origin, original_of(best).violation)

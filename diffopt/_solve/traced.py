@@ -10,9 +10,9 @@ from jax import Array, lax
 from diffopt._problem.result import Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
-from diffopt._solve.driver import Plan
 from diffopt._solve.history import Room, in_users_terms
 from diffopt._solve.loop import Run, completed, is_running, outcome_of, stages_of
+from diffopt._solve.plan import Plan
 from diffopt._solve.progress import ProgressBar
 from diffopt._tracing.batching import by_platform_under_vmap
 from diffopt._tracing.program import Programs, compiled
@@ -22,10 +22,6 @@ _STEPS_BETWEEN_REPORTS = 100
 
 
 def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
-    if plan.deadline is not None or plan.resume is not None:
-        raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
-    if plan.each_step is not None:
-        raise ValueError("callback and log cannot be used under jit or vmap; use history=True")
     room = Room.of(task.layout, plan.max_steps, None) if plan.history else None
     # Small fits keep abreast of each other, so they are quickest as plain vector code everywhere.
     for_batches = not isinstance(plan.solver, GaussNewton)

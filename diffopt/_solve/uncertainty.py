@@ -16,9 +16,7 @@ _MEDIAN_TO_SIGMA = 1.4826
 
 
 @taped
-def uncertainty(
-    task: Task, loss: Callable[[Array], Array] | None, x: Array, start: Array, success: Array
-) -> tuple[Array, Array, Array]:
+def uncertainty(task: Task, x: Array, start: Array, success: Array) -> tuple[Array, Array, Array]:
     """The residuals, the covariance s^2 (J'J)^-1, and the degrees of freedom."""
     (residuals, _), jacobian = task.programs("jacobian", x)
     eps = epsilon(x)
@@ -26,7 +24,7 @@ def uncertainty(
     columns = compressed(jnp.where(is_free[:, None], jacobian.T, 0))
     factors = eliminated(columns, eps**FEASIBLE)
     dof = residuals.size - jnp.sum(factors.lengths > 0)
-    variance = _scatter(loss, residuals) / jnp.maximum(dof, 1).astype(x.dtype)
+    variance = _scatter(task.functions.loss, residuals) / jnp.maximum(dof, 1).astype(x.dtype)
     covariance = variance * dot(factors.inverse().T, factors.inverse())
 
     # The weights of a dependent column are a change of x that leaves the residuals as they are.

@@ -10,7 +10,6 @@ import numpy as np
 from diffopt._base.options import require_function
 from diffopt._base.unknowns import combined
 from diffopt._problem.task import Task
-from diffopt._solve.loop import Run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,28 +32,25 @@ Callback = Callable[[Step], Any]
 
 def watcher(
     task: Task, fixed: Any, callback: Callback | None, log: bool
-) -> Callable[[Run], bool] | None:
-    """What the driver calls after each step, and which says whether to stop."""
+) -> Callable[[Step], bool] | None:
+    """What is called after each step, with the flat x, and says whether to stop."""
     if callback is not None:
         require_function("callback", callback, "(step)")
     elif not log:
         return None
     header = [f"{'step':>6}  {'evaluations':>11}  {'best':>20}" + "  violation" * task.constrained]
 
-    def watch(run: Run) -> bool:
-        fun, violation = task.sign * float(run.best.fun), float(run.best.violation)
-        nit, nfev = int(run.nit), int(run.nfev)
+    def watch(step: Step) -> bool:
         if log:
-            line = (
-                f"{nit:>6}  {nfev:>11}  {fun:>20.12g}" + f"  {violation:>9.1e}" * task.constrained
-            )
+            line = f"{step.nit:>6}  {step.nfev:>11}  {step.fun:>20.12g}"
+            line += f"  {step.violation:>9.1e}" * task.constrained
             print(*header, line, sep="\n", flush=True)
             header.clear()
         if callback is None:
             return False
-        x = combined(task.layout.unravel(jnp.asarray(run.best_x)), fixed)
+        x = combined(task.layout.unravel(jnp.asarray(step.x)), fixed)
         try:
-            answer = callback(Step(x, fun, violation, nit, nfev))
+            answer = callback(dataclasses.replace(step, x=x))
         except StopIteration:
             return True
         # Not any true value: a lambda returns whatever it last called, such as a plot's lines.

@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._base.control import is_traced
 from diffopt._base.linalg import dot
-from diffopt._tracing.jaxprs import constants
 from diffopt._tracing.program import Program, trace
 from diffopt._tracing.steady import steady
 
@@ -40,41 +38,27 @@ MODES = [reverse_mode, forward_mode]
 
 
 def trace_derivative(
-    modes: list[Callable[..., Any]], function: Function, program: Program, given: Any, *inputs: Any
+    modes: list[Callable[..., Any]], function: Function, given: Any, *inputs: Any
 ) -> Program:
-    """`mode(function, *inputs)` for the first mode that works, and steady if it can be.
-
-    `program` is the function as already traced. That does not serve if a custom rule closes over
-    a given number, since JAX traces the rule only now.
-    """
+    """`mode(function, *inputs)` for the first mode that works, and steady if it can be."""
     errors = []
-    forms = [(program, steady), (function, steady), (function, lambda plain: plain)]
-    for mode, (source, prepare) in itertools.product(modes, forms):
+    for mode, prepare in itertools.product(modes, [steady, lambda plain: plain]):
         try:
-            derivative = trace(functools.partial(_apply, mode, source, prepare), given, *inputs)
-            return _whole(derivative) if source is program else derivative
-        except Exception as error:
+            return trace(functools.partial(_apply, mode, function, prepare), given, *inputs)
+        except Exception as error:  # JAX has no one kind for a mode that a function lacks
             errors.append(error)
-    raise errors[len(forms) - 1]
-
-
-def _whole(program: Program) -> Program:
-    if is_traced(list(constants(program.code.jaxpr))):
-        raise TypeError("A custom rule may have kept a value of an earlier trace")
-    return program
+    raise errors[1]
 
 
 def _apply(mode: Any, source: Function, prepare: Any, given: Any, *inputs: Any) -> Any:
     return mode(prepare(functools.partial(source, given)), *inputs)
 
 
-def trace_for_reverse_mode(
-    function: Function, program: Program, given: Any, x: Any
-) -> tuple[Program, Program]:
-    """`function` in a form that has a reverse mode, and its derivative as traced to show that."""
+def trace_for_reverse_mode(function: Function, given: Any, x: Any) -> Program:
+    """`function` in a form that has a reverse mode."""
 
     def steadied(given: Any, x: Array) -> Any:
-        return steady(functools.partial(program, given))(x)
+        return steady(functools.partial(function, given))(x)
 
     def pulled_back(given: Any, x: Array) -> Any:
         values, pull_back, _ = jax.vjp(functools.partial(direct, given), x, has_aux=True)
@@ -82,15 +66,16 @@ def trace_for_reverse_mode(
 
     try:
         direct = trace(steadied, given, x)
-        return direct, _whole(trace(pulled_back, given, x))
+        trace(pulled_back, given, x)
+        return direct
     except Exception:
-        both = trace_derivative(MODES, function, program, given, x)
+        both = trace_derivative(MODES, function, given, x)
 
     def through_jacobian(given: Any, x: Array) -> Any:
         (values, aux), jacobian = both(given, lax.stop_gradient(x))
         return _with_jacobian(values, jacobian, x), aux
 
-    return trace(through_jacobian, given, x), both
+    return trace(through_jacobian, given, x)
 
 
 @jax.custom_jvp

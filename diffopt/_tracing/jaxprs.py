@@ -5,17 +5,22 @@ A program is a `Jaxpr`, or on JAX 0.10 a `ClosedJaxpr` around one; both have `eq
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import diffopt
 from diffopt._tracing.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 Replacement = Callable[[str, dict[str, Any]], Callable[..., Any] | None]
 
+CALLS = "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "jit", "remat2"
+_ROOTS = {m.__name__: f"{Path(m.__path__[0])}{os.sep}" for m in (jax, diffopt)}
 _SATURATING = "atan atan2 erf erfc exp exp2 expm1 logistic pow rsqrt tanh".split()  # noqa: SIM905
 _AS_PRIMITIVES = {
     "CustomJVPTraced": "custom_jvp_call",
@@ -24,7 +29,16 @@ _AS_PRIMITIVES = {
 }
 
 
-def _is_program(param: Any) -> bool:
+class Part(NamedTuple):
+    """Equations with their inputs and outputs. A literal may be among the inputs."""
+
+    invars: list[Any]
+    eqns: list[JaxprEqn]
+    outvars: list[Any]
+    constvars: tuple[Any, ...] = ()
+
+
+def is_program(param: Any) -> bool:
     return hasattr(param, "eqns") and isinstance(getattr(param, "jaxpr", param), Jaxpr)
 
 
@@ -32,7 +46,7 @@ def name_of(equation: JaxprEqn) -> str:
     """That of its operation, whether JAX states this as a primitive or, lately, as an object."""
     if (operation := equation.params.get("_prim")) is None:
         return equation.primitive.name
-    return _AS_PRIMITIVES.get(type(operation).__name__, equation.primitive.name)
+    return _AS_PRIMITIVES.get(type(operation).__name__, type(operation).__name__)
 
 
 def programs_in(equation: JaxprEqn) -> list[Any]:
@@ -42,7 +56,45 @@ def programs_in(equation: JaxprEqn) -> list[Any]:
         for param in params.values()
         for part in (param if type(param) is tuple else [param])
     )
-    return list(filter(_is_program, parts))
+    return list(filter(is_program, parts))
+
+
+def origin_of(program: Any) -> tuple[str, str]:
+    """The name of the function behind a program, and whose it is: "jax", "diffopt" or "user"."""
+    name, _, place = getattr(program, "jaxpr", program).debug_info.func_src_info.partition(" at ")
+    return name, next((owner for owner, root in _ROOTS.items() if place.startswith(root)), "user")
+
+
+def has_a_rule(equation: JaxprEqn) -> bool:
+    return name_of(equation).startswith(("custom_jvp", "custom_vjp"))
+
+
+def is_users_rule(equation: JaxprEqn) -> bool:
+    return has_a_rule(equation) and origin_of(programs_in(equation)[0])[1] == "user"
+
+
+def source_of(calls: Sequence[JaxprEqn]) -> str:
+    """The user's line behind an equation, given with the calls that it stands in."""
+    for equation in reversed(calls):
+        for frame in getattr(equation.source_info.traceback, "frames", ()):
+            if not frame.file_name.startswith(tuple(_ROOTS.values())):
+                return f"{Path(frame.file_name).name}:{frame.line_num}"
+            if frame.function_name.endswith("on_arrays"):  # beyond it is the call of the solve
+                break
+    return ""
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many operands are not scanned, and how many of those, the last, are carried.
+
+    What is scanned has one axis more outside the body. Versions of JAX count it differently.
+    """
+    body = equation.params["jaxpr"]
+    whole, carried = (
+        sum(name.aval.shape == inner.shape for name, inner in zip(names, types, strict=True))
+        for names, types in [(equation.invars, body.in_avals), (equation.outvars, body.out_avals)]
+    )
+    return whole, carried
 
 
 def equations(program: Any) -> list[JaxprEqn]:
@@ -55,41 +107,39 @@ def equations(program: Any) -> list[JaxprEqn]:
     return found
 
 
-def constants(program: Any) -> Iterator[Any]:
-    yield from getattr(program, "consts", ())
-    operands = [variable for equation in program.eqns for variable in equation.invars]
-    operands += getattr(program, "jaxpr", program).outvars
-    yield from (v.val for v in operands if isinstance(v, Literal))
-    for equation in program.eqns:
-        for inner in programs_in(equation):
-            yield from constants(inner)
-
-
 def largest_array(program: Any) -> int:
     """The most entries that any operation gives."""
     results = (variable.aval for equation in equations(program) for variable in equation.outvars)
     return max((getattr(result, "size", 0) for result in results), default=0)
 
 
-def interpret(program: Any, inputs: list[Any], apply: Callable[..., Any], constant: Any) -> Any:
-    """Run `apply(equation, inputs)` in order, on values of its own kind, which `constant` makes."""
-    jaxpr = program.jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(zip(jaxpr.constvars, map(constant, program.consts), strict=True))
+def interpret(program: Any, inputs: Any, apply: Callable[..., Any], constant: Any) -> list[Any]:
+    """Run `apply(equation, inputs)` for the equations that are needed, on values of its own kind,
+    which `constant(value, type)` makes."""
+    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
+    known |= {id(v): constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
 
     def read(name: Any) -> Any:
-        return constant(name.val) if isinstance(name, Literal) else known[name]
+        return known[id(name)] if id(name) in known else constant(name.val, name.aval)
 
-    for equation in jaxpr.eqns:
+    for equation in needed(jaxpr):
         outputs = apply(equation, [*map(read, equation.invars)])
-        known.update(zip(equation.outvars, outputs, strict=True))
+        for name, output in zip(equation.outvars, outputs, strict=True):
+            known.setdefault(id(name), output)
     return [*map(read, jaxpr.outvars)]
+
+
+def run(program: Any, inputs: Any, apply: Callable[..., Any] | None = None) -> list[Any]:
+    """In JAX."""
+    return interpret(program, inputs, apply or bind, lambda value, _: value)
 
 
 def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """The results of an equation's own operation."""
     primitive: Any = equation.primitive
-    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
 
 
@@ -102,8 +152,8 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
 
     def rewrite(node: Any) -> Any:
         if isinstance(node, Jaxpr):
-            return node.replace(eqns=[rewrite_equation(equation) for equation in _needed(node)])
-        if _is_program(node):
+            return node.replace(eqns=[rewrite_equation(equation) for equation in needed(node)])
+        if is_program(node):
             return node.replace(jaxpr=rewrite(node.jaxpr))
         if hasattr(node, "expand") and hasattr(node, "params"):  # an operation as an object
             node, params = copy.copy(node), {k: rewrite(v) for k, v in node.params.items()}
@@ -137,12 +187,13 @@ def substitute(function: Callable[..., Any], replacement: Replacement) -> Callab
     return rewritten
 
 
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+def needed(jaxpr: Any) -> list[JaxprEqn]:
     """The equations that lead to a result or have an effect."""
-    live, needed = {*map(id, jaxpr.outvars)}, []
+    given, needed = {*map(id, jaxpr.invars)}, []
+    live = {*map(id, jaxpr.outvars)} - given
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
+            live.update({*map(id, equation.invars)} - given)
             needed.append(equation)
     return needed[::-1]
 

@@ -1,25 +1,25 @@
-"""Python functions as traced programs, which are compiled once and hold no function of the user's.
+"""diffopt's own functions as traced programs, each of which is traced and compiled once.
 
 What a call is `given` may be any Python value. Its numbers and arrays are traced, and so are
-arguments of the compiled code. The rest is compiled in.
+arguments of the compiled code. The rest is compiled in, and is the key by which the program is
+found again. So a function of the user's must come as a `Closure`.
 """
 
 import dataclasses
 import functools
-import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from diffopt._base.control import as_data, is_array, is_traced
-from diffopt._tracing.cache import recall, remember
+from diffopt._base.control import is_array, is_traced
+from diffopt._tracing.cache import Recent, key_of, settings
 from diffopt._tracing.core import jaxpr_as_fun
-from diffopt._tracing.fingerprint import fingerprint
-from diffopt._tracing.jaxprs import constants, equations
+from diffopt._tracing.jaxprs import equations
 
 Found = TypeVar("Found")
+_built = Recent(192)
 
 
 class Rest(NamedTuple):
@@ -36,10 +36,10 @@ class Rest(NamedTuple):
         )
 
 
-def split(tree: Any) -> tuple[list[Any], Rest]:
+def split(tree: Any, is_number: Callable[[Any], bool] = is_array) -> tuple[list[Any], Rest]:
     leaves, structure = jax.tree.flatten(tree)
-    rest = Rest(structure, [None if is_array(leaf) else leaf for leaf in leaves])
-    return list(filter(is_array, leaves)), rest
+    rest = Rest(structure, [None if is_number(leaf) else leaf for leaf in leaves])
+    return list(filter(is_number, leaves)), rest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,28 +117,9 @@ def _self_contained(jaxpr: Any, kept: list[Any]) -> Callable[..., Any]:
     return run
 
 
-class _Lease:
-    """Only the cache holds this. Whatever is built on the codes is kept for as long as it lives."""
-
-    def __init__(self, codes: dict[str, Code]) -> None:
-        self.codes = _Codes(codes, weakref.ref(self))
-        self.digest: Any = None
-
-    def __call__(self) -> "_Codes":  # to the cache, what can be called owns an entry
-        return self.codes
-
-    def __reduce_ex__(self, _: Any) -> str:
-        return "known by its address"
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Codes:
     by_name: dict[str, Code]
-    lease: Callable[[], _Lease | None]
-
-    def __reduce__(self) -> Any:
-        # Without a lease, one that ends at once.
-        return tuple, (self.lease() or _Lease({}),)
 
 
 @jax.tree_util.register_dataclass
@@ -161,19 +142,18 @@ class Programs:
 
 
 def programs_of(build: Callable[..., dict[str, Program]], given: Any, *inputs: Any) -> Programs:
-    """The programs that `build(given, *inputs)` traces; it runs only if something has changed."""
+    """The programs that `build(given, *inputs)` traces; it runs only for what is new."""
     (numbers, rest), (leaves, structure) = split(given), jax.tree.flatten(inputs)
-    subject = build, tuple(rest), structure
-    key = _settings(), *map(jax.typeof, numbers + leaves)
-    lease = recall(subject, rest.constants, key)
-    if lease is not None:
-        return Programs(numbers, {}, lease())
+    types = map(jax.typeof, numbers + leaves)
+    key = build, settings(), rest.structure, key_of(rest.constants), structure, *types
+    if (codes := _built.get(key)) is not None:
+        return Programs(numbers, {}, codes)
     programs = build(given, *inputs)
     captured = {name: program.captured for name, program in programs.items() if program.captured}
-    lease = _Lease({name: program.code for name, program in programs.items()})
+    codes = _Codes({name: program.code for name, program in programs.items()})
     if not captured:
-        lease = remember(subject, rest.constants, key, lease, _are_the_same)
-    return Programs(numbers, captured, lease())
+        _built.put(key, codes)
+    return Programs(numbers, captured, codes)
 
 
 def programs_of_call(function: Callable[..., Any]) -> Callable[..., Programs]:
@@ -186,32 +166,6 @@ def programs_of_call(function: Callable[..., Any]) -> Callable[..., Programs]:
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.jit`, for arguments that may be or hold a user's functions."""
+    """As `jax.jit`, with all but the numbers in the arguments as static ones."""
     programs_for = programs_of_call(function)
     return functools.wraps(function)(lambda *given: programs_for(*given)("call"))
-
-
-@jax.tree_util.register_static
-class _Settings:
-    """JAX makes a new one of these whenever a setting that affects tracing has a new value."""
-
-
-_settings = jax.jit(lambda: _Settings())
-
-
-def _are_the_same(old: _Lease, new: _Lease) -> bool:
-    """Often only a counter or a log has changed, and comparing is far cheaper than compiling."""
-    codes = new().by_name.values()
-    if any(code.calls_back for code in codes):  # the lowered text does not say to where
-        return False
-    if [*map(_outline, old().by_name.values())] != [*map(_outline, codes)]:
-        return False
-    texts = [code.run.lower(*code.jaxpr.in_avals).as_text() for code in codes]
-    data = [np.asarray(as_data(c)) for code in codes for c in constants(code.jaxpr)]  # not in texts
-    found = fingerprint((texts, data, [tuple(code.results) for code in codes]))
-    new.digest = found and found.digest
-    return new.digest is not None and new.digest == old.digest
-
-
-def _outline(code: Code) -> Any:
-    return code.jaxpr.in_avals, [equation.primitive for equation in code.equations]

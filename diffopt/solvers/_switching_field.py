@@ -40,13 +40,15 @@ class SwitchingField(Solver):
     def init(self, problem: Problem, start: Point) -> Any:
         if problem.constraints is not None and problem.constraints(start.x)[1].size:
             raise ValueError("SwitchingField cannot take eq; leave out the solver argument")
-        return within_bounds(self.inner, problem).init(_field(problem), _switched(problem, start))
+        return within_bounds(self.inner, problem.bounds).init(
+            _field(problem), _switched(problem, start)
+        )
 
     def step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
-        return within_bounds(self.inner, problem).step(_field(problem), state)
+        return within_bounds(self.inner, problem.bounds).step(_field(problem), state)
 
     def _plain_step(self, problem: Problem, state: Any) -> tuple[Any, Report, jax.Array]:
-        return within_bounds(self.inner, problem)._plain_step(_field(problem), state)
+        return within_bounds(self.inner, problem.bounds)._plain_step(_field(problem), state)
 
 
 def _field(problem: Problem) -> Problem:

@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.minimax_set import set_c
 from diffopt import Status, load_checkpoint, minimize, problems, save_checkpoint, solvers
-from diffopt._optimality.kkt_matrix import SparseForm
 from diffopt._solve import choice, relay
 
 DATA = np.sin(np.arange(1.0, 31) ** 2)

@@ -82,7 +82,7 @@ def test_the_scale_and_origin_of_x_do_not_matter(unit, origin):
 
 def test_an_optimal_start_succeeds_at_once():
     result = minimize(rosenbrock, [1.0, 1.0])
-    assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 1, 5)
+    assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 1, 3)
     assert list(result.x) == [1, 1]
 
 
@@ -103,9 +103,18 @@ def test_an_optimal_start_on_a_kink_is_returned_unchanged():
     ],
 )
 def test_a_start_that_is_not_finite_stops_at_once_with_its_cause(fun, x0, cause):
-    result = minimize(fun, x0)
+    result = minimize(fun, x0, RAlgorithm() if "x0" not in cause else None)
     assert (result.status, bool(result.success), result.nit) == (Status.NON_FINITE, False, 0)
     assert cause in result.message
+
+
+@pytest.mark.parametrize(
+    "fun", [jnp.linalg.norm, lambda x: jnp.linalg.norm(x - 1) * jnp.linalg.norm(x - 1)]
+)
+def test_a_norm_that_is_read_needs_no_safe_form(fun):
+    for start in np.zeros(2), np.ones(2):
+        result = minimize(fun, start)
+        assert (result.certified, result.fun) == (True, 0)
 
 
 def test_the_safe_norm_mends_a_nan_gradient():
@@ -204,22 +213,31 @@ def test_each_member_of_a_batch_has_its_own_status():
     assert results.x[0] == pytest.approx(1)
 
 
-def test_a_hundred_solves_trace_and_compile_once(caplog):
+@pytest.mark.parametrize("solver", [None, RAlgorithm()], ids=repr)
+def test_many_solves_are_traced_each_time_and_compile_nothing_new(solver, caplog):
     traces = []
 
     def fun(x, centre, weight, kind):
         traces.append(kind)
         return jnp.asarray(weight, float) * jnp.sum(jnp.abs(x - centre))
 
-    minimize(fun, np.ones(2), args=(np.zeros(2), 1, "plain"), bounds=(-500.0, None))
+    for weight in 1, 2:
+        minimize(
+            fun, np.ones(2), solver, args=(np.zeros(2), weight, "plain"), bounds=(-500.0, None)
+        )
     with jax.log_compiles():
-        for k in range(1, 100):
+        for k in range(1, 20):
             args = (np.full(2, float(k)), k, "plain")
             result = minimize(
-                fun, np.full(2, -1.0 * k), args=args, bounds=(-500.0 - k, None), max_steps=900 + k
+                fun,
+                np.full(2, -1.0 * k),
+                solver,
+                args=args,
+                bounds=(-500.0 - k, None),
+                max_steps=900 + k,
             )
             assert_allclose(result.x, k, atol=1e-8)
-    assert traces == ["plain"]
+    assert traces == ["plain"] * 21
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
@@ -290,7 +308,7 @@ def test_a_result_prints_readably_and_can_be_pickled():
         "x: [1., 1.]",
         "certified: yes",
         "nit: 1",
-        "nfev: 5",
+        "nfev: 3",
         "solver: InteriorPoint()",
     ]
 
@@ -362,7 +380,10 @@ def test_a_new_solver_needs_only_init_and_step():
 )
 def test_the_default_solver_follows_the_size(size, name):
     assert (
-        jax.eval_shape(functools.partial(diffopt.minimize, jnp.sum), np.ones(size)).solver == name
+        jax.eval_shape(
+            functools.partial(diffopt.minimize, jnp.sum, grad=jnp.ones_like), np.ones(size)
+        ).solver
+        == name
     )
 
 

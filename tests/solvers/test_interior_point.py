@@ -175,43 +175,26 @@ def least_moduli(matrix, y):
     return scipy.optimize.linprog(cost, A_eq=equations, b_eq=y, bounds=bounds).x[:columns]
 
 
-@pytest.mark.parametrize(
-    ("rows", "has_callback"), [(20, False), (600, True)], ids=["dense", "sparse"]
-)
-@pytest.mark.slow
-def test_under_jit_and_vmap(rows, has_callback):
+@pytest.mark.parametrize("rows", [20, 600])
+def test_under_jit_and_vmap(rows):
     rng = np.random.default_rng(2)
     matrix, ys = rng.normal(size=(rows, 4)), rng.standard_t(2, (3, rows))
     solve = jax.jit(jax.vmap(lambda y: minimize(regression, np.zeros(4), SOLVER, args=(matrix, y))))
-    lowered = solve.lower(ys)
-    assert ("callback" in lowered.as_text()) == has_callback
-    results = lowered.compile()(ys)
+    results = solve(ys)
     assert results.certified.all()
     assert_allclose(results.x, [least_moduli(matrix, y) for y in ys], atol=1e-9)
-
-
-def test_float32_lowers_for_gpu_and_tpu():
-    with jax.enable_x64(False):
-        solve = jax.jit(
-            lambda a: minimize(lambda x: losses.l1(x) + jnp.sum((x - a) ** 2), a, SOLVER).x
-        )
-        a = jnp.array([2.0, 0.25])
-        assert (
-            "callback" not in jax.export.export(solve, platforms=["cuda", "tpu"])(a).mlir_module()
-        )
-        assert_allclose(solve(a), [1.5, 0], atol=1e-6)
 
 
 def test_what_it_cannot_take_is_refused_by_name():
     def in_a_loop(x):
         return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x) ** 2
 
-    with pytest.raises(TypeError, match="needs the second derivatives"):
+    with pytest.raises(TypeError, match="while has no jax.hessian"):
         minimize(in_a_loop, 3.0, SOLVER)
     with pytest.raises(ValueError, match="takes no grad"):
         minimize(jnp.abs, 3.0, SOLVER, grad=jnp.sign)
-    with pytest.raises(ValueError, match=r"no room for 50000 unknowns.*LBFGS"):
-        minimize(lambda x: jnp.sum(jnp.abs(jnp.cumsum(x))), np.ones(50_000), SOLVER)
+    with pytest.raises(ValueError, match="dense matrix of the program would have"):
+        minimize(lambda x: jnp.sum(jnp.abs(jnp.fft.rfft(x))), np.ones(50_000), SOLVER)
 
 
 def test_a_tiny_entry_in_a_norm_does_not_stop_the_certificate():

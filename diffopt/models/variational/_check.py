@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._base.inputs import explain_tracing_errors
+from diffopt._base.inputs import as_args, explain_tracing_errors
 from diffopt._base.linalg import dot
 from diffopt._base.options import require_count, require_function
 from diffopt._checking import check
@@ -56,7 +56,7 @@ def check_gradient(
     initial, expansion = jax.jit(lambda: _expanded(path, blank))()
     # The late terms of an expansion are mere rounding, so values at nodes are compared instead.
     values = dot(blank.constant(_basis.to_nodes(degree)), expansion)
-    problem = integrand, initial.reshape(-1, *shape), interval, *blank.args
+    problem = integrand, initial.reshape(-1, *shape), interval, *as_args(args)
     return check.check_gradient(
         lambda values: objective(values, *problem),
         values,

@@ -23,6 +23,7 @@ from jax import Array
 
 from diffopt._base.inputs import as_scalar, explain_tracing_errors
 from diffopt._base.linalg import dot, largest
+from diffopt._tracing.closure import Closure, closure
 from diffopt._tracing.tapes.playing import taped
 from diffopt.models.variational import _basis
 
@@ -35,8 +36,8 @@ _INITIAL_VALUE_WEIGHT = 1e3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Functional:
-    integrand: Callable[..., Any]
-    args: tuple[Any, ...]
+    integrand: Closure
+    """Of t and the derivatives."""
     interval: Array
     start: Array
     """Indexed [derivative, component], with 0 where the value is free; so is `end`."""
@@ -107,8 +108,7 @@ class Functional:
     def density(self, t: Array, scaled: Array) -> Array:
         """T F at one node."""
         derivatives = (scaled * self.units).reshape(-1, *self.shape)
-        with explain_tracing_errors("The integrand"):
-            value = self.integrand(t, *derivatives, *self.args)
+        value = self.integrand(t, derivatives)
         hint = "It gets one time; sum over the components of x, as with jnp.sum(v**2)."
         return self.length * as_scalar(value, "The integrand", hint).astype(scaled.dtype)
 
@@ -159,9 +159,16 @@ def misses(unknowns: Array, functional: Functional) -> Array:
     return (reached - wanted) / functional.constant(lengths)
 
 
-@taped
 def starting_unknowns(functional: Functional, guess: Callable[[Array], Any] | None) -> Array:
     """Those of the guess; without one, of the admissible path whose z is shortest."""
+    with explain_tracing_errors("guess"):
+        t = jax.ShapeDtypeStruct((), functional.start.dtype)
+        path = None if guess is None else closure(lambda guess, t: jnp.asarray(guess(t)), guess, t)
+    return _starting_unknowns(functional, path)
+
+
+@taped
+def _starting_unknowns(functional: Functional, guess: Closure | None) -> Array:
     if guess is not None:
         return coefficients_of(guess, functional, "guess").ravel()[functional.unknown_entries]
     ease = np.where(functional.unknown_entries < functional.start.size, _INITIAL_VALUE_WEIGHT, 1)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._base.inputs import explain_tracing_errors
 from diffopt._base.linalg import dot
 from diffopt._tracing.program import compiled
 from diffopt.models.variational import _basis
@@ -62,8 +61,7 @@ def _slopes(functional: Functional, times: Array, derivatives: Array) -> Array:
     shape, count = functional.shape, functional.order + 1
 
     def at(t: Array, jet: Array) -> Array:
-        with explain_tracing_errors("partials"):
-            given = functional.integrand(t, *jet.reshape(-1, *shape), *functional.args)
+        given = functional.integrand(t, jet.reshape(-1, *shape))
         if not isinstance(given, tuple | list) or len(given) != count:
             raise ValueError(f"partials must return a tuple of {count}: by x, by x', and so on")
         return jnp.stack([jnp.broadcast_to(jnp.asarray(p, t.dtype), shape).ravel() for p in given])

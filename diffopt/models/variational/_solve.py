@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffopt._base.control import is_staging, is_traced
+from diffopt._base.inputs import as_args
 from diffopt._base.linalg import dot, epsilon, largest
 from diffopt._base.options import require_function, require_range
 from diffopt._base.tolerances import LOCATED
@@ -108,19 +109,23 @@ def solve(
         return functional_of(integrand, start, end, interval, args, degree)
 
     def in_pieces() -> PiecewiseSolution:
-        functional = stated(_PIECE_DEGREE if degree is None else degree)
-        if is_traced((functional, integrals, guess)) or is_staging():
+        whole, own = stated(_DEGREES[0]), _PIECE_DEGREE if degree is None else degree
+        if is_traced((whole, integrals, guess)) or is_staging():
             raise TypeError(
                 "With integrals, ineq or free_time, variational.solve chooses pieces as it goes; "
                 "call it outside jit, vmap and grad"
             )
-        dtype, whole = functional.start.dtype, stated(_DEGREES[0])
-        first = _as_pieces(whole, starting_unknowns(whole, guess), functional.degree)
+        dtype, first = whole.start.dtype, _as_one_piece(whole, starting_unknowns(whole, guess))
         with jax.enable_x64(True):  # the narrowest pieces need it
-            problem = problem_of(_in_float64(functional), integrals, ineq, free_time)
+            given = _in_float64((start, end, interval, as_args(args)))
+            problem = problem_of(
+                functional_of(integrand, *given, own), given[-1], integrals, ineq, free_time
+            )
             chosen = tol or float(np.finfo(dtype).eps) ** LOCATED
             search = Refinement(problem, solver or InteriorPoint(), chosen, options)
-            return search.solve(first, dtype)
+            return search.solve(
+                projected(first.at, padded(first.knots, COUNTS[0]), first.length, own), dtype
+            )
 
     if not (isinstance(integrals, tuple | list) and not integrals) or ineq is not None or free_time:
         return in_pieces()
@@ -141,21 +146,20 @@ def _may_need_pieces(solution: Solution) -> bool:
     return bool(solution.under_resolved or not is_extremal)
 
 
-def _as_pieces(functional: Functional, unknowns: Array, degree: int) -> Pieces:
+def _as_one_piece(functional: Functional, unknowns: Array) -> Pieces:
     units = np.asarray(functional.units, float)
     terms = np.minimum(np.arange(functional.order + functional.degree + 1), functional.order)
     coefficients = np.asarray(functional.coefficients(unknowns), float) * units[terms]
     ends = np.array([0.0, 1.0])
-    whole = Pieces(ends, coefficients[None], float(functional.length), functional.order)
-    return projected(whole.at, padded(ends, COUNTS[0]), whole.length, degree)
+    return Pieces(ends, coefficients[None], float(functional.length), functional.order)
 
 
-def _in_float64(functional: Functional) -> Functional:
+def _in_float64(tree: Any) -> Any:
     def widened(leaf: Any) -> Any:
         is_real = isinstance(leaf, np.ndarray | Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return np.asarray(leaf, float) if is_real else leaf
 
-    return jax.tree.map(widened, functional)
+    return jax.tree.map(widened, tree)
 
 
 def _as_polynomial(
@@ -172,7 +176,7 @@ def _as_polynomial(
             result = _descend(functional, first, solver, method, options)
             # The history stays out of compiled code, where each length would need a compilation.
             bare = dataclasses.replace(
-                result, history=None, solver="", checkpoint=None, _proof=None
+                result, history=None, solver="", checkpoint=None, _proof=None, _doubt=None
             )
             solution, first = _conclude(functional, bare, first, tol or epsilon(first) ** LOCATED)
             if is_traced(solution) or not solution._has_lower_neighbour:

@@ -9,8 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffopt._base.control import is_traced
-from diffopt._base.inputs import as_args, warn_if_precision_is_lost, working_dtype
+from diffopt._base.inputs import (
+    as_args,
+    explain_tracing_errors,
+    warn_if_precision_is_lost,
+    working_dtype,
+)
 from diffopt._base.options import require_count, require_function
+from diffopt._tracing.closure import Closure, closure
 from diffopt.models.variational._functional import Functional
 from diffopt.models.variational._transcription import Problem
 
@@ -46,8 +52,7 @@ def functional_of(
     values = xp.stack([xp.broadcast_to(value, shape).ravel() for value, _ in entries])
     free = np.stack([np.broadcast_to(is_free, shape).ravel() for _, is_free in entries])
     return Functional(
-        integrand,
-        args,
+        _at_one_time("The integrand", integrand, args, (order + 1, *shape), dtype),
         _as_interval(interval, dtype),
         values[:order],
         values[order:],
@@ -58,11 +63,20 @@ def functional_of(
     )
 
 
-def problem_of(functional: Functional, integrals: Any, ineq: Any, free_time: bool) -> Problem:
+def _at_one_time(name: str, function: Any, args: Any, shape: Any, dtype: Any) -> Closure:
+    """As a function of t and of one array of the derivatives."""
+    types = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(shape, dtype)
+    with explain_tracing_errors(name):
+        return closure(lambda given, t, jet: given[0](t, *jet, *given[1]), (function, args), *types)
+
+
+def problem_of(
+    functional: Functional, args: tuple[Any, ...], integrals: Any, ineq: Any, free_time: bool
+) -> Problem:
     is_list = isinstance(integrals, tuple | list)
     if not is_list or not all(isinstance(p, tuple | list) and len(p) == 2 for p in integrals):
         raise TypeError(f"integrals must be a list of pairs (integrand, value), not {integrals!r}")
-    counts = functional.order, len(functional.args)
+    counts = functional.order, len(args)
     for integrand, _ in integrals:
         _require_signature(integrand, *counts, "integrand of an integral constraint")
     if ineq is not None:
@@ -72,7 +86,9 @@ def problem_of(functional: Functional, integrals: Any, ineq: Any, free_time: boo
         raise ValueError(
             f"Each value in integrals must be one finite number, but they are {values}"
         )
-    integrands = tuple(integrand for integrand, _ in integrals)
+    form = args, (functional.order + 1, *functional.shape), functional.start.dtype
+    integrands = tuple(_at_one_time("An integrand", integrand, *form) for integrand, _ in integrals)
+    ineq = None if ineq is None else _at_one_time("ineq", ineq, *form)
     wanted = jnp.asarray(values, float)
     return Problem(functional, integrands, wanted, 0 * wanted, ineq, bool(free_time))
 

@@ -15,52 +15,41 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from diffopt._base.inputs import as_scalar, explain_tracing_errors
+from diffopt._base.inputs import as_scalar
 from diffopt._problem.result import Result
 from diffopt._solve.minimize import minimize
-from diffopt._tracing.jaxprs import substitute
+from diffopt._tracing.closure import Closure
 from diffopt.models.variational import _basis
 from diffopt.models.variational._functional import Functional
 from diffopt.models.variational._pieces import Pieces, applied
 from diffopt.solvers._parts.solver import Solver
 
-Function = Callable[..., Any]
-
 _ORIGIN = 3.0
 """The unknown of a coefficient that is 0. Solvers judge each unknown by its own size."""
-
-# `InteriorPoint` takes sqrt(1 + v^2) for a norm, and its barrier would swamp the narrowest pieces.
-# It leaves a function with a rule of its own alone.
-_root = jax.custom_jvp(lambda square: jnp.sqrt(square))
-_root.defjvps(lambda change, root, _: change / (2 * root))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
     functional: Functional
-    side_integrands: tuple[Function, ...]
+    side_integrands: tuple[Closure, ...]
     side_values: Array
     side_multipliers: Array
     """Estimates. A solver's own start at 0, which hides the curvature of Dido's problem."""
-    ineq: Function | None
+    ineq: Closure | None
     free_time: bool = dataclasses.field(metadata={"static": True})
 
     def integrands(self, t: Array, jet: Array) -> Array:
         """F, and then the integrand of each integral constraint, at one time."""
         hint = "It gets one time; sum over the components of x, as with jnp.sum(v**2)."
         functions = self.functional.integrand, *self.side_integrands
-        values = [self._call(function, "An integrand", t, jet) for function in functions]
+        values = [function(t, jet.reshape(-1, *self.functional.shape)) for function in functions]
         return jnp.stack([as_scalar(v, "An integrand", hint).astype(jet.dtype) for v in values])
 
     def limits(self, t: Array, jet: Array) -> Array:
-        values = [] if self.ineq is None else self._call(self.ineq, "ineq", t, jet)
+        values = [] if self.ineq is None else self.ineq(t, jet.reshape(-1, *self.functional.shape))
         entries = [jnp.ravel(leaf).astype(jet.dtype) for leaf in jax.tree.leaves(values)]
         return jnp.concatenate([jnp.zeros(0, jet.dtype), *entries])
-
-    def _call(self, function: Function, name: str, t: Array, jet: Array) -> Any:
-        with explain_tracing_errors(name):
-            return function(t, *jet.reshape(-1, *self.functional.shape), *self.functional.args)
 
 
 class Mesh(NamedTuple):
@@ -138,8 +127,7 @@ def _sampled(function: Any, unknowns: Any, problem: Problem, mesh: Mesh) -> tupl
     nodes, weights, table = rule(functional.order, functional.degree, len(coefficients))
     durations = length * jnp.diff(mesh.knots)
     times = functional.interval[0] + length * mesh.knots[:-1, None] + durations[:, None] * nodes
-    smooth = substitute(function, lambda primitive, _: _root if primitive == "sqrt" else None)
-    values = at_all_nodes(smooth, times, applied(table, durations, coefficients))
+    values = at_all_nodes(function, times, applied(table, durations, coefficients))
     return values, durations[:, None] * weights
 
 

@@ -21,8 +21,8 @@ from diffopt.solvers._parts.solver import Report, Solver
 _WEIGHT_FLOOR = 1e-2
 
 
-def within_bounds(solver: Solver, problem: Problem) -> Solver:
-    return solver if problem.bounds is None or solver.handles_bounds else _Projection(solver)
+def within_bounds(solver: Solver, bounds: Any) -> Solver:
+    return solver if bounds is None or solver.handles_bounds else _Projection(solver)
 
 
 class _State(NamedTuple):

@@ -45,6 +45,8 @@ class Solver(abc.ABC):
     """Chooses how they are folded in: by `ExactPenalty` if true, else by `InteriorLagrangian`."""
     _follows_fields: ClassVar[bool] = False
     """Whether the method can go on from a point whose value is inf but whose `grad` is finite."""
+    _is_known_by_fields = True
+    """Compiled code is reused for a solver of the same class with equal fields."""
     _certifies: ClassVar[bool] = False
     _takes_few_steps: ClassVar[bool] = False
     """Tens, as a rule, so that compiling a small step would not pay."""

@@ -117,7 +117,7 @@ class StagedSolver(Solver):
         return 10 * self.inner.default_max_steps(size)
 
     def init(self, problem: Problem, start: Point) -> Any:
-        inner = within_bounds(self.inner, problem)
+        inner = within_bounds(self.inner, problem.bounds)
         if not original_of(start).multipliers.size:
             return inner.init(problem, start)
         no, zero = jnp.asarray(False), jnp.asarray(0, int)
@@ -130,7 +130,7 @@ class StagedSolver(Solver):
         return _State(state, stage, zero, point, point, start.x)
 
     def step(self, problem: Problem, state: Any) -> tuple[Any, Report]:
-        inner = within_bounds(self.inner, problem)
+        inner = within_bounds(self.inner, problem.bounds)
         if type(state) is not _State:
             return inner.step(problem, state)
         taken = inner.step(self._subproblem(problem, state.stage), state.inner)
@@ -150,7 +150,7 @@ class StagedSolver(Solver):
         )
 
     def _plain_step(self, problem: Problem, state: Any) -> tuple[Any, Report, Array]:
-        inner = within_bounds(self.inner, problem)
+        inner = within_bounds(self.inner, problem.bounds)
         if type(state) is not _State:
             return inner._plain_step(problem, state)
         subproblem = self._subproblem(problem, state.stage)
@@ -251,7 +251,9 @@ class StagedSolver(Solver):
             ((retries > _MAX_RETRIES) | (stage.number >= _MAX_STAGES), Status.STALLED),
         )
         start = self._merit(problem, following, point)
-        inner = within_bounds(self.inner, problem).init(self._subproblem(problem, following), start)
+        inner = within_bounds(self.inner, problem.bounds).init(
+            self._subproblem(problem, following), start
+        )
         restarted = _State(
             inner, following, jnp.zeros_like(state.steps), start, state.best, state.start
         )

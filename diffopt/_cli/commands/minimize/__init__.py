@@ -20,6 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--maximize", action="store_true", help="find a maximum instead")
     parser.add_argument("--solver", choices=SOLVER_NAMES, help="default: chosen for the problem")
     parser.add_argument(
+        "--explain",
+        action="store_true",
+        help="tell what is read and which solver runs; solve nothing",
+    )
+    parser.add_argument(
         "--checkpoint",
         type=Path,
         metavar="FILE",

@@ -1,6 +1,7 @@
 """What `diffopt minimize` does."""
 
 import argparse
+import dataclasses
 import sys
 from pathlib import Path
 
@@ -10,9 +11,13 @@ from diffopt._cli.outcome import Exit, Outcome
 from diffopt._cli.solve_report import in_command_terms, record_of_solve
 from diffopt._files.output import require_writable, write_figure
 from diffopt._solve.compare import solver_named
+from diffopt._solve.explain import explained
+from diffopt._solve.minimize import prepare
 
 
 def run(options: argparse.Namespace) -> Outcome:
+    if options.explain:
+        return _explain(options)
     saved: Path | None = options.checkpoint
     if saved is not None:
         require_writable(saved)
@@ -37,3 +42,10 @@ def run(options: argparse.Namespace) -> Outcome:
         write_figure(options.plot, diffopt.plots.convergence(result))
     code = Exit.INTERRUPTED if result.status == diffopt.Status.INTERRUPTED else Exit.of(result)
     return Outcome("\n".join(lines), record_of_solve(result), code)
+
+
+def _explain(options: argparse.Namespace) -> Outcome:
+    solver, sign = options.solver and solver_named(options.solver), -1 if options.maximize else 1
+    with user_file.opened(options) as file:
+        found = explained(prepare(file.fun, file.x0, solver, sign=sign, **file.solve_options()))
+    return Outcome(str(found), dataclasses.asdict(found))

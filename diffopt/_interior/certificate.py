@@ -1,0 +1,150 @@
+"""The test of first-order optimality: the KKT equations of the lifted problem, to rounding.
+
+Each equation is held against the sizes of its own terms, so the test is the same in any units of
+the objective, of each constraint and of each unknown.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffopt._interior.cones import Cones
+from diffopt._interior.settings import EPS, positive_or
+from diffopt._lifted.lifted import Expansion, Lifted, Point
+from diffopt._lifted.patterns import Vector
+
+COARSE = EPS**0.25
+"""A relative difference above this is real, whatever the conditioning."""
+_ROUNDINGS = 30
+_NOISE = 100
+"""In resolutions."""
+
+
+class Floors(NamedTuple):
+    """What is as good as 0, for a solution that has no size of its own to go by."""
+
+    guesses: Vector
+    """For each unknown, its size as the start suggests it."""
+    extents: Vector
+    """The largest that it has been. A start at 0 suggests nothing, so this corrects the guess."""
+    value: Vector
+
+    @property
+    def sizes(self) -> Vector:
+        return np.where(self.extents > 0, np.minimum(self.guesses, self.extents), self.guesses)
+
+
+class Scales(NamedTuple):
+    """The sizes of the terms of the KKT equations at a point."""
+
+    units: Vector
+    """The size of each unknown."""
+    ranges: Vector
+    """How far each may go. One that passes near 0 must not be held there."""
+    slopes: Vector
+    """For each unknown, the sum of the sizes of the terms of the Lagrangian's gradient."""
+    curvatures: Vector
+    """How much that changes, at most, if every unknown changes by its unit."""
+    spans: Vector
+    """Likewise for each row."""
+    resolution: Vector
+    """The least change of the value that counts."""
+    terms: Vector
+    """The sum of the sizes of all that is rounded on the way to the value."""
+
+    @classmethod
+    def of(
+        cls, lifted: Lifted, point: Point, expansion: Expansion, floors: Floors, tolerance: float
+    ) -> "Scales":
+        problem, sizes, least = lifted.problem, abs(point.z), floors.sizes
+        units, columns = np.maximum(sizes, COARSE * least), abs(point.values.columns)
+        if not np.isfinite(columns.sum()):  # in a branch that is not taken
+            columns[~np.isfinite(columns)] = 0
+        curvatures = lifted.hessian_times(abs(expansion.curvatures), units, lifted.curved.sizes)
+        rounding = abs(point.fun) + problem.owners.dot(expansion.adjoints.sizes, columns)
+        columns[: problem.lower.size + problem.data.size] = 0
+        terms = problem.owners.dot(abs(problem.weights), columns)
+        resolution = tolerance * (terms + tolerance * lifted.of_z.dot(curvatures, sizes**2 / units))
+        resolution += _ROUNDINGS * problem.graph.precision * rounding + floors.value
+        spans = lifted.jacobian.times(units, lifted.jacobian.sizes)
+        slopes = expansion.adjoints.sizes[lifted.columns]
+        return cls(units, np.maximum(sizes, least), slopes, curvatures, spans, resolution, rounding)
+
+    @property
+    def noise(self) -> Vector:
+        """Values that differ by no more than this may be the same."""
+        return _NOISE * self.resolution
+
+    @property
+    def least_gap(self) -> Vector:
+        """There is no use in aiming below this."""
+        return self.resolution / 10
+
+
+def allowed_violations(spans: Vector, precision: float) -> Vector:
+    """Some 1e-10 of a row's terms, but at most 2e-8 unless their rounding is more."""
+    share = precision**0.625
+    return np.clip(100 * share, precision**0.8 * spans, share * spans)
+
+
+class Errors(NamedTuple):
+    """How far a point is from the KKT equations, in multiples of what the test allows."""
+
+    equations: Vector
+    """The worst entry of the Lagrangian's gradient, or the worst constraint."""
+    gap: Vector
+    """The duality gap."""
+    allowed: Vector
+    """For each entry of the gradient."""
+
+    @classmethod
+    def of(
+        cls,
+        point: Point,
+        residual: Vector,
+        cones: Cones,
+        scales: Scales,
+        floors: Floors,
+        tolerance: float,
+    ) -> "Errors":
+        lifted, gap = cones.lifted, cones.gap / scales.resolution
+        allowed = tolerance * (scales.slopes + scales.curvatures)
+        floor = lifted.of_z.spread(floors.value) / scales.units
+        allowed += floor + np.sqrt(floor * scales.curvatures)
+        if (gap <= _NOISE).any():
+            allowed += lifted.jacobian.transposed_times(
+                _unbalanced(cones, scales), lifted.jacobian.sizes
+            )
+        equations = lifted.of_z.max(abs(residual) / allowed)
+        if (rows := lifted.loose_rows).size:
+            room = positive_or(
+                allowed_violations(scales.spans[rows], lifted.problem.graph.precision), EPS**2
+            )
+            broken = lifted.of_rows[rows].max(abs(point.rows[rows] + point.slack[rows]) / room)
+            equations = np.maximum(equations, broken)
+        return cls(equations, gap, allowed)
+
+    @property
+    def worst(self) -> Vector:
+        return np.maximum(self.equations, self.gap)
+
+    def are_final(self, least_before: Vector) -> Vector:
+        """Whether the test is passed. Once errors stop falling, a gap within noise will do."""
+        widest = np.where(self.worst < least_before / 2, 1, _NOISE)
+        return (self.equations <= 1) & (self.gap <= widest)
+
+
+def _unbalanced(cones: Cones, scales: Scales) -> Vector:
+    """The part of each multiplier that nothing need balance: where the objective is flat, the last
+    push of a row that is idle; and in a norm's cone the rounding of its head."""
+    lifted, pushes = cones.lifted, abs(cones.multipliers)
+    is_idle = pushes * scales.spans <= EPS**0.5 * lifted.of_rows.spread(scales.resolution)
+    is_idle[lifted.linear] = (cones.slack > COARSE * scales.spans)[lifted.linear]
+    head, tail = cones.parts(cones.slack)
+    is_idle[lifted.heads] = (
+        head - np.sqrt(lifted.cones.dot(tail, tail)) > COARSE * scales.spans[lifted.heads]
+    )
+    is_idle[lifted.tails] = lifted.cones.spread(is_idle[lifted.heads])
+    parts = pushes * is_idle
+    parts[lifted.tails] += 8 * EPS * lifted.cones.spread(pushes[lifted.heads])
+    return parts

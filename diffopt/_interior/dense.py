@@ -1,0 +1,160 @@
+"""Cholesky's factorisation of a dense matrix for each member, by BLAS and LAPACK.
+
+A Gram matrix has the square of the condition of its rows. Where its factor shows that half the
+digits are gone, the rows are taken to the basis that the factor gives, in which they are nearly
+orthogonal, and their matrix is formed and factored again (Fukaya and others, 2020).
+"""
+
+import functools
+
+import numpy as np
+from scipy.linalg import lapack
+
+from diffopt._interior.gram import Terms
+from diffopt._interior.settings import EPS, positive_or
+from diffopt._lifted.patterns import MAX_ENTRIES, Groups, Vector
+
+_BLAS_GAIN = 200
+"""A multiplication with indices takes as long as this many in a product of matrices."""
+_FLOPS = 4e10
+_SOUND_PIVOT = 1e-9
+_PASSES = 3
+
+
+def dense_seconds(terms: Terms, members: Groups) -> float:
+    size = float(members.sizes.max())
+    if members.count * size**2 > MAX_ENTRIES:
+        return np.inf
+    products = np.minimum(terms.products * _BLAS_GAIN, size**2).sum()
+    return (2 * products + members.count * size**2 * (size + _BLAS_GAIN)) / _FLOPS
+
+
+class _Stack:
+    """Some terms as dense arrays [member, term, unknown]."""
+
+    def __init__(self, terms: Terms, chosen: Vector, members: Groups, places: Vector) -> None:
+        self._terms, self._chosen = (terms := terms.only(chosen)), chosen
+        firsts = terms.rows.columns[terms.rows.starts[terms.left]]
+        owners, size = members[firsts], members.sizes.max()
+        self.shape = members.count, owners.sizes.max(), size
+        self._slots, self._sides = owners.index * self.shape[1] + owners.places(), []
+        for side in [terms.left, terms.right][: 1 + (terms.left != terms.right).any()]:
+            of_entries, numbers = terms.entries(side)
+            self._sides.append(
+                (self._slots[of_entries] * size + places[terms.rows.columns[numbers]], numbers)
+            )
+        self._numbers = self._weights = self._gram = np.empty(0)
+
+    def rows(self) -> list[np.ndarray]:
+        if self._numbers is not self._terms.rows.numbers:
+            self._numbers, self._rows = self._terms.rows.numbers, []
+            for slots, numbers in self._sides:
+                self._rows.append(np.zeros(self.shape))
+                self._rows[-1].ravel()[slots] = self._numbers[numbers]
+        return self._rows
+
+    def gram(self, weights: Vector, basis: np.ndarray | None = None) -> np.ndarray:
+        """The last one is kept, since that of a sum of squares never changes."""
+        weights = weights[self._chosen]
+        is_known = self._numbers is self._terms.rows.numbers and np.array_equal(
+            weights, self._weights
+        )
+        if not is_known or basis is not None:
+            sides = [rows if basis is None else rows @ basis for rows in self.rows()]
+            (spread := np.zeros((*self.shape[:2], 1))).ravel()[self._slots] = weights
+            self._weights, self._gram = weights, (sides[0] * spread).swapaxes(1, 2) @ sides[-1]
+        return self._gram
+
+
+class DenseFactors:
+    least_diagonal = 0.0
+
+    def __init__(self, terms: Terms, members: Groups) -> None:
+        self.members, self._terms, self._places = members, terms, members.places()
+        self.seconds, size = dense_seconds(terms, members), members.sizes.max()
+        self._shape, self._slots = (members.count, size), members.index * size + self._places
+        is_wide = terms.products * _BLAS_GAIN > size**2
+        self._wide = _Stack(terms, np.flatnonzero(is_wide), members, self._places)
+        narrow = np.flatnonzero(~is_wide)
+        of_pairs, left, right = terms.only(narrow).pairs()
+        columns = terms.rows.columns
+        self._pairs = narrow[of_pairs], left, right
+        self._targets = self._slots[columns[left]] * size + self._places[columns[right]]
+
+    def resolution(self, counts: Vector) -> Vector:
+        return np.array(1e-12)
+
+    @functools.cached_property
+    def _whole(self) -> _Stack | None:
+        chosen = np.flatnonzero(self._terms.products)
+        if chosen.size * self._shape[1] > MAX_ENTRIES:
+            return None
+        return _Stack(self._terms, chosen, self.members, self._places)
+
+    def _padded(self, vector: Vector, filling: float) -> np.ndarray:
+        if self.members.count == 1:
+            return vector[None]
+        (rows := np.full(self._shape, filling, float)).ravel()[self._slots] = vector
+        return rows
+
+    def factor(self, weights: Vector, diagonal: Vector, wanted: Vector) -> Vector:
+        matrix, numbers = self._wide.gram(weights).copy(), self._terms.rows.numbers
+        terms, left, right = self._pairs
+        np.add.at(matrix.ravel(), self._targets, weights[terms] * numbers[left] * numbers[right])
+        added = self._padded(diagonal, 1)
+        _diagonal(matrix)[:] += added
+        basis, is_definite, is_sound = _whitening(matrix, wanted)
+        for _ in range(_PASSES - 1):
+            if not (again := is_definite & ~is_sound & wanted).any() or self._whole is None:
+                break
+            matrix = (
+                self._whole.gram(weights, basis) + (basis.swapaxes(1, 2) * added[:, None]) @ basis
+            )
+            change, holds, is_sound = _whitening(matrix, again)
+            basis = np.where(again[:, None, None], basis @ change, basis)
+            is_definite &= holds
+        self._basis = basis
+        return is_definite
+
+    def solve(self, right: Vector) -> Vector:
+        whitened = self._padded(right, 0)[:, None] @ self._basis
+        solution = (self._basis @ whitened.swapaxes(1, 2)).ravel()
+        return solution if self.members.count == 1 else solution[self._slots]
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return matrices.reshape(len(matrices), -1)[:, :: matrices.shape[1] + 1]
+
+
+def _whitening(matrices: np.ndarray, wanted: Vector) -> tuple[np.ndarray, Vector, Vector]:
+    """T such that T' K T is the identity; whether there is one; and whether it is accurate."""
+    size, scale = matrices.shape[1], positive_or(_diagonal(matrices), 1) ** -0.5
+    matrices *= scale[:, None]
+    matrices *= scale[:, :, None]
+    _diagonal(matrices)[:] += 2 * (size + 10) * EPS
+    if not wanted.all():
+        matrices[~wanted] = np.eye(size)
+    inverses = _inverse_factors(matrices)
+    least_pivots = abs(_diagonal(inverses)).max(axis=1, initial=0) ** -2
+    return (
+        inverses.swapaxes(1, 2) * scale[:, :, None],
+        least_pivots > 0,
+        least_pivots > _SOUND_PIVOT,
+    )
+
+
+def _inverse_factors(matrices: np.ndarray) -> np.ndarray:
+    """The inverse of each lower factor; NaN where there is none."""
+    if len(matrices) == 1 and matrices.size:
+        upper, fault = lapack.dpotrf(matrices[0].T, overwrite_a=True)
+        return (
+            np.full_like(matrices, np.nan)
+            if fault
+            else lapack.dtrtri(upper, overwrite_c=True)[0].T[None]
+        )
+    try:
+        return np.linalg.inv(np.linalg.cholesky(matrices))
+    except np.linalg.LinAlgError:  # it does not say for which
+        return np.concatenate(
+            [*map(_inverse_factors, np.array_split(matrices, min(len(matrices), 16)))]
+        )

@@ -1,0 +1,156 @@
+"""Primal-dual Newton directions for the lifted problem (Nocedal and Wright, chapter 19)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffopt._interior.certificate import COARSE, Errors, Floors, Scales
+from diffopt._interior.cones import Cones
+from diffopt._interior.kkt import KKTSystem
+from diffopt._interior.settings import EPS, positive_or
+from diffopt._lifted.lifted import Point
+from diffopt._lifted.patterns import Vector
+
+_SHIFT_GROWTH = 8
+_MAX_SHIFT = 1e3
+"""A shift of 1 makes the Hessian diagonally dominant, so only NaN gets this far."""
+_POOR_STEP = 0.1
+_FAIR_STEP = 0.3
+_ROOM_WHEN_BLOCKED = 0.05
+_MAX_RISE = 10
+"""Of the barrier, in one step."""
+_REFINEMENTS = 5
+_ACCURACY = 1e-2
+"""Of a direction, as a share of what it is to put right."""
+
+
+class Direction(NamedTuple):
+    z: Vector
+    slack: Vector
+    multipliers: Vector
+
+
+class Newton:
+    """The KKT equations at one iterate: how well they hold, and the steps that they give."""
+
+    def __init__(
+        self, system: KKTSystem, point: Point, multipliers: Vector, floors: Floors, tolerance: float
+    ) -> None:
+        self.system, self.lifted, self.point = system, (lifted := system.lifted), point
+        self.cones, expansion = (
+            Cones(lifted, point.slack, multipliers),
+            lifted.expansion(point, multipliers),
+        )
+        self.residual, self.curvatures = expansion.residual, expansion.curvatures
+        self.adjoints = expansion.adjoints.columns
+        self.scales = Scales.of(lifted, point, expansion, floors, tolerance)
+        self.errors = Errors.of(point, self.residual, self.cones, self.scales, floors, tolerance)
+        self.infeasibility = point.rows + point.slack
+        self.degree = lifted.degree
+
+    def factor(self, damping: Vector, last_shift: Vector, wanted: Vector) -> Vector:
+        """Returns the multiple of its own row sums that made the Hessian positive definite."""
+        scales, spread = self.scales, self.lifted.of_z.spread
+        slopes, curvatures = scales.slopes / scales.ranges, scales.curvatures / scales.units
+        self.stiffness = stiffness = positive_or(slopes + curvatures, 1)
+        # Along a flat floor, the rounding of the gradient must not move an unknown by its range.
+        tether = positive_or(200 * EPS * slopes + 16 * EPS * curvatures, 1)
+        self.system.prepare(self.curvatures, self.cones.compliance, stiffness)
+        shift, first = np.zeros(damping.size), np.maximum(last_shift / 3, EPS**0.5)
+        while True:
+            added = tether + spread(shift + damping) * stiffness
+            is_definite = self.system.factor(added, wanted)
+            if not (needs_more := wanted & ~is_definite & (shift < _MAX_SHIFT)).any():
+                return shift
+            shift = np.where(needs_more, np.where(shift == 0, first, _SHIFT_GROWTH * shift), shift)
+
+    def toward(self, centring: Vector, refines: Vector | None) -> Direction:
+        """It is refined for these members."""
+        a, b, lifted = -self.residual, -(self.infeasibility + centring), self.lifted
+        if refines is None:
+            z, multipliers = self.system.solve(a, b)
+        else:
+            worst, spans = np.where(refines, self.errors.worst, 1e100), self.scales.spans
+            of_a = self.errors.allowed * lifted.of_z.spread(np.maximum(_ACCURACY * worst, 0.1))
+            of_b = _ACCURACY * (abs(b) + abs(self.point.slack)) + spans * lifted.of_rows.spread(
+                EPS * (4 + _ACCURACY * worst)
+            )
+            z, multipliers, self.inexact = self.system.refined(
+                a, b, of_a, positive_or(of_b, 1), _REFINEMENTS
+            )
+        return Direction(z, centring - self.cones.yielded(multipliers), multipliers)
+
+    def predictor(self, refines: Vector | None = None) -> Direction:
+        """To the solution itself, with no barrier."""
+        return self.toward(-self.point.slack, refines)
+
+    def last_step(self, predictor: Direction, wanted: Vector) -> Direction:
+        if not self.lifted.cones.count:
+            return predictor
+        centring = self.cones.straighten()
+        self.system.prepare(self.curvatures, self.cones.compliance, self.stiffness)
+        self.system.factor(self.system.diagonal, wanted)
+        return self.toward(centring, wanted)
+
+    def barrier(self, predictor: Direction) -> Vector:
+        """Mehrotra's choice. Steps jam at the boundary if it is too small, so it rises when the
+        predictor does, and stays near what the curvature is worth."""
+        lifted, gap, (primal, dual) = (
+            self.lifted,
+            self.cones.gap,
+            1 / np.maximum(self._rates(predictor), 1),
+        )
+        slack = self.point.slack + lifted.of_rows.spread(primal) * predictor.slack
+        multipliers = self.cones.multipliers + lifted.of_rows.spread(dual) * predictor.multipliers
+        chosen = (
+            gap * np.clip(lifted.of_rows.dot(slack, multipliers) / positive_or(gap, 1), 0, 1) ** 3
+        )
+        jam = np.minimum(_POOR_STEP / np.minimum(primal, dual), _MAX_RISE)
+        chosen = np.where(jam > 1, jam * gap, chosen)
+        curvature = lifted.of_z.dot(
+            predictor.z,
+            lifted.hessian_times(self.curvatures, predictor.z) + self.system.diagonal * predictor.z,
+        )
+        chosen = np.maximum(chosen, np.minimum(curvature / 10, _MAX_RISE * gap))
+        return np.maximum(chosen, self.scales.least_gap) / self.degree
+
+    def corrector(
+        self, barrier: Vector, predictor: Direction, wanted: Vector
+    ) -> tuple[Direction, Vector]:
+        """With Mehrotra's second-order term, unless that spoils the direction; and its slope."""
+        of_rows, cones = self.lifted.of_rows, self.cones
+        direction = self.toward(
+            cones.centring(barrier, predictor.slack, predictor.multipliers), wanted
+        )
+        slope, rows = self._slope(barrier, direction), self.lifted.loose_rows
+        pushes = abs(cones.multipliers[rows] + direction.multipliers[rows])
+        allowed = self.scales.noise + of_rows[rows].dot(pushes, abs(self.infeasibility[rows]))
+        is_poor = ~(slope < allowed) | (cones.rate(cones.slack, direction.slack) > 1 / _POOR_STEP)
+        if (is_poor & wanted).any():
+            kept = np.where(of_rows.spread(is_poor), 0, predictor.slack)
+            direction = self.toward(cones.centring(barrier, kept, predictor.multipliers), wanted)
+            slope = self._slope(barrier, direction)
+        return direction, slope
+
+    def _slope(self, barrier: Vector, direction: Direction) -> Vector:
+        """Of the objective with the barrier."""
+        gradient = self.residual - self.lifted.jacobian.transposed_times(self.cones.multipliers)
+        return self.lifted.of_z.dot(gradient, direction.z) - barrier * self.cones.log_slope(
+            direction.slack
+        )
+
+    def lengths(self, direction: Direction) -> tuple[Vector, Vector]:
+        """The primal and the dual step. They go nearer to the boundary as the error falls, unless
+        that blocks them early, and are the same unless one is short: unequal ones bring back some
+        of the residual."""
+        rates = self._rates(direction)
+        share = 1 - np.clip(EPS**0.75 * self.errors.worst, COARSE, 0.01)
+        share -= _ROOM_WHEN_BLOCKED * (1 - 1 / np.maximum(rates.max(axis=0), 1))
+        primal, dual = share / np.maximum(rates, share)
+        both = np.minimum(primal, dual)
+        return np.where(both > _FAIR_STEP, both, primal), np.where(both > _FAIR_STEP, both, dual)
+
+    def _rates(self, direction: Direction) -> np.ndarray:
+        """The primal and the dual share of the way to the boundary that it takes."""
+        points = self.cones.slack, self.cones.multipliers
+        return np.array([*map(self.cones.rate, points, direction[1:])])

@@ -1,0 +1,42 @@
+"""The method's settings, and the arithmetic that its parts share."""
+
+import contextlib
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
+
+EPS = float(np.finfo(float).eps)
+_LONG_STEP = 0.1
+_controller = functools.cache(ThreadpoolController)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Settings:
+    """`diffopt.solvers.InteriorPoint` gives their reasons."""
+
+    tolerance: float = 2e-12
+    first_barrier: float = 0.1
+    patience: int = 15
+
+
+def blas_threads_for(seconds: float) -> Any:
+    """A context for work of this length. NumPy and SciPy each bring a BLAS, and unless the products
+    are large their idle threads slow each other down."""
+    return (
+        contextlib.nullcontext()
+        if seconds > _LONG_STEP
+        else _controller().limit(limits=1, user_api="blas")
+    )
+
+
+def positive_or(value: Any, fallback: Any) -> np.ndarray:
+    """`value` where it can serve as a scale, else `fallback`."""
+    return np.where((value > 0) & (value < np.inf), value, fallback)
+
+
+def irregular(size: int, seed: int = 1) -> np.ndarray:
+    """A vector with no pattern that a problem's symmetry could share."""
+    return np.sin(seed * np.arange(1.0, size + 1) ** 2)

@@ -1,0 +1,150 @@
+"""Which kinks are lifted, and the first iterate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffopt._interior.certificate import Floors
+from diffopt._interior.settings import EPS, irregular, positive_or
+from diffopt._lifted.lifted import Lifted, Point
+from diffopt._lifted.operations import CARRY, MAXIMUM, NORM, Inputs, Threshold
+from diffopt._lifted.patterns import Vector
+from diffopt._lifted.problem import Problem
+from diffopt._lifted.sweeps import Stage, forward, tangents
+
+_PROBES = 3
+_TINY = 1e-100
+
+
+class Start(NamedTuple):
+    lifted: Lifted
+    point: Point
+    multipliers: Vector
+    floors: Floors
+    falls: Vector
+    """Whether the objective falls with a maximum, as with -abs. Such a one is not lifted, and the
+    method often stalls on it."""
+
+
+def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
+    """The first barrier, and the room at each row, are this share of their own scale."""
+    values = problem.values(x)
+    slopes = np.nan_to_num(
+        problem.adjoints(values).columns[: x.size].reshape(x.shape), posinf=0, neginf=0
+    )
+    inside, units = _inside_bounds(x, problem.lower, problem.upper, share)
+    barrier = share * positive_or(np.mean(abs(slopes) * units, axis=1), 1)
+    room = _room_at_constraints(problem, inside, units, share)
+    of_constraints = np.nan_to_num(barrier[:, None] / room, posinf=0)
+
+    tops, weights = _a_little_above(problem, inside, of_constraints, share)
+    is_lifted, falls = _roles(problem, weights)
+    lifted = Lifted(problem, is_lifted)
+    point = lifted.at(tops[lifted.columns])
+    slack, multipliers = -point.rows, np.zeros(lifted.size)
+    slack[lifted.ineq], slack[lifted.tails.stop :] = (
+        room.ravel()[lifted.constraint_places[: slack[lifted.ineq].size]],
+        0,
+    )
+    rest = slice(lifted.ineq.start, lifted.bounds.stop)
+    multipliers[rest] = lifted.of_rows[rest].spread(barrier) / slack[rest]
+    for stage, rows in lifted.slices.items():
+        own, at = weights[stage.columns], point.values.inputs[lifted.stages.index(stage)]
+        shares = 1 if stage.operation is CARRY else _shares(stage, at, tops[stage.columns])
+        multipliers[rows] = (
+            stage.groups.spread(own) * shares * (-1 if stage.operation is NORM else 1)
+        )
+    multipliers[lifted.heads] = weights[lifted.norms]
+
+    # What another solver leaves of a 0 is no size. Taken for one, it would hold that unknown fast.
+    effects, fun = abs(slopes * inside), positive_or(abs(problem.objective(values.columns)), 0)
+    slight = np.maximum(EPS**0.5 * effects.max(axis=1), EPS**0.8 * fun)[:, None]
+    is_dust = (abs(inside) <= EPS**0.5 * units) & (effects <= slight)
+    guesses, extents = positive_or(abs(tops), 1), abs(tops)
+    for stage in lifted.slices:  # a top is as small as its pieces are
+        guesses[stage.columns] = guesses[stage.columns] if stage.operation is CARRY else _TINY
+    guesses[: x.size], extents[: x.size] = units.ravel(), np.where(is_dust, 0, abs(inside)).ravel()
+    least = EPS**1.5 * np.minimum(barrier, positive_or(fun + effects.sum(axis=1), np.inf))
+    floors = Floors(np.minimum(guesses[lifted.columns], 1), extents[lifted.columns], least)
+    return Start(lifted, point._replace(slack=slack), multipliers, floors, falls)
+
+
+def _inside_bounds(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first x, and its units."""
+    largest = abs(x).max(axis=1, keepdims=True)
+    units = np.where(abs(x) > EPS**0.5 * largest, abs(x), positive_or(largest, 1))
+    units = np.minimum(units, positive_or(upper - lower, np.inf))
+    room = share / 10 * units
+    return np.where(lower == upper, lower, np.clip(x, lower + room, upper - room)), units
+
+
+def _room_at_constraints(
+    problem: Problem, x: np.ndarray, units: np.ndarray, share: float
+) -> np.ndarray:
+    """The first slack of each; 0 for an equation."""
+    room = np.zeros(problem.constraints.shape)
+    if problem.inequalities:
+        values = problem.values(x)
+        slopes = problem.adjoints(values).slopes
+        for seed in range(1, 1 + _PROBES):
+            (change := np.zeros(values.columns.size))[: x.size] = (
+                units * irregular(x.shape[1], seed)
+            ).ravel()
+            room += problem.changes(tangents(problem.stages, slopes, change)) ** 2 * 2 / _PROBES
+        room = np.fmax(abs(problem.outputs(values.columns).constraints), share * room**0.5)
+        room = positive_or(room, 1) * (np.arange(room.shape[1]) < problem.inequalities)
+    return room
+
+
+def _a_little_above(
+    problem: Problem, x: np.ndarray, multipliers: np.ndarray, share: float
+) -> tuple[Vector, Vector]:
+    """The columns with each top a little above its kink, and the Lagrangian's slope by each.
+
+    There every piece has a share in the slope, so a kink within a piece that is losing counts too.
+    """
+    shares = {}
+
+    def top(stage: Stage, at: Inputs) -> Vector | None:
+        if stage.operation not in (MAXIMUM, NORM):
+            return None
+        members, sizes = (
+            problem.owners[stage.columns],
+            at.groups.max(np.nan_to_num(abs(at.values), posinf=0)),
+        )
+        tops = stage.operation.value(at) + share * members.spread(
+            positive_or(members.mean(sizes), 1)
+        )
+        shares[stage] = _shares(stage, at, tops)
+        return tops
+
+    values = forward(problem.stages, problem.columns_at(x), top)
+    return values.columns, problem.adjoints(values, multipliers, shares).columns
+
+
+def _shares(stage: Stage, at: Inputs, tops: Vector) -> Vector:
+    """The slopes by the pieces that the barrier gives at these tops."""
+    if stage.operation is NORM:
+        return at.values / at.groups.spread(tops)
+    inverse = 1 / (at.groups.spread(tops) - at.values)
+    return inverse / at.groups.spread(at.groups.sum(inverse))
+
+
+def _roles(problem: Problem, weights: Vector) -> tuple[Vector, Vector]:
+    """Which columns are lifted, and which members fall with a maximum."""
+    is_lifted, is_in_a_piece, falls = np.zeros((3, weights.size), bool)
+    for stage in reversed(problem.stages):
+        own = weights[stage.columns]
+        if stage.operation in (MAXIMUM, NORM):
+            is_lifted[stage.columns] = rises = (own > 0) & (own < np.inf)
+            falls[stage.columns] = (own < 0) & (stage.operation is MAXIMUM)
+            is_in_a_piece[
+                stage.inputs.columns[np.repeat(rises[stage.groups.index], stage.inputs.counts)]
+            ] = True
+        elif isinstance(stage.operation, Threshold):
+            is_lifted[stage.columns] = is_in_a_piece[stage.columns]
+        else:
+            is_lifted[stage.columns] = stage.operation is CARRY
+    return is_lifted, problem.owners.any(falls)

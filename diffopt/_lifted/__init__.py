@@ -1,0 +1,1 @@
+"""A problem as plain data: sparse affine maps between smooth atoms and kinks. No JAX."""

@@ -1,0 +1,267 @@
+"""The graph of a problem: nodes, each of which applies an operation to affine inputs.
+
+Its columns v are the given numbers, x first, and then the output of each node.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from diffopt._lifted.affine import Affine
+from diffopt._lifted.operations import (
+    ATOMS,
+    COPY,
+    MAXIMUM,
+    NORM,
+    PRODUCT,
+    SQUARE,
+    Inputs,
+    Operation,
+    Threshold,
+)
+from diffopt._lifted.patterns import Groups, Vector, joined, ranges, starts_of
+
+_FEW_PIECES = 4
+_REMEMBERED = 4
+
+
+class Node(NamedTuple):
+    operation: Operation
+    inputs: Affine
+    counts: Vector
+    """How many inputs each output has."""
+    columns: Vector
+    source: Any = None
+    """What the reader knows of its place in the program."""
+
+    @property
+    def owners(self) -> Vector:
+        """For each input, the number of its output."""
+        return np.repeat(np.arange(self.counts.size), self.counts)
+
+    def only(self, outputs: Vector) -> "Node":
+        counts = self.counts[outputs]
+        inputs = self.inputs.take(ranges(starts_of(self.counts)[outputs], counts))
+        return self._replace(inputs=inputs, counts=counts, columns=self.columns[outputs])
+
+
+_SUMS = Operation()
+"""The sums of the 1, 2, ... largest of each row, of which only those in use are made."""
+
+
+class Graph(NamedTuple):
+    """A batch of problems, whose members share nothing. Most often there is one."""
+
+    nodes: list[Node]
+    """Each comes after those that it reads."""
+    width: int
+    objective: Affine
+    """An entry for each member."""
+    ineq: Affine
+    eq: Affine
+    """A row of entries for each member."""
+    precision: float = float(np.finfo(float).eps)
+    """That of its coarsest operation."""
+
+    def constraints(self) -> Affine:
+        return _side_by_side(self.ineq, self.eq)
+
+    def with_least_violation(self) -> "Graph":
+        """The problem of making the largest violation least."""
+        zeros, builder = Affine.of(np.zeros((self.objective.size, 1))), Builder(self.width)
+        violation = builder.maximum(_side_by_side(zeros, self.ineq, self.eq, -self.eq))
+        none = Affine.of(zeros.offset[:, :0])
+        graph = builder.finished(violation, none, none, self.nodes)
+        return graph._replace(precision=self.precision)
+
+
+class Builder:
+    def __init__(self, width: int, precision: float = 0.0) -> None:
+        """`precision` is that of the program's own arithmetic."""
+        self.width, self.precision = width, precision
+        self.source: Any = None
+        """That of the nodes to come."""
+        self._nodes: list[Node] = []
+        self._firsts: list[int] = []
+        self._alike: dict[Any, list[Node]] = {}
+
+    def _add(self, operation: Operation, inputs: Affine, counts: Vector, outputs: int) -> Vector:
+        """What a program computes twice gets one node."""
+        inputs = inputs.reshaped(-1)
+        alike = self._alike.setdefault((operation, inputs.size, int(inputs.columns.sum())), [])
+        for node in alike[-_REMEMBERED:]:
+            if node.inputs.equals(inputs) and np.array_equal(node.counts, counts):
+                return node.columns
+        columns = np.arange(self.width, self.width + outputs, dtype=np.int32)
+        self._nodes.append(Node(operation, inputs, counts, columns, self.source))
+        alike.append(self._nodes[-1])
+        self._firsts.append(self.width)
+        self.width += outputs
+        return columns
+
+    def node(self, operation: Operation, inputs: Affine, counts: Vector, shape: Any) -> Affine:
+        """An output whose inputs are all constant is a constant."""
+        varies = np.diff(inputs.starts[starts_of(counts)]) > 0
+        offset, node = np.zeros(counts.size), Node(operation, inputs, counts, counts)
+        if not varies.all():
+            fixed, node = node.only(np.flatnonzero(~varies)), node.only(np.flatnonzero(varies))
+            values, groups = fixed.inputs.offset.ravel(), Groups(fixed.owners, fixed.counts.size)
+            offset[~varies] = operation.value(Inputs(values, groups, values))
+        if not varies.any():
+            return Affine.of(offset.reshape(shape))
+        columns = self._add(operation, node.inputs, node.counts, node.counts.size)
+        return Affine(starts_of(varies), columns, np.ones(columns.size), offset.reshape(shape))
+
+    def each(self, operation: Operation, *operands: Any) -> Affine:
+        """The operation on each entry."""
+        inputs = stacked(*operands)
+        counts = np.full(inputs.size // len(operands), len(operands))
+        return self.node(operation, inputs, counts, inputs.shape[:-1])
+
+    def product(self, a: Affine, b: Affine) -> Affine:
+        a, b = (factor.broadcast(np.broadcast_shapes(a.shape, b.shape)) for factor in (a, b))
+        if a.is_complex or b.is_complex:
+            real = self.product(a.real, b.real) - self.product(a.imag, b.imag)
+            return real + (self.product(a.real, b.imag) + self.product(a.imag, b.real)) * 1j
+        if a.equals(b):
+            return self.square(a)
+        a_varies, b_varies = ((factor.counts > 0).reshape(a.shape) for factor in (a, b))
+        if (both := a_varies & b_varies).all():
+            return self.each(PRODUCT, a, b)
+        linear = a * np.where(b_varies, 0, b.offset) + b * np.where(
+            a_varies, 0, a.offset * b_varies
+        )
+        return self.each(PRODUCT, a * (1.0 * both), b * (1.0 * both)) + linear
+
+    def square(self, a: Affine) -> Affine:
+        """That of a norm has no kink."""
+        if a.is_complex:
+            return self.product(a, a)
+        is_plain = (a.counts == 1).all() and not a.offset.any()
+        pieces, origins = self._inputs_of(a.columns if is_plain else a.columns[:0], NORM)
+        if np.unique(origins).size < a.size or not a.size:
+            return self.each(SQUARE, a)
+        squares = self.each(SQUARE, pieces * a.weights[origins])
+        return summed_by(squares, origins, a.shape)
+
+    def is_positive(self, a: Affine) -> bool:
+        """Whether it is plainly so, as a sum of exponentials is."""
+        is_sum = (a.weights > 0).all() and (a.offset >= 0).all()
+        return bool(is_sum) and self._inputs_of(a.columns, ATOMS["exp"])[1].size == a.columns.size
+
+    def root(self, a: Affine) -> Affine:
+        """That of a sum of squares is a norm."""
+        if (a.weights > 0).all() and (a.offset >= 0).all():
+            roots, origins = self._inputs_of(a.columns, SQUARE)
+            if origins.size == a.columns.size:
+                rest = np.flatnonzero((a.offset.ravel() > 0) | (a.counts == 0))
+                pieces = [roots * np.sqrt(a.weights[origins]), np.sqrt(a.offset.ravel()[rest])]
+                return self._ragged(NORM, pieces, [a.pattern.rows[origins], rest], a.shape)
+        return self.each(ATOMS["sqrt"], a)
+
+    def norm(self, pieces: Affine) -> Affine:
+        """Over the last axis."""
+        owners = np.arange(pieces.size) // pieces.shape[-1]
+        return self._ragged(NORM, [pieces], [owners], pieces.shape[:-1])
+
+    def maximum(self, pieces: Affine) -> Affine:
+        """Over the last axis. A piece that is itself a maximum of a few gives way to those."""
+        owners, offset = np.arange(pieces.size) // pieces.shape[-1], pieces.offset.ravel()
+        is_kept = offset != -np.inf
+        is_kept[:: pieces.shape[-1]] |= ~is_kept.reshape(-1, pieces.shape[-1]).any(axis=1)
+        single = np.flatnonzero(is_kept & (pieces.counts == 1))
+        single = single[pieces.weights[pieces.starts[single]] > 0]
+        inner, origins = self._inputs_of(
+            pieces.columns[pieces.starts[single]], MAXIMUM, _FEW_PIECES
+        )
+        is_kept[opened := single[origins]] = False
+        inner = inner * pieces.weights[pieces.starts[opened]] + offset[opened]
+        parts = [pieces.take(np.flatnonzero(is_kept)), inner]
+        return self._ragged(MAXIMUM, parts, [owners[is_kept], owners[opened]], pieces.shape[:-1])
+
+    def sums_of_largest(self, values: Affine) -> Affine:
+        """Along the last axis: of none, of one, and so on to all."""
+        *rows, count = values.shape
+        total = values.summed(values.indices())
+        outputs = total.size * (count - 1)
+        columns = self._add(_SUMS, values, np.array([count]), outputs)
+        partial = Affine.of_columns(columns.reshape(*rows, count - 1))
+        return _side_by_side(stacked(np.zeros(rows)), partial, stacked(total))
+
+    def _ragged(self, operation: Operation, pieces: Any, owners: Any, shape: Any) -> Affine:
+        owners = joined(owners, int)
+        inputs = Affine.joined(pieces).take(np.argsort(owners, kind="stable"))
+        return self.node(operation, inputs, np.bincount(owners), shape)
+
+    def _inputs_of(
+        self, columns: Vector, operation: Operation, most: float = np.inf
+    ) -> tuple[Affine, Vector]:
+        """The inputs of those columns that this operation makes from at most `most`, and for each
+        input its place among the columns."""
+        inputs, origins = [], []
+        makers = np.searchsorted(self._firsts, columns, "right") - 1 if columns.size else columns
+        for maker in np.flatnonzero(np.bincount(makers + 1)[1:]):
+            node = self._nodes[maker]
+            if node.operation is operation and node.counts.max() <= most:
+                places = np.flatnonzero(makers == maker)
+                chosen = node.only(columns[places] - node.columns[0])
+                inputs.append(chosen.inputs)
+                origins.append(np.repeat(places, chosen.counts))
+        return Affine.joined(inputs), joined(origins, int)
+
+    def finished(self, objective: Affine, ineq: Affine, eq: Affine, earlier: Any = ()) -> Graph:
+        """With only the outputs that lead to these."""
+        is_used = np.zeros(self.width, bool)
+        is_used[joined([part.columns for part in (objective, ineq, eq)], int)] = True
+        kept: list[Node] = []
+        for node in [*earlier, *self._nodes][::-1]:
+            if not (outputs := np.flatnonzero(is_used[node.columns])).size:
+                continue
+            if node.operation is _SUMS:
+                kept += [*self._made(node, outputs)][::-1]
+            else:
+                kept.append(
+                    node := node if outputs.size == node.columns.size else node.only(outputs)
+                )
+            is_used[node.inputs.columns] = True
+        return Graph(kept[::-1], self.width, objective, ineq, eq)
+
+    def _made(self, sums: Node, outputs: Vector) -> Iterator[Node]:
+        count, self.source = int(sums.counts[0]), sums.source
+        rows, ranks = np.divmod(outputs, count - 1)
+        ranges(rows, np.full(rows.size, count))  # refuses too many
+        for rank in np.unique(ranks):
+            first, chosen, self._alike = len(self._nodes), ranks == rank, {}
+            values = sums.inputs.take(rows[chosen, None] * count + np.arange(count))
+            if rank == 0:
+                total = self.maximum(values)
+            else:
+                counts = np.full(len(values.offset), count)
+                level = self.node(Threshold(int(rank) + 1), values, counts, (counts.size, 1))
+                above = self.maximum(stacked(values - level, 0.0))
+                total = above.summed(above.indices()) + level.reshaped(-1) * (rank + 1.0)
+            yield from self._nodes[first:]
+            yield Node(COPY, total, np.ones(total.size, int), sums.columns[outputs[chosen]])
+
+
+def stacked(*operands: Any) -> Affine:
+    """Along a new last axis."""
+    parts = [Affine.of(operand) for operand in operands]
+    if len(parts) == 1:
+        return parts[0].reshaped((*parts[0].shape, 1))
+    shape = np.broadcast_shapes(*(part.shape for part in parts))
+    return _side_by_side(*(part.broadcast(shape).reshaped((*shape, 1)) for part in parts))
+
+
+def _side_by_side(*parts: Affine) -> Affine:
+    """Joined along the last axis."""
+    firsts = np.cumsum([0] + [part.size for part in parts])
+    places = [first + part.indices() for first, part in zip(firsts, parts, strict=False)]
+    return Affine.joined(parts).take(np.concatenate(places, -1))
+
+
+def summed_by(values: Affine, targets: Vector, shape: Any) -> Affine:
+    entries = np.ones(targets.size), (targets, np.arange(targets.size))
+    return values.mapped(sparse.csr_array(entries, (int(np.prod(shape)), values.size)), shape)

@@ -1,1 +1,0 @@
-"""What the gradients and active pieces at a point say about it."""

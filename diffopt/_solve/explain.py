@@ -1,0 +1,128 @@
+"""`explain`."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from diffopt._base.display import Block, Displayed, Table
+from diffopt._interior.dense import DenseFactors
+from diffopt._lifted.graph import Node
+from diffopt._lifted.operations import MAXIMUM, NORM, Step
+from diffopt._lifted.patterns import TooLargeError
+from diffopt._solve import relay
+from diffopt._solve.choice import surveyed
+from diffopt._solve.interior import Interior
+from diffopt._solve.members import Members
+from diffopt._solve.minimize import Prepared, prepare
+from diffopt._tracing.jaxprs import name_of, source_of
+from diffopt._tracing.reading import blocks
+from diffopt._tracing.reading.survey import FAIR_WORK
+
+_KINDS = {"reduce_max": "max", "reduce_min": "min", "select_n": "where", "sqrt": "norm"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation(Displayed):
+    """How `minimize` sees a problem. It prints as a table."""
+
+    unknowns: int
+    inequalities: int
+    equalities: int
+    kinks: list[tuple[str, int, str]]
+    """The kind, the number of entries and the source line of each."""
+    unread: list[tuple[str, str, str]]
+    """The operation, what becomes of it, and the source line."""
+    solver: str
+    """The one that runs first."""
+    reason: str
+
+    def _blocks(self) -> list[Block]:
+        summary = {"unknowns": str(self.unknowns)}
+        if self.inequalities or self.equalities:
+            summary["constraints"] = f"{self.inequalities} in ineq, {self.equalities} in eq"
+        found: list[Block] = [summary | {"solver": self.solver, "why": self.reason}]
+        if self.kinks:
+            found += [
+                "",
+                Table(["kink", "entries", "where"], [[*map(str, row)] for row in self.kinks]),
+            ]
+        if self.unread:
+            found += ["", Table(["not read", "so", "where"], self.unread)]
+        return found
+
+
+def explain(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    args: Any = (),
+    bounds: tuple[Any, Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    has_aux: bool = False,
+) -> Explanation:
+    """Tell what `minimize` reads in a problem, and which solver it will run. Nothing is solved.
+
+    The arguments are those of `minimize`.
+
+    >>> import diffopt, jax.numpy as jnp
+    >>> seen = diffopt.explain(lambda x: jnp.sum(jnp.abs(jnp.diff(x))) + x @ x, jnp.ones(5))
+    >>> seen.solver, seen.kinks[0][:2]
+    ('InteriorPoint()', ('abs', 4))
+    """
+    options = {"args": args, "bounds": bounds, "ineq": ineq, "eq": eq, "has_aux": has_aux}
+    return explained(prepare(fun, x0, None, sign=1, **options))
+
+
+@np.errstate(all="ignore")
+def explained(prepared: Prepared) -> Explanation:
+    task, x0, _, plan = prepared
+    survey, nodes = surveyed(task), list[Node]()
+    unread = [
+        (name_of(calls[-1]), "it may hide a kink", source_of(calls)) for calls in survey.obstacles
+    ]
+    opening = relay.opened(task, x0, dataclasses.replace(plan, solver=relay.NEWTON))
+    solver, reason = plan.solver, opening if plan.may_choose else "you have named it"
+    if isinstance(opening, Interior):
+        nodes = opening.solve.problem.graph.nodes
+        if plan.may_choose:
+            solver, reason = relay.NEWTON, _in_words(opening)
+    elif survey.work <= FAIR_WORK:
+        try:
+            nodes = Members.of(task).read().graph.nodes
+        except (TooLargeError, blocks.UnreadableError) as error:
+            unread.append(("all", str(error), ""))
+    kinks, places = (
+        collections.Counter[tuple[str, str]](),
+        {(name, line) for name, _, line in unread},
+    )
+    for node in filter(lambda node: node.source, nodes):
+        name, line = name_of(node.source[-1]), source_of(node.source)
+        if node.operation in (MAXIMUM, NORM):
+            kinks["norm" if node.operation is NORM else _KINDS.get(name, name), line] += (
+                node.columns.size
+            )
+        elif isinstance(node.operation, Step):
+            unread.append(
+                (_KINDS.get(name, name), "a minimum on its switch is not certified", line)
+            )
+        elif isinstance(node.operation, blocks.Block) and (name, line) not in places:
+            unread.append((name, "JAX gives its derivatives", line))
+    rows = [(kind, count, line) for (kind, line), count in kinks.items()]
+    return Explanation(
+        task.layout.size,
+        *task.constraint_counts,
+        rows,
+        [*dict.fromkeys(unread)],
+        repr(solver),
+        str(reason),
+    )
+
+
+def _in_words(interior: Interior) -> str:
+    method = interior.solve.method
+    kind = "dense" if isinstance(method.system.factors, DenseFactors) else "sparse"
+    return f"it can be read, and a step factors a {kind} matrix of size {method.lifted.kept}"

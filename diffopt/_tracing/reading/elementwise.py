@@ -1,0 +1,136 @@
+"""Operations on each entry of arrays that depend on x."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from diffopt._lifted.affine import Affine
+from diffopt._lifted.graph import Builder, stacked
+from diffopt._lifted.operations import ATOMS, FORMULAS, HELD, SWITCH, Step, power
+from diffopt._tracing.reading import numeric
+
+STEPS = {
+    **{name: Step(name, lambda u, f=f: f(u, 0)) for name, f in numeric.COMPARISONS.items()},  # type: ignore[misc]
+    **{name: Step(name, getattr(np, name)) for name in ("sign", "floor", "ceil", "trunc")},
+}
+_ROUNDINGS = [Step("round", functools.partial(numeric.rounded, rounding_method=k)) for k in (0, 1)]
+
+
+def varies(value: Any) -> bool:
+    return isinstance(value, Affine)
+
+
+def _times(builder: Builder, a: Any, b: Any) -> Affine:
+    return builder.product(a, b) if varies(a) and varies(b) else a * b if varies(a) else b * a
+
+
+def _plus(_: Builder, a: Any, b: Any) -> Affine:
+    return a + b if varies(a) else b + a
+
+
+def _divide(builder: Builder, a: Any, b: Any) -> Affine:
+    return _times(builder, a, _power(builder, b, -1)) if varies(b) else a * (1 / b)
+
+
+def _power(builder: Builder, a: Any, p: Any) -> Any:
+    if not varies(a) and (a > 0).all():
+        return builder.each(ATOMS["exp"], p * np.log(a))
+    if varies(p) or np.ptp(p) != 0:
+        return builder.each(FORMULAS["pow"], a, p)
+    p = float(np.ravel(p)[0])
+    special = {
+        0: lambda a: Affine.of(np.ones(a.shape)),
+        0.5: builder.root,
+        1: lambda a: a,
+        2: builder.square,
+    }
+    return special[p](a) if p in special else builder.each(power(p), a)  # type: ignore[operator]
+
+
+def _abs(builder: Builder, a: Affine) -> Affine:
+    if a.is_complex:
+        return builder.norm(stacked(a.real, a.imag))
+    return a if builder.is_positive(a) else builder.maximum(stacked(a, -a))
+
+
+def _max(builder: Builder, *pieces: Any) -> Affine:
+    return builder.maximum(stacked(*pieces))
+
+
+def _min(builder: Builder, *pieces: Any) -> Affine:
+    return -builder.maximum(-stacked(*pieces))
+
+
+def _logaddexp(builder: Builder, a: Any, b: Any) -> Affine:
+    """It begins from the one that is likely the larger, so that nothing cancels."""
+    a, b = (a, b) if varies(a) else (b, a)
+    is_first = np.True_ if varies(b) else b < 0
+    first = a if varies(b) else a * (1.0 * is_first) + np.where(is_first, 0, b)
+    return first + builder.each(ATOMS["softplus"], (a - b) * np.where(is_first, -1.0, 1.0))
+
+
+def _xlogy(builder: Builder, a: Any, b: Any) -> Affine:
+    if varies(a) and varies(b) and a.equals(b):
+        return builder.each(ATOMS["xlogx"], a)
+    if varies(a):
+        return builder.each(FORMULAS["xlogy"], a, b) if varies(b) else a * np.log(b)
+    return builder.each(ATOMS["log"], b * (1.0 * (a != 0)) + (a == 0)) * a
+
+
+def _rem(builder: Builder, a: Any, b: Any) -> Affine:
+    return _plus(
+        builder, a, -_times(builder, builder.each(STEPS["trunc"], _divide(builder, a, b)), b)
+    )
+
+
+def _exp(builder: Builder, a: Affine) -> Affine:
+    if not a.is_complex:
+        return builder.each(ATOMS["exp"], a)
+    turn = builder.each(ATOMS["cos"], a.imag) + builder.each(ATOMS["sin"], a.imag) * 1j
+    return builder.product(_exp(builder, a.real), turn)
+
+
+def _or(builder: Builder, a: Any, b: Any, twice: int = 1) -> Affine:
+    return _plus(builder, a, b) - _times(builder, a, b) * twice
+
+
+def _on_each(operation: Any, builder: Builder, *operands: Any) -> Affine:
+    return builder.each(operation, *operands)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **{name: functools.partial(_on_each, op) for name, op in (ATOMS | FORMULAS | STEPS).items()},
+    "abs": _abs,
+    "add": _plus,
+    "and": _times,
+    "complex": lambda builder, a, b: _plus(builder, a, b * 1j),
+    "conj": lambda _, a: a.with_weights(a.weights.conj(), a.offset.conj()),
+    "div": _divide,
+    "exp": _exp,
+    "hypot": lambda builder, a, b: builder.norm(stacked(a, b)),
+    "imag": lambda _, a: a.imag,
+    "is_finite": lambda _, a: Affine.of(np.isfinite(a.offset)),
+    "logaddexp": _logaddexp,
+    "max": _max,
+    "min": _min,
+    "mul": _times,
+    "neg": lambda _, a: -a,
+    "not": lambda _, a: -a + 1.0,
+    "one_minus_square": lambda builder, a: -builder.square(a) + 1.0,
+    "or": _or,
+    "pow": _power,
+    "real": lambda _, a: a.real,
+    "rem": _rem,
+    "round": lambda builder, a, method: builder.each(_ROUNDINGS[int(method)], a),
+    "select_n": lambda builder, which, b, a: builder.each(SWITCH, which, a, b),
+    "sqrt": Builder.root,
+    "square": Builder.square,
+    "stop_gradient": functools.partial(_on_each, HELD),
+    "sub": lambda builder, a, b: _plus(builder, a, b * -1.0),
+    "xlogy": _xlogy,
+    "xor": functools.partial(_or, twice=2),
+}
+"""A comparison has one operand here: the difference of its sides."""
+OF_COMPLEX = "abs add complex conj exp imag is_finite mul neg real square sub".split()  # noqa: SIM905

@@ -1,0 +1,46 @@
+"""Functions that the reader takes as a whole, whatever guards they are written with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from diffopt._tracing.jaxprs import CALLS, name_of, origin_of, programs_in
+
+_Function = Callable[..., Array]
+_OPERATIONS = {"diffopt_norm": "norm", "diffopt_power": "pow", "diffopt_root": "sqrt"} | {
+    name: name for name in ("hypot", "logaddexp", "xlogy")
+}
+
+
+def marked(equation: Any) -> str | None:
+    """The operation that a call of one of these, or of a like one of JAX's, stands for."""
+    if name_of(equation) not in CALLS or len(equation.outvars) != 1:
+        return None
+    name, owner = origin_of(programs_in(equation)[0])
+    is_real = all(
+        getattr(getattr(v.aval, "dtype", None), "kind", "V") in "fi" for v in equation.invars
+    )
+    return _OPERATIONS.get(name) if owner != "user" and is_real else None
+
+
+def as_root(function: _Function) -> _Function:
+    return _named(function, "diffopt_root")
+
+
+def as_power(function: _Function) -> _Function:
+    return _named(function, "diffopt_power")
+
+
+def as_norm(function: _Function) -> _Function:
+    """Mark `function(x, axes)` as a Euclidean norm that keeps its dimensions."""
+    return _named(function, "diffopt_norm", static_argnums=1)
+
+
+def _named(function: _Function, name: str, **options: Any) -> _Function:
+    def marked(*arguments: Any) -> Array:
+        return function(*arguments)
+
+    marked.__name__ = marked.__qualname__ = name
+    return jax.jit(marked, **options)

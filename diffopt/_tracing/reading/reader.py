@@ -1,0 +1,278 @@
+"""One walk over a traced program. What depends on x becomes a graph, and the rest is computed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffopt._lifted.affine import Affine
+from diffopt._lifted.graph import Builder
+from diffopt._lifted.operations import CARRY
+from diffopt._tracing import moves
+from diffopt._tracing.core import JaxprEqn
+from diffopt._tracing.jaxprs import (
+    CALLS,
+    Part,
+    bind,
+    equations,
+    has_a_rule,
+    interpret,
+    name_of,
+    origin_of,
+    programs_in,
+    scan_counts,
+)
+from diffopt._tracing.reading import arrays, elementwise, numeric
+from diffopt._tracing.reading.blocks import as_block
+from diffopt._tracing.reading.chains import Chains
+from diffopt._tracing.reading.elementwise import varies
+from diffopt._tracing.reading.marks import marked
+from diffopt._tracing.reading.survey import FAIR_WORK, survey
+
+_MAX_ON_NUMBERS = 5_000
+"""Operations of a loop on numbers. One with more is left to JAX."""
+_ONLY_KINKS = "abs", "max", "min", "reduce_max", "reduce_min", "jit"
+_TRANSPARENT = "device_put", "name", "sharding_constraint"
+
+
+class Reader:
+    def __init__(self, builder: Builder) -> None:
+        self._builder, self._chains = builder, Chains(builder)
+        self.precision = float(np.finfo(float).eps)
+        """That of the coarsest part that JAX computes for it."""
+        self._callers: list[JaxprEqn] = []
+
+    def call(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
+        """`inputs` are numbers, or affine in the builder's columns."""
+        return interpret(program, inputs, self._apply, _as_numbers)
+
+    def call_on(self, part: Part, inputs: Sequence[Any]) -> list[Any]:
+        """`call` for numbers of any kind, which take the types that the program gives them."""
+        return self.call(
+            part, [_as_numbers(a, name.aval) for a, name in zip(inputs, part.invars, strict=True)]
+        )
+
+    def _apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        if not any(map(varies, inputs)):
+            return self._on_numbers(equation, inputs)
+        self._builder.source = *self._callers, equation
+        found = self._read(equation, inputs)
+        results = found if isinstance(found, list) else [found] * len(equation.outvars)
+        if any(result is None for result in results):
+            block = self._block(equation, inputs)
+            results = [own or other for own, other in zip(results, block, strict=True)]
+        return [
+            _settled(result, name.aval)
+            for result, name in zip(results, equation.outvars, strict=True)
+        ]
+
+    def _block(self, equation: JaxprEqn, inputs: list[Any]) -> list[Affine]:
+        if programs_in(equation):
+            self.precision = self._builder.precision
+        return as_block(self._builder, equation, inputs)
+
+    def _on_numbers(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        if numeric.has_rule(equation):
+            return numeric.computed(equation, inputs)
+        if name_of(equation) == "custom_linear_solve" and (
+            found := self._linear_solve(equation, inputs)
+        ):
+            return found
+        if _is_quick_in_numpy(equation):
+            return self._inside(equation, inputs)
+        return [*map(_as_numbers, bind(equation, inputs))]
+
+    def _inside(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
+        """A call, a branch or a loop."""
+        name, programs = name_of(equation), programs_in(equation)
+        self._callers.append(equation)
+        try:
+            if name == "scan":
+                return self._scan(equation, inputs)
+            if name != "cond":
+                return self.call(programs[0], inputs)
+            if not varies(inputs[0]):
+                return self.call(
+                    programs[int(np.clip(inputs[0], 0, len(programs) - 1))], inputs[1:]
+                )
+            results = zip(*(self.call(branch, inputs[1:]) for branch in programs), strict=True)
+            return [
+                self._chains.apply("select_n", inputs[0], *map(_widened, cases))
+                for cases in results
+            ]
+        finally:
+            self._callers.pop()
+
+    def _scan(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        body, (whole, carried) = equation.params["jaxpr"], scan_counts(equation)
+        fixed, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], []
+        scanned = [
+            arrays.moved("unstack", [a], {"axis": 0}) if varies(a) else a for a in inputs[whole:]
+        ]
+        # A short loop is quicker with dense rows.
+        longest = (
+            arrays.LONG_ROW
+            if equation.params["length"] <= arrays.LONG_ROW
+            else arrays.LONG_ROW // 4
+        )
+        order = slice(None, None, -1 if equation.params["reverse"] else 1)
+        for turn in range(equation.params["length"])[order]:
+            found = self.call(body, [*fixed, *carry, *(_as_numbers(a[turn]) for a in scanned)])
+            rows.append(found[carried:])
+            carry = [
+                self._builder.each(CARRY, a) if _has_filled_in(a, longest) else a
+                for a in found[:carried]
+            ]
+        stacks = zip(*rows[order], strict=True)
+        return carry + [Affine.joined(a) if any(map(varies, a)) else np.stack(a) for a in stacks]
+
+    def _read(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
+        """None for a result that is not read."""
+        name, params = name_of(equation), equation.params
+        if not all(value.size for value in inputs if varies(value)):
+            inputs = [
+                value.offset if varies(value) and not value.size else value for value in inputs
+            ]
+        if name in CALLS:
+            return self._called(equation, inputs)
+        if name == "scan":
+            work = survey(
+                Part([*equation.invars], [equation], [*equation.outvars]), [*map(varies, inputs)]
+            ).work
+            return (
+                self._inside(equation, inputs)
+                if params["length"] and work <= 4 * FAIR_WORK
+                else None
+            )
+        if name == "cond":
+            return (
+                self._inside(equation, inputs)
+                if len(params["branches"]) == 2 or not varies(inputs[0])
+                else None
+            )
+        if name == "custom_linear_solve":
+            return self._linear_solve(equation, inputs)
+        if name in _TRANSPARENT:
+            return inputs
+        if name in arrays.RULES and (name not in numeric.RULES or numeric.has_rule(equation)):
+            return arrays.RULES[name](self._builder, *inputs, **params)
+        if name in moves.MOVES and numeric.has_rule(equation):
+            if (found := arrays.moved(name, inputs, params)) is not None or name != "select_n":
+                return found
+        return self._on_each(equation, name, [*map(_widened, inputs)])
+
+    def _called(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
+        """A rule of the user's for the derivative is kept, unless it only picks a slope at a kink."""
+        program = programs_in(equation)[0]
+        if (name := marked(equation)) == "norm":
+            axes = [k for k, length in enumerate(equation.outvars[0].aval.shape) if length == 1]  # type: ignore[attr-defined]
+            rows = np.moveaxis(inputs[0].indices(), axes, range(-len(axes), 0))
+            return self._builder.norm(
+                inputs[0].take(rows.reshape(*rows.shape[: rows.ndim - len(axes)], -1))
+            )
+        if name:
+            return self._chains.apply(name, *map(_widened, inputs))
+        if origin_of(program)[1] != "jax" and has_a_rule(equation):
+            if (
+                any(inner.primitive.name not in _ONLY_KINKS for inner in equations(program))
+                or not program.eqns
+            ):
+                return None
+        return self._inside(equation, inputs)
+
+    def _linear_solve(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
+        """With a constant matrix it is read as its solver is written."""
+        lengths, solver = equation.params["const_lengths"], equation.params["jaxprs"].solve
+        first = lengths.matvec + lengths.vecmat
+        if any(map(varies, inputs[: sum(lengths)])) or any(
+            name_of(e) == "while" for e in equations(solver)
+        ):
+            return None
+        return self.call(solver, inputs[first : first + lengths.solve] + inputs[sum(lengths) :])
+
+    def _on_each(self, equation: JaxprEqn, name: str, inputs: list[Any]) -> Any:
+        given, kind = (
+            (v.aval.dtype.kind for v in (equation.invars[0], equation.outvars[0]))
+            if equation.outvars
+            else "VV"
+        )  # type: ignore[attr-defined]
+        apply, (first, *_) = self._chains.apply, inputs
+        if name == "convert_element_type":
+            if kind in "biu" and given == "f":
+                return apply("ne" if kind == "b" else "trunc", first)
+            return (
+                first.real
+                if first.is_complex and kind != "c"
+                else first
+                if kind != "b"
+                else apply("ne", first)
+            )
+        if name == "integer_pow" or (
+            name == "pow" and not varies(inputs[1]) and (inputs[1] == 2).all()
+        ):
+            power = equation.params.get("y", 2)
+            name, inputs = ("square", [first]) if power == 2 else ("pow", [first, np.array(power)])
+        if name in numeric.COMPARISONS and given != "c":
+            if first is inputs[1]:  # a test for NaN
+                return numeric.COMPARISONS[name](first.offset, first.offset)
+            return apply(name, apply("sub", *inputs))
+        if name == "clamp":
+            return apply("min", apply("max", inputs[1], first), inputs[2])
+        if name == "round":
+            inputs = [first, equation.params["rounding_method"]]
+        name = "add" if name == "add_any" else name
+        is_odd = (kind in "iu" and name in ("div", "and", "or", "xor", "not")) or len(inputs) > 3
+        if "c" in (given, kind):
+            is_odd = name not in elementwise.OF_COMPLEX and not (
+                name == "div" and not varies(inputs[1])
+            )
+        return apply(name, *inputs) if name in elementwise.RULES and not is_odd else None
+
+
+def _has_filled_in(state: Any, longest: int) -> bool:
+    return varies(state) and not state.is_complex and state.columns.size > longest * state.size
+
+
+def _as_numbers(value: Any, like: Any = None) -> Any:
+    """A key or a reference stays as it is."""
+    dtype = getattr(like or value, "dtype", float)
+    is_plain = (
+        not isinstance(value, Affine | jax.ref.Ref) and getattr(dtype, "kind", "f") in "biufc"
+    )
+    return np.asarray(value, dtype) if is_plain and isinstance(dtype, np.dtype) else value
+
+
+def _widened(value: Any) -> Any:
+    return (
+        value if varies(value) else np.asarray(value, complex if np.iscomplexobj(value) else float)
+    )
+
+
+def _settled(result: Any, like: Any) -> Any:
+    """With its shape, and as numbers if it turns out not to depend on x."""
+    if not varies(result):
+        return result
+    if result.shape != like.shape:
+        result = (
+            result.reshaped(like.shape)
+            if result.size == like.size
+            else result.broadcast(like.shape)
+        )
+    return (
+        result
+        if result.columns.size
+        else np.asarray(result.offset if like.dtype.kind == "c" else result.offset.real, like.dtype)
+    )
+
+
+def _is_quick_in_numpy(equation: JaxprEqn) -> bool:
+    if name_of(equation) not in (*CALLS, "scan", "cond"):
+        return False
+    inner = [one for program in programs_in(equation) for one in equations(program)]
+    lengths = [one.params["length"] for one in (equation, *inner) if one.primitive.name == "scan"]
+    is_known = all(
+        numeric.has_rule(one) or name_of(one) in (*CALLS, "scan", "cond", "custom_linear_solve")
+        for one in inner
+    )
+    return is_known and 0 < np.prod(lengths, dtype=float) * (len(inner) + 1) <= _MAX_ON_NUMBERS
