@@ -103,7 +103,7 @@ class ActiveSet:
             _ACCURACY * groups.spread(whole) * own
             for groups, own in [(lifted.of_z, of_a), (lifted.of_rows, of_b)]
         )
-        dz, dy = self.system.refined(a, b, *allowed, _REFINEMENTS)[:2]
+        dz, dy = self.system.refined(a, b, *allowed, _REFINEMENTS)
         left = lifted.hessian_times(
             self.expansion.curvatures, dz
         ) + lifted.jacobian.transposed_times(dy)

@@ -15,8 +15,8 @@ from diffopt._lifted.patterns import Vector
 
 COARSE = EPS**0.25
 """A relative difference above this is real, whatever the conditioning."""
-_ROUNDINGS = 30
-_NOISE = 100
+_ROUNDINGS = 4
+_NOISE = 30
 """In resolutions."""
 
 
@@ -51,6 +51,8 @@ class Scales(NamedTuple):
     """The least change of the value that counts."""
     terms: Vector
     """The sum of the sizes of all that is rounded on the way to the value."""
+    parts: Vector
+    """Likewise for the nodes that the objective adds up."""
 
     @classmethod
     def of(
@@ -63,12 +65,16 @@ class Scales(NamedTuple):
         curvatures = lifted.hessian_times(abs(expansion.curvatures), units, lifted.curved.sizes)
         rounding = abs(point.fun) + problem.owners.dot(expansion.adjoints.sizes, columns)
         columns[: problem.lower.size + problem.data.size] = 0
-        terms = problem.owners.dot(abs(problem.weights), columns)
-        resolution = tolerance * (terms + tolerance * lifted.of_z.dot(curvatures, sizes**2 / units))
+        parts = problem.owners.dot(abs(problem.weights), columns)
+        resolution = tolerance * parts + (tolerance / 100) ** 2 * lifted.of_z.dot(
+            curvatures, sizes**2 / units
+        )
         resolution += _ROUNDINGS * problem.graph.precision * rounding + floors.value
         spans = lifted.jacobian.times(units, lifted.jacobian.sizes)
         slopes = expansion.adjoints.sizes[lifted.columns]
-        return cls(units, np.maximum(sizes, least), slopes, curvatures, spans, resolution, rounding)
+        return cls(
+            units, np.maximum(sizes, least), slopes, curvatures, spans, resolution, rounding, parts
+        )
 
     @property
     def noise(self) -> Vector:
@@ -78,7 +84,7 @@ class Scales(NamedTuple):
     @property
     def least_gap(self) -> Vector:
         """There is no use in aiming below this."""
-        return self.resolution / 10
+        return self.resolution / 4
 
 
 def allowed_violations(spans: Vector, precision: float) -> Vector:
@@ -96,6 +102,7 @@ class Errors(NamedTuple):
     """The duality gap."""
     allowed: Vector
     """For each entry of the gradient."""
+    resolution: Vector
 
     @classmethod
     def of(
@@ -122,16 +129,16 @@ class Errors(NamedTuple):
             )
             broken = lifted.of_rows[rows].max(abs(point.rows[rows] + point.slack[rows]) / room)
             equations = np.maximum(equations, broken)
-        return cls(equations, gap, allowed)
+        return cls(equations, gap, allowed, scales.resolution)
 
     @property
     def worst(self) -> Vector:
         return np.maximum(self.equations, self.gap)
 
-    def are_final(self, least_before: Vector) -> Vector:
-        """Whether the test is passed. Once errors stop falling, a gap within noise will do."""
-        widest = np.where(self.worst < least_before / 2, 1, _NOISE)
-        return (self.equations <= 1) & (self.gap <= widest)
+    def are_within(self, idle: Vector, decrement: Vector | float = 0) -> Vector:
+        """Whether the test is passed. After steps that gain nothing, a gap within noise will do."""
+        widest = np.minimum(3.0**idle, _NOISE)
+        return (self.equations <= 1) & (self.gap + decrement / self.resolution <= widest)
 
 
 def _unbalanced(cones: Cones, scales: Scales) -> Vector:

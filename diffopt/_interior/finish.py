@@ -1,89 +1,162 @@
 """From a solution of the lifted problem to a certified minimum of the user's."""
 
+import enum
 from typing import NamedTuple
 
 import numpy as np
 
+from diffopt._interior.candidates import Candidate, judged
 from diffopt._interior.certificate import COARSE
 from diffopt._interior.newton import Direction, Newton
-from diffopt._interior.settings import EPS, irregular
+from diffopt._interior.settings import EPS, irregular, positive_or
 from diffopt._lifted.operations import Nonsmooth, Step
 from diffopt._lifted.patterns import Vector
-from diffopt._lifted.problem import Problem
+
+_LOOKS = 1e-3, -1e-3, 0.1, -0.1
+"""How far to look along the softest direction, as shares of the unknowns' ranges."""
 
 
-class Candidate(NamedTuple):
-    """A point of the user's problem."""
-
-    x: np.ndarray
-    fun: Vector
-    violation: Vector
-    worth: Vector
-    """The value that it competes with: inf if it is infeasible or undefined, and with the worth of
-    a violation within the tolerance, so that using that up does not pay."""
-    multipliers: np.ndarray
-
-    def where(self, chosen: Vector, other: "Candidate") -> "Candidate":
-        """These members from itself, and the rest from the other."""
-        if chosen.all() or not chosen.any():
-            return self if chosen.any() else other
-        return Candidate(*(np.where(chosen, a.T, b.T).T for a, b in zip(self, other, strict=True)))
-
-    def is_no_worse(self, other: "Candidate") -> Vector:
-        """Feasible points come first, by value; the others by violation."""
-        is_nearer = (self.violation <= other.violation) & (self.violation > 0)
-        return np.where(
-            np.minimum(self.worth, other.worth) < np.inf, self.worth <= other.worth, is_nearer
-        )
+class End(enum.IntEnum):
+    NOT_YET = 0
+    SOLVED = 1
+    STALLED = 2
+    NON_FINITE = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
+    """The least violation nearby is not 0."""
+    TO_RESTORE = 6
+    TO_DESCEND = 7
+    """It waits to begin again."""
 
 
-def judged(
-    problem: Problem, x: np.ndarray, multipliers: np.ndarray, rooms: np.ndarray
-) -> Candidate:
-    """It is feasible if no constraint is broken by more than its room."""
-    fun, constraints = problem.outputs(problem.values(x).columns)
-    worth, violation = fun, np.zeros(fun.size)
-    if constraints.size:
-        broken = problem.violations(constraints)
-        worth = np.where(
-            (broken <= rooms).all(axis=1), fun + (abs(multipliers) * broken).sum(axis=1), np.inf
-        )
-        violation = broken.max(axis=1)
-    return Candidate(x, fun, violation, np.where(np.isnan(worth), np.inf, worth), multipliers)
+class Verdict(NamedTuple):
+    """What a step tells of each member."""
+
+    end: Vector
+    noise: Vector
+    terms: Vector
+    """As `Scales` has them."""
+    stationarity: Vector
+    """The length of the Lagrangian's gradient."""
+    gap: Vector
+    """At a solution, how much lower the value could be if the problem is convex."""
+    scale: Vector
+    """What that is small or large beside."""
+    onward: np.ndarray
+    """The x to begin again from."""
+
+    @classmethod
+    def of(cls, end: Vector, newton: Newton, x: np.ndarray) -> "Verdict":
+        stationarity = np.sqrt(newton.lifted.of_z.dot(newton.residual, newton.residual))
+        unknown = np.full(end.size, np.inf)
+        return cls(end, newton.scales.noise, newton.scales.terms, stationarity, unknown, unknown, x)
 
 
 def finish(
-    newton: Newton, step: Direction, here: Candidate, rooms: np.ndarray, lowest: Vector
-) -> tuple[Candidate, Vector]:
-    """The point after a last Newton step, and whether it is a minimum of the user's problem."""
-    lifted, scales, problem = newton.lifted, newton.scales, newton.lifted.problem
-    multipliers = lifted.multipliers_of(newton.cones.multipliers + step.multipliers)
-    multipliers[:, : problem.inequalities].clip(0, out=multipliers[:, : problem.inequalities])
-    last = judged(problem, _after_last_step(newton, step.z), multipliers, rooms)
-    last = last.where(last.worth <= here.worth + scales.resolution / 10, here)
+    newton: Newton,
+    predictor: Direction,
+    here: Candidate,
+    verdict: Verdict,
+    is_solved: Vector,
+    is_curved_down: Vector,
+    first: Vector,
+) -> tuple[Candidate, Verdict]:
+    """For the members whose equations hold: the point after a last Newton step, and whether that
+    is a minimum of the user's problem. `first` is the value at the start."""
+    lifted, scales, point, cones = newton.lifted, newton.scales, newton.point, newton.cones
+    gap = cones.gap + lifted.of_rows.dot(abs(cones.multipliers), abs(newton.infeasibility))
+    gap += 2 * newton.decrement(predictor) + scales.resolution
+    end, onward = np.full(gap.size, End.SOLVED), here.x
+    if (is_in_doubt := is_solved & ~lifted.problem.is_convex).any():
+        onward, is_lower = _looked_around(newton)
+        end[is_in_doubt & (is_curved_down | is_on_a_ridge(newton))] = End.STALLED
+        end[is_in_doubt & is_lower] = End.TO_DESCEND
+
+    step = newton.last_step(predictor, is_solved)
+    multipliers = cones.multipliers + step.multipliers
+    last = judged(lifted, _after_last_step(newton, step.z), multipliers, scales.spans)
+    last = last.where(is_kept := last.worth <= here.worth + scales.resolution / 2, here)
+    residual = np.where(lifted.of_z.spread(is_kept), newton.residual_after(step), newton.residual)
     # If the objective did not rise with some top all the way, that top has left its kink behind.
-    is_minimum = abs(last.fun - newton.point.fun) <= 2 * scales.noise + (here.worth - here.fun)
-    # Newton's step creeps up to a point of inflection from one side, and no equation tells that
-    # from a minimum.
-    size = lifted.of_z.spread(lifted.of_z.max(abs(step.z) / (reach := COARSE * scales.ranges)))
-    offset = np.where(size > 0, step.z / size, reach * irregular(reach.size))
-    for z in newton.point.z + offset, newton.point.z - offset:
-        lowest = np.minimum(lowest, judged(problem, lifted.x_of(z), multipliers, rooms).worth)
-    is_minimum &= (last.worth <= lowest + scales.noise) & (last.worth < np.inf)
-    return last, is_minimum & ~is_on_a_ridge(newton)
+    agrees = abs(last.fun - point.fun) <= 2 * scales.noise + (here.worth - here.fun)
+    end[~agrees | (last.worth == np.inf)] = End.STALLED
+    scale = abs(first - point.fun) + _data_terms(newton)
+    found = (
+        end,
+        *verdict[1:3],
+        np.sqrt(lifted.of_z.dot(residual, residual)),
+        gap + abs(last.fun - point.fun),
+        scale,
+        onward,
+    )
+    chosen = (np.where(is_solved, new.T, old.T).T for new, old in zip(found, verdict, strict=True))
+    return last.where(is_solved, here), Verdict(*chosen)
 
 
-def _after_last_step(newton: Newton, step: Vector) -> np.ndarray:
+def _after_last_step(newton: Newton, step: Vector) -> Vector:
     """What that takes to 0 or to a bound is put exactly there."""
     lifted, size = newton.lifted, newton.lifted.free.size
     x, step = (newton.point.z + step)[:size], step[:size]
     negligible = np.maximum(COARSE * abs(step), EPS * newton.scales.units[:size])
-    for exact in (
-        0,
-        *(side.ravel()[lifted.free] for side in (lifted.problem.lower, lifted.problem.upper)),
+    for side in (
+        0 * x,
+        lifted.problem.lower.ravel()[lifted.free],
+        lifted.problem.upper.ravel()[lifted.free],
     ):
-        x = np.where(abs(x - exact) <= negligible, exact, x)
-    return lifted.x_of(x)
+        x = np.where(abs(x - side) <= negligible, side, x)
+    return x
+
+
+def _looked_around(newton: Newton) -> tuple[np.ndarray, Vector]:
+    """An x beside the solution at which the Lagrangian is lower, and whether there is one.
+
+    No equation tells an inflection or a flat saddle from a minimum. But the way on from there is
+    the direction of least curvature along the active rows, which inverse iteration finds.
+    """
+    lifted, point = newton.lifted, newton.point
+    ranges = np.maximum(newton.scales.ranges, newton.floors.guesses)
+    x, multipliers = slice(lifted.free.size), newton.cones.multipliers
+    way, force = irregular(x.stop) * ranges[x], np.zeros(ranges.size)
+    for _ in range(2):
+        force[x] = way[x] / ranges[x] ** 2
+        way = newton.system.solve(force, np.zeros(lifted.size))[0]
+        way /= lifted.of_z.spread(positive_or(lifted.of_z[x].max(abs(way / ranges)[x]), 1))
+    lowest = point.fun + lifted.of_rows.dot(multipliers, point.rows) - newton.scales.noise
+    onward, is_lower = lifted.x_of(point.z), np.zeros(lowest.size, bool)
+    is_idle, jacobian = point.slack > COARSE * newton.scales.spans, lifted.jacobian
+    crosses = ~is_idle & (
+        abs(jacobian.times(way)) > COARSE * jacobian.times(ranges, jacobian.sizes)
+    )
+    crosses[cones := slice(lifted.heads.start, lifted.tails.stop)] = is_idle[cones] = False
+    for share in _LOOKS:
+        z = point.z + share * way
+        z[x] = lifted.x_of(z).ravel()[lifted.free]
+        beside = lifted.at(z)
+        value = beside.fun + lifted.of_rows.dot(multipliers, beside.rows)
+        gains = (value < lowest) & ~lifted.of_rows.any(crosses | (is_idle & (beside.rows > 0)))
+        onward[gains], lowest, is_lower = (
+            lifted.x_of(z)[gains],
+            np.where(gains, value, lowest),
+            is_lower | gains,
+        )
+    return onward, is_lower
+
+
+def _data_terms(newton: Newton) -> Vector:
+    """The size of the value's parts, and what a change of each datum by its own size is worth."""
+    lifted, adjoints, owners = (
+        newton.lifted,
+        newton.expansion.adjoints,
+        newton.lifted.problem.owners,
+    )
+    total = newton.scales.parts + lifted.of_rows.dot(
+        abs(newton.cones.multipliers), abs(lifted.offsets)
+    )
+    for stage, slopes in zip(lifted.stages, adjoints.slopes, strict=True):
+        if slopes is not None:
+            worths = stage.groups.sum(np.nan_to_num(abs(slopes * stage.inputs.offset), posinf=0))
+            total += owners[stage.columns].dot(abs(adjoints.columns[stage.columns]), worths)
+    return total
 
 
 def is_on_a_ridge(newton: Newton, any_kink: bool = False) -> Vector:
@@ -95,7 +168,7 @@ def is_on_a_ridge(newton: Newton, any_kink: bool = False) -> Vector:
     for stage, at in zip(lifted.stages, values.inputs, strict=True):
         if not stage.is_lifted and isinstance(stage.operation, Nonsmooth):
             reach = EPS**0.5 * stage.matrix.times(sizes, stage.matrix.sizes)
-            weights = newton.adjoints[stage.columns]
+            weights = newton.expansion.adjoints.columns[stage.columns]
             matters = isinstance(stage.operation, Step) | (
                 (weights != 0) if any_kink else (weights < 0)
             )

@@ -129,9 +129,9 @@ class KKTSystem:
 
     def refined(
         self, a: Vector, b: Vector, of_a: Vector, of_b: Vector, most: int
-    ) -> tuple[Vector, Vector, Vector]:
+    ) -> tuple[Vector, Vector]:
         """dz and dy, whose residuals are brought within `of_a` and `of_b` if that can be done in
-        `most` more solves, and the multiple of those that is left.
+        `most` more solves.
 
         The corrections are combined as in the generalised conjugate residual method.
         """
@@ -158,13 +158,10 @@ class KKTSystem:
         while True:
             error = np.maximum(of_z.max(abs(found[2])), of_rows.max(abs(found[3])))
             if len(earlier) == most or not (error > 1).any():
-                return found[0], found[1], error
+                return found[0], found[1]
             step = solved(found[2] * of_a, found[3] * of_b)
             step[2:] = step[2] - found[2], step[3] - found[3]
             for other in earlier:
                 take_out(step, *other)
             earlier.append((step, np.where(error > 1, dot(step, step), 0)))
             take_out(found, *earlier[-1])
-            self.count += 1
-
-    count = 0

@@ -16,6 +16,8 @@ _MAX_SHIFT = 1e3
 """A shift of 1 makes the Hessian diagonally dominant, so only NaN gets this far."""
 _POOR_STEP = 0.1
 _FAIR_STEP = 0.3
+_SHORT_STEP = 0.2
+"""As a share of each unknown's range."""
 _ROOM_WHEN_BLOCKED = 0.05
 _MAX_RISE = 10
 """Of the barrier, in one step."""
@@ -37,16 +39,12 @@ class Newton:
         self, system: KKTSystem, point: Point, multipliers: Vector, floors: Floors, tolerance: float
     ) -> None:
         self.system, self.lifted, self.point = system, (lifted := system.lifted), point
-        self.cones, expansion = (
-            Cones(lifted, point.slack, multipliers),
-            lifted.expansion(point, multipliers),
-        )
+        self.cones, self.floors = Cones(lifted, point.slack, multipliers), floors
+        self.expansion = expansion = lifted.expansion(point, multipliers)
         self.residual, self.curvatures = expansion.residual, expansion.curvatures
-        self.adjoints = expansion.adjoints.columns
         self.scales = Scales.of(lifted, point, expansion, floors, tolerance)
         self.errors = Errors.of(point, self.residual, self.cones, self.scales, floors, tolerance)
         self.infeasibility = point.rows + point.slack
-        self.degree = lifted.degree
 
     def factor(self, damping: Vector, last_shift: Vector, wanted: Vector) -> Vector:
         """Returns the multiple of its own row sums that made the Hessian positive definite."""
@@ -54,7 +52,9 @@ class Newton:
         slopes, curvatures = scales.slopes / scales.ranges, scales.curvatures / scales.units
         self.stiffness = stiffness = positive_or(slopes + curvatures, 1)
         # Along a flat floor, the rounding of the gradient must not move an unknown by its range.
-        tether = positive_or(200 * EPS * slopes + 16 * EPS * curvatures, 1)
+        # Nor must that of the Hessian make it indefinite, if it has terms that can cancel.
+        rounding = 16 if self.lifted.has_mixed_terms or (self.curvatures < 0).any() else 1e4 * EPS
+        tether = EPS * positive_or(200 * slopes + rounding * curvatures, 1)
         self.system.prepare(self.curvatures, self.cones.compliance, stiffness)
         shift, first = np.zeros(damping.size), np.maximum(last_shift / 3, EPS**0.5)
         while True:
@@ -75,14 +75,25 @@ class Newton:
             of_b = _ACCURACY * (abs(b) + abs(self.point.slack)) + spans * lifted.of_rows.spread(
                 EPS * (4 + _ACCURACY * worst)
             )
-            z, multipliers, self.inexact = self.system.refined(
-                a, b, of_a, positive_or(of_b, 1), _REFINEMENTS
-            )
+            z, multipliers = self.system.refined(a, b, of_a, positive_or(of_b, 1), _REFINEMENTS)
         return Direction(z, centring - self.cones.yielded(multipliers), multipliers)
 
     def predictor(self, refines: Vector | None = None) -> Direction:
         """To the solution itself, with no barrier."""
         return self.toward(-self.point.slack, refines)
+
+    def decrement(self, predictor: Direction) -> Vector:
+        """Newton's: what is to be gained."""
+        return abs(self.lifted.of_z.dot(self.residual, predictor.z))
+
+    def is_short(self, predictor: Direction) -> Vector:
+        """A long step that gains next to nothing may be the first along a very flat valley."""
+        x = slice(self.lifted.free.size)
+        return self.lifted.of_z[x].max(abs(predictor.z[x]) / self.scales.ranges[x]) <= _SHORT_STEP
+
+    def residual_after(self, step: Direction) -> Vector:
+        pushes = self.lifted.jacobian.transposed_times(step.multipliers)
+        return self.residual + self.lifted.hessian_times(self.curvatures, step.z) + pushes
 
     def last_step(self, predictor: Direction, wanted: Vector) -> Direction:
         if not self.lifted.cones.count:
@@ -95,11 +106,8 @@ class Newton:
     def barrier(self, predictor: Direction) -> Vector:
         """Mehrotra's choice. Steps jam at the boundary if it is too small, so it rises when the
         predictor does, and stays near what the curvature is worth."""
-        lifted, gap, (primal, dual) = (
-            self.lifted,
-            self.cones.gap,
-            1 / np.maximum(self._rates(predictor), 1),
-        )
+        lifted, gap = self.lifted, self.cones.gap
+        primal, dual = 1 / np.maximum(self._rates(predictor), 1)
         slack = self.point.slack + lifted.of_rows.spread(primal) * predictor.slack
         multipliers = self.cones.multipliers + lifted.of_rows.spread(dual) * predictor.multipliers
         chosen = (
@@ -112,7 +120,7 @@ class Newton:
             lifted.hessian_times(self.curvatures, predictor.z) + self.system.diagonal * predictor.z,
         )
         chosen = np.maximum(chosen, np.minimum(curvature / 10, _MAX_RISE * gap))
-        return np.maximum(chosen, self.scales.least_gap) / self.degree
+        return np.maximum(chosen, self.scales.least_gap) / lifted.degree
 
     def corrector(
         self, barrier: Vector, predictor: Direction, wanted: Vector

@@ -1,42 +1,39 @@
-"""A whole solve: the barrier method, and where that jams a phase that restores feasibility."""
+"""A whole solve: the barrier method, begun again where it jams or finds a way on.
 
-import enum
+Where it jams at the constraints, a phase that restores feasibility comes between. That makes the
+largest violation least, whatever becomes of the objective.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffopt._interior.finish import Candidate, judged
-from diffopt._interior.method import End, Method, Report
+from diffopt._interior.candidates import Candidate, candidate_at
+from diffopt._interior.finish import End, Verdict
+from diffopt._interior.method import Method, Report
 from diffopt._interior.settings import Settings, blas_threads_for
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
 
-_CLEARLY = 100
+_JAMMED_STEPS = 5
+_CLEARLY = 1000
 """In multiples of the noise."""
-
-
-class Phase(enum.IntEnum):
-    FIRST = 0
-    RESTORING = 1
-    """The largest violation is made least, whatever becomes of the objective."""
-    AGAIN = 2
 
 
 class Record(NamedTuple):
     """How far each member has come."""
 
     best: Candidate
-    end: Vector
-    """Of the phase."""
+    verdict: Verdict
+    """That of its last step."""
     nit: Vector
     nfev: Vector
-    noise: Vector
-    terms: Vector
-    stationarity: Vector
-    """These three are of the last step; see `Report`."""
-    phase: Vector
+    was_restored: Vector
+    left_at: Vector
+    """The last value from which it went on, though the equations held."""
+    is_restoring: Vector
     start: np.ndarray
-    """The x at which the phase began. It decides which kinks are lifted."""
+    """The x at which the method began. It decides which kinks are lifted."""
 
 
 class Solve:
@@ -50,79 +47,106 @@ class Solve:
     def begin_at(self, x: np.ndarray, counts: Any = None) -> None:
         """By default the counts go on."""
         nit, nfev = (self.record.nit, self.record.nfev) if counts is None else counts
-        x, none = (
-            np.clip(x, self.problem.lower, self.problem.upper),
-            np.zeros(self.problem.constraints.shape),
-        )
-        best, blanks = judged(self.problem, x, none, none), np.zeros((3, len(x)))
-        self.restore(Record(best, 0 * nit, nit, nfev + 1, *blanks, np.array(Phase.FIRST), x))
+        best = candidate_at(self.problem, np.clip(x, self.problem.lower, self.problem.upper))
+        verdict, never = Verdict(0 * nit, *np.zeros((5, len(x))), best.x), np.full(len(x), np.inf)
+        self.restore(Record(best, verdict, nit, nfev + 1, nit < 0, never, np.array(False), best.x))
 
     def restore(self, record: Record) -> None:
-        """At the beginning of its phase."""
+        """With the method at its start."""
         self.record, problem = record, self.problem
-        if record.phase == Phase.RESTORING:
+        if record.is_restoring:
             problem = Problem(
                 problem.graph.with_least_violation(), problem.lower, problem.upper, problem.data
             )
         vars(self).pop("method", None)  # its memory is needed
         self.method = Method(problem, record.start, self._settings)
 
-    def leave_out(self, members: Vector) -> None:
-        self.record = self.record._replace(end=np.where(members, End.STALLED, self.record.end))
-
     @property
-    def is_whole(self) -> bool:
-        """Whether `method` has the last iterate of every member that has not failed."""
-        return self.record.phase == Phase.FIRST or (
-            self.problem.members == 1 and self.record.phase == Phase.AGAIN
-        )
+    def end(self) -> Vector:
+        return self.record.verdict.end
 
     @property
     def goes_on(self) -> Vector:
-        return (self.record.end == End.NOT_YET) | (self.record.end == End.NEXT_PHASE)
+        return (self.end == End.NOT_YET) | (self.end >= End.TO_RESTORE)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether `method` has the last iterate of every member."""
+        has_restarted = self.record.was_restored | (self.record.left_at < np.inf)
+        return not self.record.is_restoring and (
+            self.problem.members == 1 or not has_restarted.any()
+        )
+
+    def set_end(self, members: Vector, end: End) -> None:
+        verdict = self.record.verdict._replace(end=np.where(members, end, self.end))
+        self.record = self.record._replace(verdict=verdict)
+
+    def run(self, max_steps: int) -> None:
+        while (self.goes_on & (self.record.nit < max_steps)).any():
+            self.step(max_steps)
 
     @np.errstate(all="ignore")
     def step(self, max_steps: int) -> Report:
-        """A member that has ended its phase waits for the others."""
-        record, may_step = self.record, self.record.nit < max_steps
-        if not (wanted := (record.end == End.NOT_YET) & may_step).any():
-            wanted = (record.end == End.NEXT_PHASE) & may_step
-            end = np.where(wanted, End.NOT_YET, record.end)
+        """A member that is to begin again waits for the others."""
+        may_step = self.record.nit < max_steps
+        if not (wanted := may_step & (self.end == End.NOT_YET)).any():
+            restores = (wanted := may_step & (self.end == End.TO_RESTORE)).any()
+            self.set_end(
+                wanted := wanted if restores else may_step & (self.end == End.TO_DESCEND),
+                End.NOT_YET,
+            )
             self.restore(
-                record := record._replace(end=end, phase=record.phase + 1, start=record.best.x)
+                self.record._replace(
+                    is_restoring=np.array(restores), start=self.record.verdict.onward
+                )
             )
         with blas_threads_for(self.method.seconds):
             report = self.method.step(wanted)
-        report = (
-            self._restoring(report) if record.phase == Phase.RESTORING else self._descending(report)
+        record = self.record
+        report = self._restoring(report) if record.is_restoring else self._descending(report)
+        found, end = report.candidate, np.where(wanted, report.verdict.end, self.end)
+        best = found.where(
+            wanted & (found.is_no_worse(record.best) | (end == End.SOLVED)), record.best
         )
-        is_better = report.candidate.is_no_worse(record.best) | (report.end == End.SOLVED)
+        verdict = Verdict(
+            *(
+                np.where(wanted, a.T, b.T).T
+                for a, b in zip(report.verdict, record.verdict, strict=True)
+            )
+        )
+        verdict.onward[end == End.TO_RESTORE] = best.x[end == End.TO_RESTORE]
         self.record = record._replace(
-            best=report.candidate.where(wanted & is_better, record.best),
-            end=np.where(wanted, report.end, record.end),
-            nit=record.nit + (wanted & (report.end != End.NON_FINITE)),
+            best=best,
+            verdict=verdict,
+            nit=record.nit + (wanted & (end != End.NON_FINITE)),
             nfev=record.nfev + wanted * report.evaluations,
-            **{
-                name: np.where(wanted, getattr(report, name), getattr(record, name))
-                for name in ("noise", "terms", "stationarity")
-            },
+            was_restored=record.was_restored | (end == End.TO_RESTORE),
+            left_at=np.where(
+                wanted & (end == End.TO_DESCEND) & ~record.is_restoring, found.worth, record.left_at
+            ),
         )
         return report
 
     def _descending(self, report: Report) -> Report:
-        found, best, end = report.candidate, self.record.best, report.end
+        record, found, (end, noise, *_) = self.record, report.candidate, report.verdict
+        # Back at the value that it left, it has shown that the way on was none.
+        end[(end == End.TO_DESCEND) & (found.worth >= record.left_at - noise)] = End.SOLVED
+        end[(end == End.SOLVED) & (found.worth > record.best.worth + noise)] = End.STALLED
         runs_off = (found.fun == -np.inf) | (abs(found.x).max(axis=1) > self._horizon)
-        end[runs_off & (found.worth < best.worth)] = End.UNBOUNDED
-        if self.record.phase == Phase.FIRST:
-            is_lost = (end == End.STALLED) | (end == End.NON_FINITE)
-            is_outside = (found.violation > 0) & (np.minimum(found.worth, best.worth) == np.inf)
-            end[is_outside & (is_lost | report.is_jammed)] = End.NEXT_PHASE
+        end[runs_off & (found.worth < record.best.worth)] = End.UNBOUNDED
+        is_lost = (
+            (end == End.STALLED)
+            | (end == End.NON_FINITE)
+            | (self.method.state.progress.jammed >= _JAMMED_STEPS)
+        )
+        is_outside = (found.violation > 0) & (np.minimum(found.worth, record.best.worth) == np.inf)
+        end[is_lost & is_outside & ~record.was_restored] = End.TO_RESTORE
         return report
 
     def _restoring(self, report: Report) -> Report:
-        none, end = np.zeros(self.problem.constraints.shape), report.end
-        found = judged(self.problem, report.candidate.x, none, none)
-        is_met = found.violation <= _CLEARLY * report.noise * (end != End.NOT_YET)
+        found, (end, noise, *_) = candidate_at(self.problem, report.candidate.x), report.verdict
+        is_met = found.violation <= _CLEARLY * noise * (end != End.NOT_YET)
+        end[end == End.TO_DESCEND] = End.STALLED
         end[end == End.SOLVED] = End.INFEASIBLE
-        end[is_met] = End.NEXT_PHASE
+        end[is_met] = End.TO_DESCEND
         return report._replace(candidate=found)

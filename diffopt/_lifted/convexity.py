@@ -7,7 +7,6 @@ import numpy as np
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.operations import CARRY, COPY, MAXIMUM, NORM, Power, Spline, Threshold
 from diffopt._lifted.patterns import Groups, Vector
-from diffopt._lifted.problem import Problem
 from diffopt._lifted.sweeps import Stage
 
 _CONVEX_AND_RISING = "exp", "exp2", "expm1", "softplus"
@@ -36,15 +35,10 @@ class Shapes(NamedTuple):
         )
 
 
-def shapes_of(problem: Problem) -> Shapes:
-    """Of the columns, within the bounds."""
-    width = problem.graph.width
-    found = Shapes(
-        *np.ones((2, width), bool),
-        problem.columns_at(problem.lower),
-        problem.columns_at(problem.upper),
-    )
-    for stage in problem.stages:
+def shapes_of(stages: list[Stage], low: Vector, high: Vector) -> Shapes:
+    """Of the columns, from the bounds of those that are given."""
+    found = Shapes(*np.ones((2, low.size), bool), low, high)
+    for stage in stages:
         inputs, groups = found.of(stage.inputs), stage.groups
         (convex, concave, low, high), rises, falls = _rule(stage, inputs)
         is_affine = inputs.convex & inputs.concave
@@ -56,12 +50,6 @@ def shapes_of(problem: Problem) -> Shapes:
         if isinstance(stage.operation, Threshold):  # as an unknown; see its docstring
             found.convex[stage.columns] = found.concave[stage.columns] = True
     return found
-
-
-def has_convex_constraints(problem: Problem) -> Vector:
-    shapes = shapes_of(problem).of(problem.constraints)
-    convex, concave = (flags.reshape(problem.constraints.shape) for flags in shapes[:2])
-    return convex.all(axis=1) & concave[:, problem.inequalities :].all(axis=1)
 
 
 def _rule(stage: Stage, inputs: Shapes) -> tuple[Any, Any, Any]:

@@ -243,7 +243,9 @@ class Builder:
                 above = self.maximum(stacked(values - level, 0.0))
                 total = above.summed(above.indices()) + level.reshaped(-1) * (rank + 1.0)
             yield from self._nodes[first:]
-            yield Node(COPY, total, np.ones(total.size, int), sums.columns[outputs[chosen]])
+            yield Node(
+                COPY, total, np.ones(total.size, int), sums.columns[outputs[chosen]], sums.source
+            )
 
 
 def stacked(*operands: Any) -> Affine:

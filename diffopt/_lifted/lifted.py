@@ -47,6 +47,7 @@ class Lifted:
         self.free = np.flatnonzero(problem.lower < problem.upper)
         self._affine = self._lay_out_rows()
         self.rows = self._affine.matrix(width)
+        self.offsets = self._affine.offset
         self._order_unknowns(is_lifted)
         self.curved_inputs = self._gather_terms()
         self._jacobians = Jacobians(
@@ -149,6 +150,7 @@ class Lifted:
                 pairs.append(first + terms)
                 first += rows[-1].size
         self.terms = np.hstack(pairs)
+        self.has_mixed_terms = (self.terms[0] != self.terms[1]).any()
         return Affine.joined(rows)
 
     def x_of(self, z: Vector) -> np.ndarray:
@@ -197,7 +199,7 @@ class Lifted:
 
     def _point(self, values: Values, slack: Vector) -> Point:
         columns = values.columns
-        rows = self.rows.times(columns) + self._affine.offset
+        rows = self.rows.times(columns) + self.offsets
         return Point(columns[self.columns], values, self.problem.objective(columns), rows, slack)
 
     def adjoints(self, point: Point, multipliers: Vector) -> Adjoints:

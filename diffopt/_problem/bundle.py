@@ -80,6 +80,9 @@ class Bundle:
     def stationarity(self) -> Array:
         return self._summary()[..., 0]
 
+    def gap(self) -> Array:
+        return np.full(self.best.shape[:-1], np.inf, self.best.dtype)  # type: ignore[return-value]
+
     def is_flat(self) -> bool:
         """Whether every gradient that was seen near the result is 0."""
         return not np.nan_to_num(_nearby(*map(np.asarray, self._arrays())).grad).any()

@@ -79,6 +79,7 @@ class Multipliers:
 
 class Optimality(Protocol):
     def stationarity(self) -> Array: ...
+    def gap(self) -> Array: ...
     def mean_multipliers(self) -> Multipliers: ...
     def is_flat(self) -> bool: ...
     def with_change(self, change: Multipliers) -> "Optimality":
@@ -91,10 +92,14 @@ class Balance:
     """The KKT equations as the interior-point method left them."""
 
     residual: Array
+    bound: Array
     multipliers: Multipliers
 
     def stationarity(self) -> Array:
         return self.residual
+
+    def gap(self) -> Array:
+        return self.bound
 
     def mean_multipliers(self) -> Multipliers:
         return self.multipliers
@@ -103,7 +108,7 @@ class Balance:
         return float(self.residual) == 0
 
     def with_change(self, change: Multipliers) -> "Balance":
-        return Balance(self.residual, change)
+        return dataclasses.replace(self, multipliers=change)
 
 
 @dataclasses.dataclass
@@ -192,6 +197,12 @@ class Result(Verdict):
         `multipliers` makes it where the kinks can be read, which is one more solve.
         """
         return jnp.asarray(self._certified if self._optimality() is self._bundle else True)
+
+    @property
+    def gap(self) -> Array:
+        """For a problem that is proved convex, a bound on how far `fun` is from the global
+        optimum; otherwise inf."""
+        return self._optimality().gap()
 
     @property
     def stationarity(self) -> Array:

@@ -13,11 +13,13 @@ from diffopt._tracing.reading.survey import FAIR_WORK, Survey, survey
 from diffopt.solvers._bfgs import BFGS
 from diffopt.solvers._exact_penalty import ExactPenalty
 from diffopt.solvers._interior_lagrangian import InteriorLagrangian
+from diffopt.solvers._interior_point import InteriorPoint
 from diffopt.solvers._lbfgs import LBFGS
 from diffopt.solvers._parts.projection import within_bounds
 from diffopt.solvers._parts.solver import Solver, require_solver
 from diffopt.solvers._r_algorithm import RAlgorithm
 
+NEWTON = InteriorPoint()
 # The r-algorithm takes about 20 n steps. BFGS takes fewer, but is the first to fail where many
 # kinks meet in badly scaled unknowns, and its matrix costs n^2 too.
 _R_ALGORITHM_UP_TO = 500

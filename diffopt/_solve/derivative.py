@@ -13,7 +13,7 @@ from jax import Array
 
 from diffopt._base.control import as_data
 from diffopt._base.tolerances import COARSE
-from diffopt._interior.method import End
+from diffopt._interior.finish import End
 from diffopt._interior.sensitivity import Arguments, Irregularity, Sensitivity
 from diffopt._interior.settings import Settings
 from diffopt._interior.solve import Solve
@@ -198,9 +198,8 @@ def _examined_together(arguments: Any, are_rows: Any, chunk: slice) -> list[_Exa
         for settings in _STARTS:
             solve = Solve(problem, x, settings, np.full(count, np.inf))
             first = solve.record.best
-            while (solve.goes_on & (solve.record.nit < _MAX_STEPS)).any():
-                solve.step(_MAX_STEPS)
-            if (is_solved := solve.record.end == End.SOLVED).all():
+            solve.run(_MAX_STEPS)
+            if (is_solved := solve.end == End.SOLVED).all():
                 break
         system = (
             Sensitivity(solve.method, solution.bounds_vary)
@@ -222,7 +221,8 @@ def _examined_together(arguments: Any, are_rows: Any, chunk: slice) -> list[_Exa
     found, eps, record = system.irregularity.copy(), np.finfo(members.dtype).eps, solve.record
     is_near = abs(system.x - x).max(axis=1) <= eps**COARSE * abs(x).max(axis=1)
     is_level = (
-        abs(record.best.fun - first.fun) <= record.noise / eps**COARSE + eps**0.5 * record.terms
+        abs(record.best.fun - first.fun)
+        <= record.verdict.noise / eps**COARSE + eps**0.5 * record.verdict.terms
     )
     found[~is_solved | ~(is_level | is_near)] = Irregularity.HIDDEN_KINK
     found[(found == Irregularity.ON_THE_EDGE) & solution.takes_one_side] = Irregularity.NONE

@@ -1,6 +1,7 @@
 """`explain`."""
 
 import collections
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,10 @@ import numpy as np
 
 from diffopt._base.display import Block, Displayed, Table
 from diffopt._interior.dense import DenseFactors
-from diffopt._lifted.graph import Node
 from diffopt._lifted.operations import MAXIMUM, NORM, Step
 from diffopt._lifted.patterns import TooLargeError
 from diffopt._solve import relay
-from diffopt._solve.choice import surveyed
+from diffopt._solve.choice import NEWTON, surveyed
 from diffopt._solve.interior import Interior
 from diffopt._solve.members import Members
 from diffopt._solve.minimize import Prepared, prepare
@@ -21,7 +21,13 @@ from diffopt._tracing.jaxprs import name_of, source_of
 from diffopt._tracing.reading import blocks
 from diffopt._tracing.reading.survey import FAIR_WORK
 
-_KINDS = {"reduce_max": "max", "reduce_min": "min", "select_n": "where", "sqrt": "norm"}
+_KINDS = {
+    "reduce_max": "max",
+    "reduce_min": "min",
+    "select_n": "where",
+    **dict.fromkeys(["lt", "le", "gt", "ge", "eq", "ne"], "comparison"),
+    "sqrt": "norm",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -35,6 +41,8 @@ class Explanation(Displayed):
     """The kind, the number of entries and the source line of each."""
     unread: list[tuple[str, str, str]]
     """The operation, what becomes of it, and the source line."""
+    convex: bool
+    """Whether the rules of composition prove that it is."""
     solver: str
     """The one that runs first."""
     reason: str
@@ -43,6 +51,7 @@ class Explanation(Displayed):
         summary = {"unknowns": str(self.unknowns)}
         if self.inequalities or self.equalities:
             summary["constraints"] = f"{self.inequalities} in ineq, {self.equalities} in eq"
+        summary["convex"] = "yes" if self.convex else "not proved"
         found: list[Block] = [summary | {"solver": self.solver, "why": self.reason}]
         if self.kinks:
             found += [
@@ -80,26 +89,24 @@ def explain(
 @np.errstate(all="ignore")
 def explained(prepared: Prepared) -> Explanation:
     task, x0, _, plan = prepared
-    survey, nodes = surveyed(task), list[Node]()
+    survey, opening = surveyed(task), relay.opened(task, x0, plan)
+    solver, reason, problem = plan.solver, str(opening), None
     unread = [
         (name_of(calls[-1]), "it may hide a kink", source_of(calls)) for calls in survey.obstacles
     ]
-    opening = relay.opened(task, x0, dataclasses.replace(plan, solver=relay.NEWTON))
-    solver, reason = plan.solver, opening if plan.may_choose else "you have named it"
     if isinstance(opening, Interior):
-        nodes = opening.solve.problem.graph.nodes
-        if plan.may_choose:
-            solver, reason = relay.NEWTON, _in_words(opening)
+        solver, reason, problem = NEWTON, _in_words(opening), opening.solve.problem
     elif survey.work <= FAIR_WORK:
-        try:
-            nodes = Members.of(task).read().graph.nodes
-        except (TooLargeError, blocks.UnreadableError) as error:
-            unread.append(("all", str(error), ""))
-    kinks, places = (
+        with contextlib.suppress(TooLargeError, blocks.UnreadableError):  # the reason tells
+            problem = Members.of(task).read()
+    if not plan.may_choose:
+        solver, reason = plan.solver, "you have named it"
+
+    kinks, listed = (
         collections.Counter[tuple[str, str]](),
         {(name, line) for name, _, line in unread},
     )
-    for node in filter(lambda node: node.source, nodes):
+    for node in problem.graph.nodes if problem else ():
         name, line = name_of(node.source[-1]), source_of(node.source)
         if node.operation in (MAXIMUM, NORM):
             kinks["norm" if node.operation is NORM else _KINDS.get(name, name), line] += (
@@ -109,16 +116,16 @@ def explained(prepared: Prepared) -> Explanation:
             unread.append(
                 (_KINDS.get(name, name), "a minimum on its switch is not certified", line)
             )
-        elif isinstance(node.operation, blocks.Block) and (name, line) not in places:
+        elif isinstance(node.operation, blocks.Block) and (name, line) not in listed:
             unread.append((name, "JAX gives its derivatives", line))
-    rows = [(kind, count, line) for (kind, line), count in kinks.items()]
     return Explanation(
         task.layout.size,
         *task.constraint_counts,
-        rows,
-        [*dict.fromkeys(unread)],
-        repr(solver),
-        str(reason),
+        kinks=[(kind, count, line) for (kind, line), count in kinks.items()],
+        unread=[*dict.fromkeys(unread)],
+        convex=bool(problem and problem.is_convex[0]),
+        solver=repr(solver),
+        reason=reason,
     )
 
 

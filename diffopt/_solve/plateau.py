@@ -16,7 +16,7 @@ from diffopt._base.control import select
 from diffopt._base.linalg import dot, epsilon, irregular, largest, positive_or
 from diffopt._base.tolerances import COARSE, FINE, HALF
 from diffopt._interior import settings
-from diffopt._interior.method import End
+from diffopt._interior.finish import End
 from diffopt._interior.solve import Solve
 from diffopt._problem.problem import Point, Problem, original_of, rounding_of
 from diffopt._problem.task import Task
@@ -114,7 +114,10 @@ def may_be_on_a_plateau(solve: Solve, start: np.ndarray) -> np.ndarray:
     """For each member of a solve on the host, whether it has stopped with an unknown that `review`
     would find idle. Only then need that be compiled."""
     problem, record, eps = solve.problem, solve.record, settings.EPS
-    x, is_at_rest = record.best.x, (record.end == End.SOLVED) | (record.end == End.STALLED)
+    x, is_at_rest = (
+        record.best.x,
+        (record.verdict.end == End.SOLVED) | (record.verdict.end == End.STALLED),
+    )
     if not (is_at_rest := is_at_rest & (record.best.worth < np.inf)).any():
         return is_at_rest
 

@@ -1,0 +1,133 @@
+"""What the interior-point method has found, borne out by the user's own functions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffopt._base.tolerances import COARSE
+from diffopt._interior.candidates import Candidate
+from diffopt._interior.finish import End
+from diffopt._interior.solve import Record
+from diffopt._lifted.problem import Problem
+from diffopt._problem.result import Balance, History, Multipliers, Result
+from diffopt._problem.status import Status
+from diffopt._problem.task import Task
+from diffopt._solve.history import in_users_terms
+from diffopt._solve.members import Members
+
+_STATUSES = np.array([Status.__members__.get(end.name, Status.RUNNING) for end in End])
+_STATUSES[End.SOLVED] = Status.CONVERGED
+_ROUNDINGS = 100
+"""By this many, two ways to compute the value may differ."""
+_NAMED = 3
+
+
+class Found(NamedTuple):
+    """What a result is made of, with a row for each member. `fun` is what was minimised."""
+
+    x: Any
+    fun: Any
+    violation: Any
+    nit: Any
+    nfev: Any
+    status: Any
+    certified: Any
+    stationarity: Any
+    gap: Any
+    multipliers: Any
+
+    def member(self, index: int) -> "Found":
+        return Found(*(rows[index] for rows in self))
+
+    def result(self, task: Task, aux: Any, history: History | None, solver: str) -> Result:
+        """Of one member."""
+        count = task.constraint_counts[0]
+        multipliers = Multipliers(self.multipliers[:count], self.multipliers[count:])
+        return Result(
+            x=task.layout.unravel(self.x),
+            fun=self.fun if task.sign > 0 else -self.fun,
+            aux=aux,
+            violation=self.violation,
+            nit=self.nit,
+            nfev=self.nfev,
+            history=history and in_users_terms(task, history),
+            _code=self.status,
+            _bundle=Balance(self.stationarity, self.gap, multipliers),
+            solver=solver,
+            _certified=self.certified,
+        )
+
+
+class Outcome(NamedTuple):
+    found: Found
+    aux: Any
+    is_blurred: np.ndarray
+    """Whether a convex problem was solved only to a rounding that is not small."""
+    is_settled: np.ndarray
+    """Whether no other solver could do better."""
+    rounding: np.ndarray
+    """That of the value, in the user's dtype."""
+
+
+@np.errstate(all="ignore")
+def outcome_of(
+    members: Members, problem: Problem, record: Record, start: Candidate, has_aux: bool
+) -> Outcome:
+    """A member that has not ended is still `RUNNING`."""
+    best, verdict, eps = record.best, record.verdict, np.finfo(members.dtype).eps
+    x, status = best.x.astype(members.dtype), _STATUSES[verdict.end]
+    fun, violation, aux = members.evaluated(x, has_aux)
+
+    rounding, loss = eps * verdict.terms, abs(fun - best.fun)
+    agrees = (loss <= verdict.noise + _ROUNDINGS * rounding) & np.isfinite(violation)
+    is_solved = (status == Status.CONVERGED) & agrees
+    is_convex = is_solved & problem.is_convex if is_solved.any() else is_solved
+    gap = np.where(is_convex, verdict.gap + loss + 2 * rounding, np.inf)
+    is_blurred = is_convex & (gap > eps**COARSE * verdict.scale) & (verdict.scale > 0)
+    certified = is_solved & ~is_blurred
+    status[(status == Status.CONVERGED) & ~certified] = Status.STALLED
+    status[(status == Status.STALLED) & (best.worth == np.inf) & (best.violation > 0)] = (
+        Status.INFEASIBLE
+    )
+
+    # Rounding x to the user's dtype can cost more than was gained.
+    if (is_worse := ~certified & (start.worth < np.inf) & (loss > 0) & ~(fun <= start.fun)).any():
+        best = start.where(is_worse, best)
+        fun, violation, aux = members.evaluated(x := best.x.astype(members.dtype), has_aux)
+    stationarity = verdict.stationarity
+    if not certified.all():
+        stationarity = np.where(certified, stationarity, _slope(problem, best))
+
+    # Infeasibility is only local, unless the constraints are convex.
+    if (is_infeasible := verdict.end == End.INFEASIBLE).any():
+        is_infeasible &= problem.has_convex_constraints
+    is_settled = is_solved | is_infeasible | (status == Status.UNBOUNDED)
+    counts, proof = (
+        (record.nit, record.nfev),
+        (certified, stationarity, np.where(is_worse, np.inf, gap)),
+    )
+    found = Found(x, fun, violation, *counts, status, *proof, best.multipliers)
+    return Outcome(found, aux, is_blurred, is_settled, rounding)
+
+
+def _gradient(problem: Problem, point: Candidate, part: str) -> np.ndarray:
+    adjoints = problem.adjoints(problem.values(point.x), point.multipliers)
+    return getattr(adjoints, part)[: point.x.size].reshape(point.x.shape)
+
+
+def _slope(problem: Problem, point: Candidate) -> np.ndarray:
+    """The length of the Lagrangian's gradient, less what the bounds absorb."""
+    slopes = _gradient(problem, point, "columns")
+    is_held = np.where(slopes > 0, point.x <= problem.lower, point.x >= problem.upper)
+    return np.linalg.norm(np.where(is_held, 0, slopes), axis=1)
+
+
+@np.errstate(all="ignore")
+def advice_on_blur(task: Task, problem: Problem, point: Candidate) -> str:
+    terms = (_gradient(problem, point, "sizes") * abs(point.x))[0]
+    largest = [k for k in np.argsort(-terms)[:_NAMED] if terms[k] >= terms.max() / 100]
+    names = ", ".join(task.layout.path_of(int(k), "x") for k in sorted(largest))
+    return (
+        f"the terms with {names} are so large, and cancel so nearly, that rounding hides the "
+        "minimum. Centre and scale what multiplies them, as by (t - mean) / range"
+    )
