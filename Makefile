@@ -26,7 +26,7 @@ test-quick: $(VENV)/.has-test
 test-internals: $(VENV)/.has-test
 	$(PYTEST) tests/_tracing/test_one_kernel.py tests/_tracing/test_steady.py \
 		tests/_tracing/test_tapes.py tests/models/nozzle/test_gradient.py
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) tests/_optimality tests/solvers/test_interior_point.py \
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) tests/_lifted tests/_solve/test_derivatives.py \
 		$(filter-out %one_kernel.py %steady.py %tapes.py,$(wildcard tests/_tracing/test_*.py))
 
 # All tests with the lowest version of each dependency that pyproject.toml allows.

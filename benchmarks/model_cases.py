@@ -22,7 +22,9 @@ def nozzle_force(value):
 def regular_fit(value):
     matrix = jnp.sin(value * jnp.arange(6, dtype=value.dtype) ** 2).reshape(2, 3)
     start = 0 * matrix[:, 0], 0 * matrix[0]
-    return diffopt.minimize(regular.objective, start, args=(matrix, 1.5)).fun
+    return diffopt.minimize(
+        regular.objective, start, diffopt.solvers.RAlgorithm(), args=(matrix, 1.5)
+    ).fun
 
 
 def ideal_images(value):

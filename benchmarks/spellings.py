@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import lax
 from jax.scipy import signal, special
-from scipy import sparse
+from scipy import linalg, sparse
 
 
 class Case(NamedTuple):
@@ -55,7 +55,7 @@ def variation(xp, x):
 
 
 _SPRINGS = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-2, 1, -0.1, 0], [1, -2, 0, -0.1]])
-STEP, PUSH, TOP_SPEED = np.eye(4) + 0.2 * _SPRINGS, 0.2 * np.eye(4)[:, 2:], 1.0
+STEP, PUSH, TOP_SPEED = linalg.expm(0.2 * _SPRINGS), 0.2 * np.eye(4)[:, 2:], 1.0
 
 
 def states(u, start):
@@ -453,14 +453,16 @@ def heat_sources_by_solve(rng):
 
 
 @case
-def facility_by_fori_loop(rng):
-    towns = rng.normal(size=(40, 2))
+def depots_by_fori_loop(rng):
+    towns, served = rng.normal(size=(42, 2)), np.eye(3)[np.arange(42) % 3]
+
+    def add_road(k, total, x):
+        return total + jnp.hypot(*(x[k % 3] - jnp.asarray(towns)[k]))
+
     return Case(
-        lambda x: lax.fori_loop(
-            0, 40, lambda k, total: total + jnp.hypot(*(x - jnp.asarray(towns)[k])), 0 * x[0]
-        ),
-        np.zeros(2),
-        lambda cp, x: cp.sum(cp.norm(towns - np.ones((40, 1)) @ x[None], axis=1)),
+        lambda x: lax.fori_loop(0, 42, lambda k, total: add_road(k, total, x), jnp.ptp(x[:, 0])),
+        np.zeros((3, 2)),
+        lambda cp, x: cp.sum(cp.norm(towns - served @ x, axis=1)) + cp.ptp(x[:, 0]),
     )
 
 
@@ -482,7 +484,7 @@ def trend_by_interp(rng):
 def basis_pursuit_by_bcoo(rng):
     from jax.experimental.sparse import BCOO
 
-    a = sparse.random_array((100, 400), density=0.05, rng=rng, data_sampler=rng.standard_normal)
+    a = sparse.coo_array(rng.normal(size=(100, 400)) * (rng.random((100, 400)) < 0.05))
     b, matrix = a @ (rng.normal(size=400) * (rng.random(400) < 0.05)), BCOO.from_scipy_sparse(a)
     return Case(
         lambda x: jnp.abs(x).sum(),

@@ -86,6 +86,13 @@ def test_only_one_folder_touches_the_internals_of_jax():
     assert set(map(top, users)) == {"_tracing"}
 
 
+def test_the_lifted_problem_and_its_method_know_nothing_of_jax():
+    modules = [module for module in FILES if top(module) in ("_lifted", "_interior")]
+    names = {name for module in modules for name in imported_by(module)}
+    assert "numpy" in names
+    assert [name for name in names if name.startswith(("jax", "diffopt._base"))] == []
+
+
 # Names are added here, and never taken away.
 PUBLIC = {
     "diffopt": """

@@ -143,7 +143,7 @@ class Errors(NamedTuple):
 
 def _unbalanced(cones: Cones, scales: Scales) -> Vector:
     """The part of each multiplier that nothing need balance: where the objective is flat, the last
-    push of a row that is idle; and in a norm's cone the rounding of its head."""
+    push of a row that is idle."""
     lifted, pushes = cones.lifted, abs(cones.multipliers)
     is_idle = pushes * scales.spans <= EPS**0.5 * lifted.of_rows.spread(scales.resolution)
     is_idle[lifted.linear] = (cones.slack > COARSE * scales.spans)[lifted.linear]
@@ -152,6 +152,4 @@ def _unbalanced(cones: Cones, scales: Scales) -> Vector:
         head - np.sqrt(lifted.cones.dot(tail, tail)) > COARSE * scales.spans[lifted.heads]
     )
     is_idle[lifted.tails] = lifted.cones.spread(is_idle[lifted.heads])
-    parts = pushes * is_idle
-    parts[lifted.tails] += 8 * EPS * lifted.cones.spread(pushes[lifted.heads])
-    return parts
+    return pushes * is_idle

@@ -90,13 +90,14 @@ class Method:
         """Only the members that are `wanted` move."""
         old, newton = self.state, self.newton()
         is_finite = np.isfinite(newton.errors.worst + self.point.fun)
-        shift = newton.factor(old.damping, old.shift, wanted & is_finite)
 
-        # Test the KKT equations. In a valley with very steep walls only the step shows the floor.
+        # Test the KKT equations. In a valley with very steep walls only the step shows the floor,
+        # and only if it is not damped.
         is_near = wanted & newton.errors.are_within(leeway := old.progress.idle)
-        predictor = newton.predictor(is_near if is_near.any() else None)
-        is_solved = is_near & newton.errors.are_within(leeway, newton.decrement(predictor))
-        is_solved &= newton.is_short(predictor)
+        shift = newton.factor(old.damping * ~is_near, old.shift, wanted & is_finite)
+        predictor, is_solved = newton.predictor(is_near if is_near.any() else None), is_near
+        if is_near.any():
+            is_solved = is_near & newton.promises_nothing(predictor, shift, leeway)
 
         # Take a step toward the central path.
         moves, barrier = wanted & is_finite & ~is_solved, newton.barrier(predictor)
@@ -109,9 +110,8 @@ class Method:
         end = np.where(progress.idle > self._patience, End.STALLED, End.NOT_YET)
         verdict = Verdict.of(np.where(is_finite, end, End.NON_FINITE), newton, here.x)
         if is_solved.any():
-            is_curved_down = shift + old.damping > COARSE
             here, verdict = finish(
-                newton, predictor, here, verdict, is_solved, is_curved_down, progress.first
+                newton, predictor, here, verdict, is_solved, shift > COARSE, progress.first
             )
         change = (move.point.z - self.point.z)[x := slice(self.lifted.free.size)]
         length = np.sqrt(self.lifted.of_z[x].dot(change, change))

@@ -86,10 +86,14 @@ class Newton:
         """Newton's: what is to be gained."""
         return abs(self.lifted.of_z.dot(self.residual, predictor.z))
 
-    def is_short(self, predictor: Direction) -> Vector:
-        """A long step that gains next to nothing may be the first along a very flat valley."""
+    def promises_nothing(self, predictor: Direction, shift: Vector, idle: Vector) -> Vector:
+        """A long step that gains next to nothing may be the first along a very flat valley. One
+        that a shift has cut short counts with what its slope would gain further on."""
         x = slice(self.lifted.free.size)
-        return self.lifted.of_z[x].max(abs(predictor.z[x]) / self.scales.ranges[x]) <= _SHORT_STEP
+        length = self.lifted.of_z[x].max(abs(predictor.z[x]) / self.scales.ranges[x])
+        stretch = np.where((shift > 0) & (length > 0), np.maximum(_SHORT_STEP / length, 1), 1)
+        gain = stretch * self.decrement(predictor)
+        return (length <= _SHORT_STEP) & self.errors.are_within(idle, gain)
 
     def residual_after(self, step: Direction) -> Vector:
         pushes = self.lifted.jacobian.transposed_times(step.multipliers)

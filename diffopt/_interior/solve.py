@@ -34,14 +34,17 @@ class Record(NamedTuple):
     is_restoring: Vector
     start: np.ndarray
     """The x at which the method began. It decides which kinks are lifted."""
+    eased: np.ndarray
+    """What is taken off each constraint, where they conflict only by the rounding of their data."""
 
 
 class Solve:
     def __init__(
-        self, problem: Problem, x: np.ndarray, settings: Settings, horizon: Vector
+        self, problem: Problem, x: np.ndarray, settings: Settings, horizon: Vector, eps: float
     ) -> None:
-        """A value that still falls where x is beyond `horizon` is unbounded."""
-        self.problem, self._settings, self._horizon = problem, settings, horizon
+        """A value that still falls where x is beyond `horizon` is unbounded. `eps` is the precision
+        of the data."""
+        self.problem, self._settings, self._horizon, self._eps = problem, settings, horizon, eps
         self.begin_at(x, np.zeros((2, len(x)), int))
 
     def begin_at(self, x: np.ndarray, counts: Any = None) -> None:
@@ -49,15 +52,16 @@ class Solve:
         nit, nfev = (self.record.nit, self.record.nfev) if counts is None else counts
         best = candidate_at(self.problem, np.clip(x, self.problem.lower, self.problem.upper))
         verdict, never = Verdict(0 * nit, *np.zeros((5, len(x))), best.x), np.full(len(x), np.inf)
-        self.restore(Record(best, verdict, nit, nfev + 1, nit < 0, never, np.array(False), best.x))
+        phase = np.array(False), best.x, np.zeros(best.multipliers.shape)
+        self.restore(Record(best, verdict, nit, nfev + 1, nit < 0, never, *phase))
 
     def restore(self, record: Record) -> None:
         """With the method at its start."""
         self.record, problem = record, self.problem
         if record.is_restoring:
-            problem = Problem(
-                problem.graph.with_least_violation(), problem.lower, problem.upper, problem.data
-            )
+            problem = problem.with_graph(problem.graph.with_least_violation())
+        elif record.eased.any():
+            problem = problem.with_graph(problem.graph.eased_by(record.eased))
         vars(self).pop("method", None)  # its memory is needed
         self.method = Method(problem, record.start, self._settings)
 
@@ -102,9 +106,9 @@ class Solve:
             )
         with blas_threads_for(self.method.seconds):
             report = self.method.step(wanted)
-        record = self.record
-        report = self._restoring(report) if record.is_restoring else self._descending(report)
-        found, end = report.candidate, np.where(wanted, report.verdict.end, self.end)
+        report = self._restoring(report) if self.record.is_restoring else self._descending(report)
+        record, found = self.record, report.candidate
+        end = np.where(wanted, report.verdict.end, self.end)
         best = found.where(
             wanted & (found.is_no_worse(record.best) | (end == End.SOLVED)), record.best
         )
@@ -144,8 +148,14 @@ class Solve:
         return report
 
     def _restoring(self, report: Report) -> Report:
-        found, (end, noise, *_) = candidate_at(self.problem, report.candidate.x), report.verdict
-        is_met = found.violation <= _CLEARLY * noise * (end != End.NOT_YET)
+        problem, (end, noise, terms, *_) = self.problem, report.verdict
+        found, has_ended = candidate_at(problem, report.candidate.x), end != End.NOT_YET
+        is_met = found.violation <= _CLEARLY * noise * has_ended
+        if (is_rounding := has_ended & ~is_met & (found.violation <= self._eps * terms)).any():
+            constraints = problem.outputs(problem.values(found.x).columns).constraints
+            is_worst = problem.violations(constraints) > found.violation[:, None] / 2
+            eased = np.where(is_rounding[:, None] & is_worst, constraints, self.record.eased)
+            self.record, is_met = self.record._replace(eased=eased), is_met | is_rounding
         end[end == End.TO_DESCEND] = End.STALLED
         end[end == End.SOLVED] = End.INFEASIBLE
         end[is_met] = End.TO_DESCEND

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffopt._interior.certificate import Floors
+from diffopt._interior.certificate import COARSE, Floors
 from diffopt._interior.settings import EPS, irregular, positive_or
 from diffopt._lifted.lifted import Lifted, Point
 from diffopt._lifted.operations import CARRY, MAXIMUM, NORM, Inputs, Threshold
@@ -28,6 +28,7 @@ class Start(NamedTuple):
 
 def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     """The first barrier, and the room at each row, are this share of their own scale."""
+    x = np.where(_is_as_good_as_zero(problem, x)[:, None], 0, x)
     values = problem.values(x)
     slopes = np.nan_to_num(
         problem.adjoints(values).columns[: x.size].reshape(x.shape), posinf=0, neginf=0
@@ -67,6 +68,15 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     least = EPS**1.5 * np.minimum(barrier, positive_or(fun + effects.sum(axis=1), np.inf))
     floors = Floors(np.minimum(guesses[lifted.columns], 1), extents[lifted.columns], least)
     return Start(lifted, point._replace(slack=slack), multipliers, floors, falls)
+
+
+def _is_as_good_as_zero(problem: Problem, x: np.ndarray) -> Vector:
+    """A small x that the functions cannot tell from 0 shows no size."""
+    largest = abs(x).max(axis=1)
+    if not (is_small := (largest > 0) & (largest < COARSE)).any():
+        return is_small
+    here, zero = (np.column_stack(problem.outputs(problem.values(at).columns)) for at in (x, 0 * x))
+    return is_small & (abs(here - zero) <= EPS**0.7 * abs(here)).all(axis=1)
 
 
 def _inside_bounds(

@@ -68,6 +68,11 @@ class Graph(NamedTuple):
     def constraints(self) -> Affine:
         return _side_by_side(self.ineq, self.eq)
 
+    def eased_by(self, amounts: np.ndarray) -> "Graph":
+        """With these taken off the constraints."""
+        ineq, eq = np.split(amounts, [self.ineq.shape[1]], axis=1)
+        return self._replace(ineq=self.ineq - ineq, eq=self.eq - eq)
+
     def with_least_violation(self) -> "Graph":
         """The problem of making the largest violation least."""
         zeros, builder = Affine.of(np.zeros((self.objective.size, 1))), Builder(self.width)
@@ -163,23 +168,26 @@ class Builder:
 
     def norm(self, pieces: Affine) -> Affine:
         """Over the last axis."""
-        owners = np.arange(pieces.size) // pieces.shape[-1]
-        return self._ragged(NORM, [pieces], [owners], pieces.shape[:-1])
+        return self._flattened(NORM, pieces, np.ones(pieces.size, bool), pieces.offset.ravel() == 0)
 
     def maximum(self, pieces: Affine) -> Affine:
-        """Over the last axis. A piece that is itself a maximum of a few gives way to those."""
-        owners, offset = np.arange(pieces.size) // pieces.shape[-1], pieces.offset.ravel()
-        is_kept = offset != -np.inf
+        """Over the last axis."""
+        is_kept = pieces.offset.ravel() != -np.inf
         is_kept[:: pieces.shape[-1]] |= ~is_kept.reshape(-1, pieces.shape[-1]).any(axis=1)
-        single = np.flatnonzero(is_kept & (pieces.counts == 1))
+        return self._flattened(MAXIMUM, pieces, is_kept, is_kept)
+
+    def _flattened(
+        self, kink: Operation, pieces: Affine, is_kept: Vector, may_open: Vector
+    ) -> Affine:
+        """A piece that is itself such a kink, of a few pieces, gives way to those."""
+        owners, offset = np.arange(pieces.size) // pieces.shape[-1], pieces.offset.ravel()
+        single = np.flatnonzero(may_open & (pieces.counts == 1))
         single = single[pieces.weights[pieces.starts[single]] > 0]
-        inner, origins = self._inputs_of(
-            pieces.columns[pieces.starts[single]], MAXIMUM, _FEW_PIECES
-        )
+        inner, origins = self._inputs_of(pieces.columns[pieces.starts[single]], kink, _FEW_PIECES)
         is_kept[opened := single[origins]] = False
         inner = inner * pieces.weights[pieces.starts[opened]] + offset[opened]
         parts = [pieces.take(np.flatnonzero(is_kept)), inner]
-        return self._ragged(MAXIMUM, parts, [owners[is_kept], owners[opened]], pieces.shape[:-1])
+        return self._ragged(kink, parts, [owners[is_kept], owners[opened]], pieces.shape[:-1])
 
     def sums_of_largest(self, values: Affine) -> Affine:
         """Along the last axis: of none, of one, and so on to all."""

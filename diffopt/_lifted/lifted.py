@@ -205,7 +205,10 @@ class Lifted:
     def adjoints(self, point: Point, multipliers: Vector) -> Adjoints:
         """Of the Lagrangian."""
         seeds = self.problem.weights + self.rows.transposed_times(multipliers)
-        sizes = self.rows.transposed_times(abs(multipliers), self.rows.sizes)
+        pushes = abs(multipliers)
+        if self.cones.count:  # as for the two pieces of abs, whatever they add up to
+            pushes[self.tails] = self.cones.spread(pushes[self.heads])
+        sizes = self.rows.transposed_times(pushes, self.rows.sizes)
         return backward(self.stages, point.values, seeds, sizes + abs(self.problem.weights))
 
     def expansion(self, point: Point, multipliers: Vector) -> Expansion:

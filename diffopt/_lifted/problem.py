@@ -32,6 +32,9 @@ class Problem:
         self._objective = graph.objective.matrix(graph.width)
         self._constraints = self.constraints.matrix(graph.width)
 
+    def with_graph(self, graph: Graph) -> "Problem":
+        return Problem(graph, self.lower, self.upper, self.data)
+
     @functools.cached_property
     def owners(self) -> Groups:
         """The member of each column."""

@@ -193,10 +193,11 @@ def _examined_together(arguments: Any, are_rows: Any, chunk: slice) -> list[_Exa
         part.copy() for part in np.split(given, given.shape[1] - x.shape[1] * np.array([2, 1]), 1)
     )
     members = Members.of(solution.task, are_rows[0].task if count > 1 else None, count)
+    eps = float(np.finfo(members.dtype).eps)
     try:
         problem = members._replace(lower=lower, upper=upper).read(data)
         for settings in _STARTS:
-            solve = Solve(problem, x, settings, np.full(count, np.inf))
+            solve = Solve(problem, x, settings, np.full(count, np.inf), eps)
             first = solve.record.best
             solve.run(_MAX_STEPS)
             if (is_solved := solve.end == End.SOLVED).all():
@@ -218,7 +219,7 @@ def _examined_together(arguments: Any, are_rows: Any, chunk: slice) -> list[_Exa
         ]
     if system is None:
         return [_Examined(chunk, None, np.array([Irregularity.HIDDEN_KINK]))]
-    found, eps, record = system.irregularity.copy(), np.finfo(members.dtype).eps, solve.record
+    found, record = system.irregularity.copy(), solve.record
     is_near = abs(system.x - x).max(axis=1) <= eps**COARSE * abs(x).max(axis=1)
     is_level = (
         abs(record.best.fun - first.fun)

@@ -80,12 +80,12 @@ def outcome_of(
 
     rounding, loss = eps * verdict.terms, abs(fun - best.fun)
     agrees = (loss <= verdict.noise + _ROUNDINGS * rounding) & np.isfinite(violation)
-    is_solved = (status == Status.CONVERGED) & agrees
-    is_convex = is_solved & problem.is_convex if is_solved.any() else is_solved
-    gap = np.where(is_convex, verdict.gap + loss + 2 * rounding, np.inf)
-    is_blurred = is_convex & (gap > eps**COARSE * verdict.scale) & (verdict.scale > 0)
+    has_ended = status == Status.CONVERGED
+    is_solved, is_convex = has_ended & agrees, has_ended & problem.is_convex
+    gap = np.where(is_convex & agrees, verdict.gap + loss + 2 * rounding, np.inf)
+    is_blurred = is_convex & (~agrees | ((gap > eps**COARSE * verdict.scale) & (verdict.scale > 0)))
     certified = is_solved & ~is_blurred
-    status[(status == Status.CONVERGED) & ~certified] = Status.STALLED
+    status[has_ended & ~certified] = Status.STALLED
     status[(status == Status.STALLED) & (best.worth == np.inf) & (best.violation > 0)] = (
         Status.INFEASIBLE
     )

@@ -143,6 +143,14 @@ def test_help_and_import_load_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
+def test_explain_solves_nothing(command):
+    code, output, *_ = command("minimize", "model.py:loss", "--explain", "--json")
+    told = json.loads(output)
+    assert (code, told["solver"], told["unknowns"]) == (0, "InteriorPoint()", 2)
+    assert "model.py:" in str(told["kinks"])
+    assert "fun" not in told
+
+
 def test_a_wrong_flag_is_json_too(capsys):
     with pytest.raises(SystemExit) as ended:
         main(["minimize", "model.py:loss", "--bogus", "--json"])
@@ -156,6 +164,7 @@ def test_ctrl_c_exits_with_130(command, monkeypatch, name):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("diffopt._solve.driver.Driver.advance", interrupt)
+    monkeypatch.setattr("diffopt._solve.interior.Interior.advance", interrupt)
     assert command(name, "model.py:loss")[0] == 130
 
 

@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.minimax_set import set_c
 from diffopt import Status, load_checkpoint, minimize, problems, save_checkpoint, solvers
-from diffopt._solve import choice, relay
+from diffopt._interior.kkt import KKTSystem
+from diffopt._solve import choice, proof, relay
 
 DATA = np.sin(np.arange(1.0, 31) ** 2)
 
@@ -80,7 +81,8 @@ def test_many_smooth_constraints():
 
 
 def partly_hidden(x):
-    return lasso(x) + 3 * jnp.sum(jnp.where(x[:3] > 1, x[:3] - 1, 1 - x[:3]))
+    """The last term is abs(x - 1), in a form that only algebra shows."""
+    return lasso(x) + 3 * jnp.sum(jnp.sqrt(1e-40 + (x[:3] - 1) ** 4) ** 0.5)
 
 
 @pytest.mark.parametrize("nodes", [8, 400])
@@ -189,8 +191,8 @@ def test_a_stop_that_newton_steps_refute_twice_is_no_success(monkeypatch):
             return state, dataclasses.replace(report, status=Status.CONVERGED)
 
     monkeypatch.setattr(choice, "RAlgorithm", lambda: Hasty(1e-9))
-    monkeypatch.setattr(relay, "_OPENING_STEPS", 1)
-    monkeypatch.setattr(relay, "_CLOSING_STEPS", 2)
+    monkeypatch.setattr(relay, "OPENING_STEPS", 1)
+    monkeypatch.setattr(proof, "_STEPS", 2)
     result = minimize(lambda x: jnp.sum(x**4), np.array([30.0, 20.0]))
     assert (result.status, result.certified) == (Status.STALLED, False)
     assert result.fun == pytest.approx(np.sum(np.asarray(result.x) ** 4))
@@ -203,10 +205,10 @@ def test_a_long_unrolled_program_is_left_to_the_gradient_methods():
     assert minimize(unrolled, 0.0, max_steps=0).solver == "RAlgorithm()"
 
 
-def test_the_factors_go_with_the_function():
+def test_no_factors_outlive_the_solve():
     def forms():
         gc.collect()
-        return sum(type(found) is SparseForm for found in gc.get_objects())
+        return sum(type(found) is KKTSystem for found in gc.get_objects())
 
     before = forms()
     result = minimize(lambda x: jnp.sum(jnp.abs(jnp.diff(x)) + x[1:] ** 2), np.arange(400.0))

@@ -114,8 +114,7 @@ def test_the_value_has_a_derivative_where_the_minimiser_is_not_unique():
 @pytest.mark.parametrize(
     ("fun", "options", "words"),
     [
-        (lambda x, t: jnp.sum(jnp.where(x > t, x - t, t - x) + x**2 / 9), {}, "kink of where"),
-        (lambda x, t: 3 * jnp.linalg.norm(x - t) + x @ x / 9, {}, "a norm"),
+        (lambda x, t: jnp.sum(jnp.where(x > t, x**3 - t**3, t - x) + x**2 / 9), {}, "not read"),
         (lambda x, t: jnp.sum((x - t) ** 2), {"bounds": (1, None)}, "one-sided"),
         (lambda x, t: jnp.sum(x), {"ineq": lambda x, t: [t - x, t - x]}, "not independent"),
         (lambda x, t: t * jnp.sum(x), {}, "failed .unbounded"),
@@ -126,22 +125,67 @@ def test_refuses_rather_than_guess(fun, options, words):
         jax.grad(lambda t: minimize(fun, [3.0, 2.0], args=(t,), **options).x[0])(1.0)
 
 
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, t: jnp.sum(jnp.where(x > t, x - t, t - x) + x**2 / 9),
+        lambda x, t: 3 * jnp.linalg.norm(x - t) + x @ x / 9,
+    ],
+    ids=["where", "norm"],
+)
+def test_a_minimiser_moves_with_its_kink(fun):
+    assert_allclose(jax.jacfwd(lambda t: minimize(fun, [3.0, 2.0], args=(t,)).x)(1.0), [1, 1])
+
+
+def test_a_multiplier_has_a_derivative():
+    def cost(p):
+        return minimize(lambda x: x**2, 0.0, ineq=lambda x: p - x).multipliers.ineq[0]
+
+    assert jax.value_and_grad(cost)(2.0) == pytest.approx((4, 2))
+
+
+def test_the_median_of_timestamps():
+    slopes = jax.grad(lambda t: minimize(lambda x: jnp.abs(x - t).sum(), 0.0).x)
+    assert_allclose(slopes(1.7e9 + np.array([5.0, 1, 2])), [0, 0, 1], atol=1e-9)
+
+
+def test_the_greatest_entropy_is_a_softmax():
+    def shares(scores):
+        return maximize(
+            lambda x: x @ scores + 0.01 * jax.scipy.special.entr(x).sum(),
+            np.ones(3) / 3,
+            bounds=(0, 1),
+            eq=lambda x: x.sum() - 1,
+        ).x
+
+    scores = np.array([0.1, 0.3, 0.25])
+    expected = jax.jacfwd(lambda scores: jax.nn.softmax(scores / 0.01))(scores)
+    assert_allclose(jax.jacfwd(shares)(scores), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_lasso_by_its_weight_under_jit(dtype):
+    rng = np.random.default_rng(0)
+    a, y = rng.normal(size=(60, 100)).astype(dtype), rng.normal(size=60).astype(dtype)
+
+    def solution(weight):
+        return minimize(
+            lambda x: jnp.sum((a @ x - y) ** 2) / 2 + weight * jnp.abs(x).sum(), 0 * a[0]
+        ).x
+
+    with_slopes = jax.jit(lambda weight: jax.jvp(solution, (weight,), (dtype(1),)))
+    for weight in np.geomspace(3, 0.001, 12, dtype=dtype):
+        x, slopes = map(np.asarray, with_slopes(weight))
+        support, expected = a[:, x != 0].astype(float), np.zeros(100)
+        expected[x != 0] = -np.linalg.solve(support.T @ support, np.sign(x[x != 0]))
+        assert_allclose(slopes, expected, atol=1e-5 * np.abs(expected).max())
+
+
 def test_a_refused_derivative_is_nan_in_reverse_mode_too():
     def unfinished(data):
         return minimize(lambda x, data: jnp.abs(x - data).sum(), 0.0, args=(data,), max_steps=1).x
 
     assert np.isnan(jax.jit(jax.grad(unfinished))(jnp.array([5.0, 1, 2]))).all()
-
-
-def test_no_product_is_left_to_the_precision_of_the_device():
-    def minimiser(a):
-        return minimize(lambda x: jnp.sum((x - a) ** 2), 0 * a, ineq=jnp.sum).x
-
-    traced = jax.jit(jax.jacfwd(minimiser)).trace(jnp.ones(3, np.float32))
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    products = [line for line in text.splitlines() if "dot_general" in line]
-    assert products
-    assert [line for line in products if "HIGHEST" not in line] == []
 
 
 def with_largest(x, a, weight):
@@ -158,11 +202,11 @@ def with_largest(x, a, weight):
         ((1e-3, 1.3e-3), 1e-3, np.float32),
     ],
 )
-def test_a_hidden_kink_is_refused_at_any_scale(a, weight, dtype):
-    """Both entries of the minimiser are the same, so every slope is 1/2; a sort hides that."""
+def test_a_kink_of_a_sort_has_its_derivative_at_any_scale(a, weight, dtype):
+    """Both entries of the minimiser are the same, so every slope is 1/2."""
     a = np.array(a, dtype)
-    with pytest.raises(ValueError, match="kink of where, sort"):
-        jax.jacfwd(lambda a: minimize(with_largest, a, args=(a, dtype(weight))).x)(a)
+    slopes = jax.jacfwd(lambda a: minimize(with_largest, a, args=(a, dtype(weight))).x)(a)
+    assert_allclose(slopes, np.full((2, 2), 0.5), atol=1e-6)
 
 
 def with_maximum(x, a, weight):

@@ -87,6 +87,13 @@ def test_a_file_keeps_the_names_of_its_format(name, tmp_path):
         assert set(new) >= set(old)
 
 
+def test_a_file_of_the_interior_point_method_resumes():
+    checkpoint = load_checkpoint(Path(__file__).parents[1] / "data/checkpoint-5-interior-point.npz")
+    result = minimize(valley, X0, resume=checkpoint, **STORED["constrained"])
+    assert (checkpoint.nit, result.certified) == (5, True)
+    assert result.fun == pytest.approx((1 - ((5**0.5 - 1) / 2) ** 0.5) ** 2, abs=1e-8)
+
+
 def test_a_file_of_lbfgs_that_had_left_its_bounds_resumes():
     checkpoint = load_checkpoint(Path(__file__).parents[1] / "data/checkpoint-3-lbfgs-bounds.npz")
     result = minimize(valley, X0, LBFGS(memory=5), bounds=(-2, 0.5), resume=checkpoint)
@@ -160,8 +167,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     np.savez(path, diffopt_checkpoint=1, solver=np.array([{}]))
     with pytest.raises(ValueError, match="not a diffopt checkpoint"):
         load_checkpoint(path)
-    np.savez(path, diffopt_checkpoint=5)
-    with pytest.raises(ValueError, match="format version 5"):
+    np.savez(path, diffopt_checkpoint=6)
+    with pytest.raises(ValueError, match="format version 6"):
         load_checkpoint(path)
 
 

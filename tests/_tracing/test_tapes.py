@@ -303,7 +303,9 @@ def test_compiled_code_takes_over_at_the_same_step_whatever_the_clock_says(monke
 
         monkeypatch.setattr(driver, "played", played)
         monkeypatch.setattr(driver, "_STRETCH_SECONDS", seconds)
-        found = diffopt.minimize(lambda x: problem.fun(x), problem.x0, diffopt.solvers.RAlgorithm())
+        # Another name for the unknowns makes it another program.
+        start, solver = {(key := str(seconds)): problem.x0}, diffopt.solvers.RAlgorithm()
+        found = diffopt.minimize(lambda x: problem.fun(x[key]), start, solver)
         assert problem.error(found.fun) < 1e-6
         assert 0 < ends[-1] < found.nit
         return ends

@@ -1,0 +1,167 @@
+"""What the default calls a success must be a minimum, in any basis and any dtype."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from diffopt import Status, minimize
+
+
+def least_maximum(matrix, y):
+    """By a linear program in an orthogonal basis."""
+    basis, ones = np.linalg.qr(matrix)[0], np.ones((len(y), 1))
+    rows = np.block([[basis, -ones], [-basis, -ones]])
+    return scipy.optimize.linprog(
+        np.eye(rows.shape[1])[-1], rows, np.r_[y, -y], bounds=(None, None)
+    ).fun
+
+
+@pytest.mark.parametrize("n", [600, 57])
+def test_a_chain_in_float32(n):
+    result = minimize(
+        lambda x: jnp.abs(x[0] - 1) + 2 * jnp.sum(jnp.abs(jnp.diff(x))), np.zeros(n, np.float32)
+    )
+    assert (result.certified, result.fun) == (True, 0)
+
+
+@pytest.mark.parametrize("level", [300, 0, -2e4])
+def test_total_variation_at_any_level_in_float32(level):
+    """Each half moves toward the other by the weight over its length."""
+    y = (level + np.repeat([0, 1], 2000)).astype(np.float32)
+    result = minimize(lambda x: jnp.sum((x - y) ** 2) / 2 + 250 * jnp.sum(jnp.abs(jnp.diff(x))), y)
+    assert result.certified
+    assert_allclose(result.x - np.float32(level), np.repeat([0.125, 0.875], 2000), atol=1e-7)
+
+
+@pytest.mark.parametrize("miss", [1e-3, 1e3])
+@pytest.mark.parametrize("units", [(1e4, 1e-3), (1e-5, 1), (3, 1e6)])
+def test_constraints_in_mixed_units_from_far_off_in_float32(units, miss):
+    units = np.array(units, np.float32)
+    result = minimize(
+        lambda x: jnp.sum(jnp.abs(x / units - 2)),
+        units * np.float32(miss),
+        ineq=lambda x: jnp.sum((x / units) ** 2) - 2,
+    )
+    assert result.certified
+    assert_allclose(result.x, units, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("epoch", "span"), [(1.7e12, 2e4), (1.7e9, 3600), (2020, 1)])
+def test_a_line_through_timestamps(epoch, span):
+    t = epoch + np.linspace(0, span, 24)
+    y = 40 * (t - epoch) / span + 5
+    result = minimize(lambda p: jnp.sum((p[0] * t + p[1] - y) ** 2), [1.0, 1.0])
+    assert result.certified
+    assert result.fun < 1e-9
+
+
+@pytest.mark.parametrize("terms", [3, 4, 6, 13])
+def test_a_polynomial_on_years_is_right_or_no_success(terms):
+    t = np.linspace(1990, 2020, 200)
+    matrix, y = np.vander(t, terms), np.sin(t / 3)
+    result = minimize(lambda c: jnp.max(jnp.abs(matrix @ c - y)), np.zeros(terms))
+    least = least_maximum(np.vander(t - 2005, terms), y)
+    assert result.fun <= np.abs(y).max()
+    assert result.success == result.certified
+    assert result.success or terms > 4
+    assert not result.success or abs(result.fun - least) <= result.gap < 1e-3
+
+
+def test_rounding_that_hides_the_minimum_is_named():
+    t = np.linspace(1990, 2020, 200, dtype=np.float32)
+    result = minimize(lambda c: jnp.max(jnp.abs(jnp.vander(t, 4) @ c - jnp.sin(t / 7))), 0 * t[:4])
+    assert (result.status, result.certified) == (Status.STALLED, False)
+    assert "Centre and scale" in result.message
+
+
+def test_the_best_octic_has_the_error_that_chebyshev_gives():
+    """The error of the best fit is within the least and the largest of 10 alternating peaks."""
+    t = np.linspace(0, 1, 200)
+    result = minimize(lambda c: jnp.max(jnp.abs(np.vander(t, 9) @ c - np.exp(t))), np.zeros(9))
+    errors = np.vander(t, 9) @ result.x - np.exp(t)
+    runs = np.split(np.abs(errors), np.flatnonzero(np.diff(np.sign(errors))) + 1)
+    assert result.certified
+    assert_allclose([run.max() for run in runs], np.full(10, result.fun), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "options", "least"),
+    [
+        (lambda x: x[0] ** 2 + x[1] ** 3, [1.0, 0], {"bounds": (-1, 1)}, -1),
+        (lambda x: jnp.abs(x[0]) - x[1] ** 4, [1.0, 0], {"bounds": (-3, 3)}, -81),
+        (
+            lambda x: x[1] - x[0] ** 2 - x[0] ** 4,
+            [0.0, 0],
+            {"bounds": (-2, 1), "eq": lambda x: x[1] - x[0] ** 2},
+            -1,
+        ),
+        (
+            lambda x: 1e12 * (x[0] + x[1] - 1) + (x[0] - 3) ** 2,
+            [0.0, 1],
+            {"eq": lambda x: x[0] + x[1] - 1},
+            0,
+        ),
+    ],
+    ids=["inflection", "flat saddle", "a maximum along the constraint", "a heavy constraint"],
+)
+def test_a_stationary_start_is_left(fun, x0, options, least):
+    result = minimize(fun, x0, **options)
+    assert (result.certified, result.fun) == (True, pytest.approx(least, abs=1e-3))
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "options"),
+    [
+        (lambda x: -1 / jnp.linalg.norm(x - 1), [0.0, 0.3], {}),
+        (lambda x: jnp.log(jnp.abs(x)), 0.7, {}),
+        (
+            lambda p: jnp.log(p[0]) + (p[1] - 1) ** 2 / (2 * p[0] ** 2),
+            [1.0, 0.0],
+            {"bounds": (np.array([0, -np.inf]), None)},
+        ),
+    ],
+)
+def test_a_pole_is_no_success(fun, x0, options):
+    result = minimize(fun, x0, **options)
+    assert (result.success, result.certified, result.gap) == (False, False, np.inf)
+
+
+def test_linear_programs_with_no_minimum_end_in_tens_of_steps():
+    infeasible = minimize(jnp.sum, [0.0, 0], ineq=lambda x: [1 - x[0], 1 - x[1], x.sum() - 1])
+    assert (infeasible.status, infeasible.violation) == (Status.INFEASIBLE, pytest.approx(1 / 3))
+    unbounded = minimize(lambda x: -x.sum(), [0.0, 0], ineq=lambda x: x[0] - x[1] - 1)
+    assert unbounded.status is Status.UNBOUNDED
+    assert max(infeasible.nit, unbounded.nit) < 50
+
+
+def test_feasibility_is_restored_where_the_steps_jam():
+    """The example of Waechter and Biegler (2000), on which plain barrier methods fail."""
+    result = minimize(
+        lambda x: x[0],
+        [-2.0, 1.0, 1.0],
+        eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
+        bounds=(np.array([-np.inf, 0, 0]), None),
+    )
+    assert result.certified
+    assert_allclose(result.x, [1, 0, 0.5], atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_gap_bounds_the_distance_to_the_minimum(seed, dtype):
+    rng = np.random.default_rng(seed)
+    unit = 10 ** rng.uniform(-4, 4)
+    y = (unit * (rng.normal(size=31) + 10**seed / 100)).astype(dtype)
+    result = minimize(lambda x: jnp.sum(jnp.abs(x - y)), dtype(0))
+    least = np.abs(y.astype(np.longdouble) - np.median(y)).sum()
+    assert abs(float(result.fun) - least) <= float(result.gap) < np.finfo(dtype).eps ** 0.4 * least
+
+
+def test_a_problem_that_is_not_convex_has_no_gap():
+    result = jax.jit(lambda x: minimize(lambda x: jnp.sum(jnp.cos(x) + jnp.abs(x) / 9), x))(
+        np.full(5, 3.0)
+    )
+    assert (result.certified, result.gap) == (True, np.inf)
