@@ -5,7 +5,9 @@ digits are gone, the rows are taken to the basis that the factor gives, in which
 orthogonal, and their matrix is formed and factored again (Fukaya and others, 2020).
 """
 
+import contextlib
 import functools
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,6 +21,8 @@ _BLAS_GAIN = 200
 _FLOPS = 4e10
 _SOUND_PIVOT = 1e-9
 _PASSES = 3
+_SMALL = 16
+"""Up to this size, one call for all matrices is quicker than the right call for each."""
 
 
 def dense_seconds(terms: Terms, members: Groups) -> float:
@@ -53,16 +57,16 @@ class _Stack:
                 self._rows[-1].ravel()[slots] = self._numbers[numbers]
         return self._rows
 
-    def gram(self, weights: Vector, basis: np.ndarray | None = None) -> np.ndarray:
+    def gram(self, weights: Vector, members: Any, basis: np.ndarray | None = None) -> np.ndarray:
         """The last one is kept, since that of a sum of squares never changes."""
         weights = weights[self._chosen]
-        is_known = self._numbers is self._terms.rows.numbers and np.array_equal(
-            weights, self._weights
-        )
-        if not is_known or basis is not None:
-            sides = [rows if basis is None else rows @ basis for rows in self.rows()]
+        is_plain = basis is None and isinstance(members, slice)
+        is_same = self._numbers is self._terms.rows.numbers and np.array_equal(weights, self._weights)
+        if not (is_plain and is_same):
+            sides = [rows[members] if basis is None else rows[members] @ basis for rows in self.rows()]
             (spread := np.zeros((*self.shape[:2], 1))).ravel()[self._slots] = weights
-            self._weights, self._gram = weights, (sides[0] * spread).swapaxes(1, 2) @ sides[-1]
+            self._gram = (sides[0] * spread[members]).swapaxes(1, 2) @ sides[-1]
+            self._weights = weights if is_plain else weights[:0]
         return self._gram
 
 
@@ -73,6 +77,7 @@ class DenseFactors:
         self.members, self._terms, self._places = members, terms, members.places()
         self.seconds, size = dense_seconds(terms, members), members.sizes.max()
         self._shape, self._slots = (members.count, size), members.index * size + self._places
+        self._basis = np.zeros((*self._shape, size))
         is_wide = terms.products * _BLAS_GAIN > size**2
         self._wide = _Stack(terms, np.flatnonzero(is_wide), members, self._places)
         narrow = np.flatnonzero(~is_wide)
@@ -98,22 +103,22 @@ class DenseFactors:
         return rows
 
     def factor(self, weights: Vector, diagonal: Vector, wanted: Vector) -> Vector:
-        matrix, numbers = self._wide.gram(weights).copy(), self._terms.rows.numbers
-        terms, left, right = self._pairs
-        np.add.at(matrix.ravel(), self._targets, weights[terms] * numbers[left] * numbers[right])
-        added = self._padded(diagonal, 1)
-        _diagonal(matrix)[:] += added
-        basis, is_definite, is_sound = _whitening(matrix, wanted)
+        (terms, left, right), numbers = self._pairs, self._terms.rows.numbers
+        members = slice(None) if wanted.all() else np.flatnonzero(wanted)
+        products, added = weights[terms] * numbers[left] * numbers[right], self._padded(diagonal, 1)
+        narrow = np.bincount(self._targets, products, self._basis.size).reshape(self._basis.shape)
+        matrices = narrow[members] + self._wide.gram(weights, members)
+        _diagonal(matrices)[:] += added[members]
+        is_definite, is_sound = np.ones((2, wanted.size), bool)
+        self._basis[members], is_definite[members], is_sound[members] = _whitening(matrices)
         for _ in range(_PASSES - 1):
-            if not (again := is_definite & ~is_sound & wanted).any() or self._whole is None:
+            if not (again := np.flatnonzero(is_definite & ~is_sound)).size or self._whole is None:
                 break
-            matrix = (
-                self._whole.gram(weights, basis) + (basis.swapaxes(1, 2) * added[:, None]) @ basis
-            )
-            change, holds, is_sound = _whitening(matrix, again)
-            basis = np.where(again[:, None, None], basis @ change, basis)
-            is_definite &= holds
-        self._basis = basis
+            basis = self._basis[again]
+            matrices = (basis.swapaxes(1, 2) * added[again, None]) @ basis
+            matrices += self._whole.gram(weights, again, basis)
+            change, is_definite[again], is_sound[again] = _whitening(matrices)
+            self._basis[again] = basis @ change
         return is_definite
 
     def solve(self, right: Vector) -> Vector:
@@ -123,17 +128,15 @@ class DenseFactors:
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:
-    return matrices.reshape(len(matrices), -1)[:, :: matrices.shape[1] + 1]
+    return np.einsum("kii->ki", matrices)
 
 
-def _whitening(matrices: np.ndarray, wanted: Vector) -> tuple[np.ndarray, Vector, Vector]:
+def _whitening(matrices: np.ndarray) -> tuple[np.ndarray, Vector, Vector]:
     """T such that T' K T is the identity; whether there is one; and whether it is accurate."""
     size, scale = matrices.shape[1], positive_or(_diagonal(matrices), 1) ** -0.5
     matrices *= scale[:, None]
     matrices *= scale[:, :, None]
     _diagonal(matrices)[:] += 2 * (size + 10) * EPS
-    if not wanted.all():
-        matrices[~wanted] = np.eye(size)
     inverses = _inverse_factors(matrices)
     least_pivots = abs(_diagonal(inverses)).max(axis=1, initial=0) ** -2
     return (
@@ -145,16 +148,10 @@ def _whitening(matrices: np.ndarray, wanted: Vector) -> tuple[np.ndarray, Vector
 
 def _inverse_factors(matrices: np.ndarray) -> np.ndarray:
     """The inverse of each lower factor; NaN where there is none."""
-    if len(matrices) == 1 and matrices.size:
-        upper, fault = lapack.dpotrf(matrices[0].T, overwrite_a=True)
-        return (
-            np.full_like(matrices, np.nan)
-            if fault
-            else lapack.dtrtri(upper, overwrite_c=True)[0].T[None]
-        )
-    try:
-        return np.linalg.inv(np.linalg.cholesky(matrices))
-    except np.linalg.LinAlgError:  # it does not say for which
-        return np.concatenate(
-            [*map(_inverse_factors, np.array_split(matrices, min(len(matrices), 16)))]
-        )
+    if len(matrices) > 1 and matrices.shape[1] <= _SMALL:
+        with contextlib.suppress(np.linalg.LinAlgError):  # it does not say for which
+            return np.linalg.inv(np.linalg.cholesky(matrices))
+    for matrix in matrices if matrices.size else ():
+        upper, fault = lapack.dpotrf(matrix.T, overwrite_a=True)
+        matrix.T[:] = np.nan if fault else lapack.dtrtri(upper, overwrite_c=True)[0]
+    return matrices

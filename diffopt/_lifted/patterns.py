@@ -9,6 +9,8 @@ from scipy import sparse
 Vector = np.ndarray
 MAX_ENTRIES = 50_000_000
 """Of any one array: 400 MB."""
+_FEW_ENTRIES = 600
+"""SciPy checks its arguments for as long as NumPy takes to multiply this many."""
 
 
 class TooLargeError(ValueError):
@@ -40,12 +42,18 @@ def joined(parts: Any, dtype: Any = float) -> Vector:
     return np.concatenate([np.empty(0, dtype), *parts], dtype=dtype)
 
 
+@functools.lru_cache(256)
+def _zeros(size: int) -> Vector:
+    """They take no memory."""
+    return np.broadcast_to(0, size)
+
+
 class Groups:
     """Entries that each belong to one of `count` groups: the pieces of kinks, or a batch's rows."""
 
     def __init__(self, index: Vector, count: int) -> None:
         self.count, self.size = count, len(index)
-        self.index = np.asarray(index, np.intp) if count > 1 else np.broadcast_to(0, self.size)
+        self.index = np.asarray(index, np.intp) if count > 1 else _zeros(self.size)
 
     def __getitem__(self, part: Any) -> "Groups":
         return Groups(self.index[part], self.count)
@@ -153,10 +161,13 @@ class Matrix:
     def __init__(self, starts: Vector, columns: Vector, width: int, numbers: Any = None) -> None:
         self.starts, self.columns, self.width = starts, columns, width
         self.numbers = np.zeros(columns.size) if numbers is None else numbers
-        parts, shape = (self.numbers, columns, starts), (starts.size - 1, width)
-        self._rows = sparse.csr_array(parts, shape)
-        self._columns = sparse.csc_array(parts, shape[::-1])
         self._sizes: Vector | None = None
+        self._is_small = 0 < columns.size < _FEW_ENTRIES
+        if self._is_small:
+            self._places = self.pattern.rows.astype(np.intp), columns.astype(np.intp)
+        elif columns.size:
+            parts, shape = (self.numbers, columns, starts), (starts.size - 1, width)
+            self._forms = sparse.csr_array(parts, shape), sparse.csc_array(parts, shape[::-1])
 
     @property
     def pattern(self) -> Pattern:
@@ -174,9 +185,16 @@ class Matrix:
 
     def times(self, vector: Vector, numbers: Vector | None = None) -> Vector:
         """With other `numbers` in the same places, if they are given."""
-        self._rows.data = self.numbers if numbers is None else numbers
-        return self._rows @ vector
+        return self._product(0, self.starts.size - 1, vector, numbers)
 
     def transposed_times(self, vector: Vector, numbers: Vector | None = None) -> Vector:
-        self._columns.data = self.numbers if numbers is None else numbers
-        return self._columns @ vector
+        return self._product(1, self.width, vector, numbers)
+
+    def _product(self, side: int, size: int, vector: Vector, numbers: Vector | None) -> Vector:
+        numbers = self.numbers if numbers is None else numbers
+        if self._is_small:
+            return np.bincount(self._places[side], numbers * vector[self._places[1 - side]], size)
+        if not numbers.size:
+            return np.zeros(size)
+        self._forms[side].data = numbers
+        return self._forms[side] @ vector
