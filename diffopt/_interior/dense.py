@@ -61,9 +61,13 @@ class _Stack:
         """The last one is kept, since that of a sum of squares never changes."""
         weights = weights[self._chosen]
         is_plain = basis is None and isinstance(members, slice)
-        is_same = self._numbers is self._terms.rows.numbers and np.array_equal(weights, self._weights)
+        is_same = self._numbers is self._terms.rows.numbers and np.array_equal(
+            weights, self._weights
+        )
         if not (is_plain and is_same):
-            sides = [rows[members] if basis is None else rows[members] @ basis for rows in self.rows()]
+            sides = [
+                rows[members] if basis is None else rows[members] @ basis for rows in self.rows()
+            ]
             (spread := np.zeros((*self.shape[:2], 1))).ravel()[self._slots] = weights
             self._gram = (sides[0] * spread[members]).swapaxes(1, 2) @ sides[-1]
             self._weights = weights if is_plain else weights[:0]

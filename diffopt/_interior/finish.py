@@ -66,8 +66,11 @@ def finish(
     lifted, scales, point, cones = newton.lifted, newton.scales, newton.point, newton.cones
     gap = cones.gap + lifted.of_rows.dot(abs(cones.multipliers), abs(newton.infeasibility))
     gap += 2 * newton.decrement(predictor) + scales.resolution
+    gap = np.where(is_at_the_least(newton), newton.scales.noise, gap)
     end, onward = np.full(gap.size, End.SOLVED), here.x
-    if (is_in_doubt := is_solved & ~lifted.problem.is_convex).any():
+    if (
+        is_in_doubt := is_solved & ~lifted.problem.convexity.of_problem & ~is_at_the_least(newton)
+    ).any():
         onward, is_lower = _looked_around(newton)
         end[is_in_doubt & (is_curved_down | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
@@ -91,6 +94,13 @@ def finish(
     )
     chosen = (np.where(is_solved, new.T, old.T).T for new, old in zip(found, verdict, strict=True))
     return last.where(is_solved, here), Verdict(*chosen)
+
+
+def is_at_the_least(newton: Newton) -> Vector:
+    """Whether the value is as low as its signs allow, which proves more than any equation."""
+    problem = newton.lifted.problem
+    is_free = not problem.constraints.size
+    return is_free & (newton.point.fun - problem.convexity.least <= newton.scales.noise)
 
 
 def _after_last_step(newton: Newton, step: Vector) -> Vector:

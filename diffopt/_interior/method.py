@@ -6,7 +6,7 @@ import numpy as np
 
 from diffopt._interior.candidates import Candidate, judged
 from diffopt._interior.certificate import COARSE, Floors
-from diffopt._interior.finish import End, Verdict, finish
+from diffopt._interior.finish import End, Verdict, finish, is_at_the_least
 from diffopt._interior.kkt import KKTSystem
 from diffopt._interior.line_search import Merit, line_search
 from diffopt._interior.newton import Direction, Newton
@@ -98,6 +98,8 @@ class Method:
         predictor, is_solved = newton.predictor(is_near if is_near.any() else None), is_near
         if is_near.any():
             is_solved = is_near & newton.promises_nothing(predictor, shift, leeway)
+        if (is_stuck := wanted & (newton.errors.worst > old.progress.least_error)).any():
+            is_solved = is_solved | (is_stuck & is_at_the_least(newton))
 
         # Take a step toward the central path.
         moves, barrier = wanted & is_finite & ~is_solved, newton.barrier(predictor)

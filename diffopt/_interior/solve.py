@@ -40,11 +40,10 @@ class Record(NamedTuple):
 
 class Solve:
     def __init__(
-        self, problem: Problem, x: np.ndarray, settings: Settings, horizon: Vector, eps: float
+        self, problem: Problem, x: np.ndarray, settings: Settings, horizon: Vector
     ) -> None:
-        """A value that still falls where x is beyond `horizon` is unbounded. `eps` is the precision
-        of the data."""
-        self.problem, self._settings, self._horizon, self._eps = problem, settings, horizon, eps
+        """A value that still falls where x is beyond `horizon` is unbounded."""
+        self.problem, self._settings, self._horizon = problem, settings, horizon
         self.begin_at(x, np.zeros((2, len(x)), int))
 
     def begin_at(self, x: np.ndarray, counts: Any = None) -> None:
@@ -151,7 +150,9 @@ class Solve:
         problem, (end, noise, terms, *_) = self.problem, report.verdict
         found, has_ended = candidate_at(problem, report.candidate.x), end != End.NOT_YET
         is_met = found.violation <= _CLEARLY * noise * has_ended
-        if (is_rounding := has_ended & ~is_met & (found.violation <= self._eps * terms)).any():
+        if (
+            is_rounding := has_ended & ~is_met & (found.violation <= problem.graph.rounding * terms)
+        ).any():
             constraints = problem.outputs(problem.values(found.x).columns).constraints
             is_worst = problem.violations(constraints) > found.violation[:, None] / 2
             eased = np.where(is_rounding[:, None] & is_worst, constraints, self.record.eased)

@@ -75,6 +75,11 @@ class Affine:
         return int(self.columns.max(initial=0)) + 1
 
     @property
+    def is_plain(self) -> bool:
+        """Whether each entry is a multiple of one column."""
+        return bool((self.counts == 1).all() and not self.offset.any())
+
+    @property
     def is_complex(self) -> bool:
         return "c" in (self.weights.dtype.kind, self.offset.dtype.kind)
 

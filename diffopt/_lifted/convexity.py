@@ -1,86 +1,103 @@
-"""Convexity by the rules of composition (Boyd and Vandenberghe, section 3.2)."""
+"""A proof that a problem is convex, by one sweep over its graph; or the place where that stops."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from diffopt._lifted.affine import Affine
-from diffopt._lifted.operations import CARRY, COPY, MAXIMUM, NORM, Power, Spline, Threshold
-from diffopt._lifted.patterns import Groups, Vector
+from diffopt._lifted.graph import Graph, inputs_of
+from diffopt._lifted.operations import ATOMS, PRODUCT, SQUARE
+from diffopt._lifted.patterns import Vector
+from diffopt._lifted.quadratic import form_of, is_semidefinite
+from diffopt._lifted.shapes import Shapes, shapes_after
 from diffopt._lifted.sweeps import Stage
 
-_CONVEX_AND_RISING = "exp", "exp2", "expm1", "softplus"
-_CONCAVE_AND_RISING = "log", "log2", "log1p", "sqrt"
 
-
-class Shapes(NamedTuple):
-    """What is known of each of some values."""
-
-    convex: Vector
-    concave: Vector
-    low: Vector
-    high: Vector
-
-    def of(self, affine: Affine) -> "Shapes":
-        """Those of an affine map of these."""
-        rows, is_up = Groups(affine.pattern.rows, affine.size), affine.weights > 0
-        convex, concave, low, high = (part[affine.columns] for part in self)
-        return Shapes(
-            ~rows.any(~np.where(is_up, convex, concave)),
-            ~rows.any(~np.where(is_up, concave, convex)),
-            rows.dot(affine.weights, np.where(is_up, low, high))[: affine.size]
-            + affine.offset.ravel(),
-            rows.dot(affine.weights, np.where(is_up, high, low))[: affine.size]
-            + affine.offset.ravel(),
+class Convexity:
+    @np.errstate(all="ignore")
+    def __init__(self, graph: Graph, stages: list[Stage], low: Vector, high: Vector) -> None:
+        """`low` and `high` bound the columns that are given."""
+        self._graph, self._is_quadratic = graph, np.zeros(low.size, bool)
+        self._columns = Shapes(
+            *np.ones((2, low.size), bool), low, high, *np.full((2, low.size), np.nan)
         )
+        for stage in stages:
+            found = shapes_after(stage, inputs := self._of(stage.inputs))
+            if stage.operation in (SQUARE, PRODUCT):
+                self._is_quadratic[stage.columns] = ~stage.groups.any(~inputs.affine)
+            if stage.operation is PRODUCT and self._is_an_entropy(stage, inputs):
+                found = Shapes(True)
+            for whole, part in zip(self._columns, found, strict=True):
+                whole[stage.columns] = part
+        objective, ineq, eq = map(self._of, (graph.objective, graph.ineq, graph.eq))
+        self._holds = objective.convex, ineq.convex, eq.affine
+        self.least = objective.low
+        """For each member, a value that its objective is never below."""
+        self.of_constraints = ineq.convex.reshape(graph.ineq.shape).all(axis=1)
+        self.of_constraints &= eq.affine.reshape(graph.eq.shape).all(axis=1)
+        self.of_problem = objective.convex & self.of_constraints
 
+    def _of(self, rows: Affine) -> Shapes:
+        """A row whose terms are not convex one by one may be so as a quadratic form."""
+        found = self._columns.of(rows)
+        for row in np.flatnonzero(~found.convex & ~found.concave):
+            if (shape := self._as_a_form(rows.take([row]))) is None:
+                break  # the others are most likely alike
+            for whole, part in zip(found, shape, strict=True):
+                whole[row] = part
+        return found
 
-def shapes_of(stages: list[Stage], low: Vector, high: Vector) -> Shapes:
-    """Of the columns, from the bounds of those that are given."""
-    found = Shapes(*np.ones((2, low.size), bool), low, high)
-    for stage in stages:
-        inputs, groups = found.of(stage.inputs), stage.groups
-        (convex, concave, low, high), rises, falls = _rule(stage, inputs)
-        is_affine = inputs.convex & inputs.concave
-        keeps = is_affine | (rises & inputs.convex) | (falls & inputs.concave)
-        turns = is_affine | (rises & inputs.concave) | (falls & inputs.convex)
-        found.convex[stage.columns] = convex & ~groups.any(~keeps)
-        found.concave[stage.columns] = concave & ~groups.any(~turns)
-        found.low[stage.columns], found.high[stage.columns] = low, high
-        if isinstance(stage.operation, Threshold):  # as an unknown; see its docstring
-            found.convex[stage.columns] = found.concave[stage.columns] = True
-    return found
-
-
-def _rule(stage: Stage, inputs: Shapes) -> tuple[Any, Any, Any]:
-    """The operation's own shape over the inputs' ranges, and where it rises and falls with each."""
-    operation, groups, (_, _, low, high) = stage.operation, stage.groups, inputs
-    if operation is MAXIMUM:
-        return (True, False, groups.max(low, -np.inf), groups.max(high, -np.inf)), True, False
-    if operation in (COPY, CARRY):
-        return (True, True, low, high), True, False
-    if operation is NORM or operation.name in ("square", "cosh"):
-        return (True, False, 0, np.inf), low >= 0, high <= 0
-    if operation.name in _CONVEX_AND_RISING + _CONCAVE_AND_RISING:
-        is_convex, function = operation.name in _CONVEX_AND_RISING, operation.function  # type: ignore[attr-defined]
-        least = np.nan_to_num(
-            function(low), nan=-np.inf if "log" in operation.name else 0, neginf=-np.inf
+    def _as_a_form(self, row: Affine) -> Shapes | None:
+        if not (is_in := self._is_quadratic[row.columns]).any():
+            return None
+        rest = row.with_weights(row.weights * ~is_in, row.offset)
+        others, weights = self._columns.of(rest).at(0), row.weights[is_in]
+        (roots, of_squares), (factors, of_products) = (
+            inputs_of(self._graph.nodes, row.columns[is_in], kind) for kind in (SQUARE, PRODUCT)
         )
-        return (is_convex, not is_convex, least, function(high)), True, False
-    if isinstance(operation, Power):
-        p = operation.exponent
-        is_even, is_positive = p > 0 and p % 2 == 0, (low >= 0) | (p % 1 != 0)
-        shape = is_even | (is_positive & (not 0 < p < 1)), 0 < p < 1
-        return (
-            (*shape, np.where(is_even | is_positive, 0, -np.inf), np.inf),
-            (p > 0) & ((low >= 0) | (p < 1)),
-            (p < 0) | (is_even & (high <= 0)),
+        pairs, linear = factors.indices().reshape(-1, 2).T, rest * float(others.affine)
+        left, right = (
+            Affine.joined([roots, factors.take(side), last])
+            for side, last in zip(pairs, (linear, 1.0), strict=True)
         )
-    if isinstance(operation, Spline):
-        squares = low.reshape(groups.count, -1)[:, 1 + operation.breaks :][:, 2::3]
-        return (
-            ((squares >= 0).all(axis=1), (squares <= 0).all(axis=1), -np.inf, np.inf),
-            False,
-            False,
-        )
-    return (operation.name == "xlogx", False, -np.inf, np.inf), False, False
+        if not (
+            form := form_of(left, right, np.r_[weights[of_squares], weights[of_products[::2]], 1])
+        ):
+            return None
+        (matrix, sizes), eps = form, self._graph.rounding
+        if others.affine and is_semidefinite(matrix, sizes + abs(linear.offset), eps):
+            return Shapes(True, low=0, degree=2)
+        for sign, fits in (1, others.convex), (-1, others.concave):
+            if fits and is_semidefinite(sign * matrix[:-1, :-1], sizes[:-1], eps):
+                return Shapes(sign > 0, sign < 0)
+        return None
+
+    def _is_an_entropy(self, stage: Stage, inputs: Shapes) -> bool:
+        """Whether each product is a times the logarithm of a multiple of a."""
+        for first in 0, 1:
+            places = np.arange(first, stage.inputs.size, 2)
+            a, b = stage.inputs.take(places), stage.inputs.take(places ^ 1)
+            if inputs.affine[places].all() and inputs.concave[places ^ 1].all():
+                within, origins = inputs_of(self._graph.nodes, b.columns, ATOMS["log"])
+                if origins.size == b.columns.size == b.size:
+                    found = within.take(np.argsort(origins)).as_multiple_of(
+                        a, 4 * self._graph.rounding
+                    )
+                    return found is not None and (found[0] > 0).all() and not found[1].any()
+        return False
+
+    def obstacle(self) -> Any:
+        """The source of the node at which the proof stops."""
+        graph, (convex, concave, *_) = self._graph, self._columns
+        parts = zip((graph.objective, graph.ineq, graph.eq), self._holds, strict=True)
+        row = next(rows.take([np.argmin(holds)]) for rows, holds in parts if not holds.all())
+        fits = np.where(row.weights > 0, convex[row.columns], concave[row.columns])
+        column = row.columns[np.argmin(fits if not fits.all() else (convex & concave)[row.columns])]
+        for node in reversed(graph.nodes):
+            if (places := np.flatnonzero(node.columns == column)).size:
+                inputs = node.only(places).inputs
+                is_known, shapes = (convex | concave)[inputs.columns], self._of(inputs)
+                if is_known.all() or (shapes.convex | shapes.concave).all():
+                    return node.source
+                column = inputs.columns[np.argmin(is_known)]
+        return None

@@ -3,7 +3,7 @@
 Its columns v are the given numbers, x first, and then the output of each node.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,6 +62,8 @@ class Graph(NamedTuple):
     ineq: Affine
     eq: Affine
     """A row of entries for each member."""
+    rounding: float
+    """That of its data."""
     precision: float = float(np.finfo(float).eps)
     """That of its coarsest operation."""
 
@@ -75,7 +77,10 @@ class Graph(NamedTuple):
 
     def with_least_violation(self) -> "Graph":
         """The problem of making the largest violation least."""
-        zeros, builder = Affine.of(np.zeros((self.objective.size, 1))), Builder(self.width)
+        zeros, builder = (
+            Affine.of(np.zeros((self.objective.size, 1))),
+            Builder(self.width, self.rounding),
+        )
         violation = builder.maximum(_side_by_side(zeros, self.ineq, self.eq, -self.eq))
         none = Affine.of(zeros.offset[:, :0])
         graph = builder.finished(violation, none, none, self.nodes)
@@ -132,6 +137,11 @@ class Builder:
             return real + (self.product(a.real, b.imag) + self.product(a.imag, b.real)) * 1j
         if a.equals(b):
             return self.square(a)
+        for one, other in (a, b), (b, a):
+            if (
+                one.size and one.is_plain and (one.weights < 0).all()
+            ):  # so that convexity can be seen
+                return -self.product(-one, other)
         a_varies, b_varies = ((factor.counts > 0).reshape(a.shape) for factor in (a, b))
         if (both := a_varies & b_varies).all():
             return self.each(PRODUCT, a, b)
@@ -144,8 +154,7 @@ class Builder:
         """That of a norm has no kink."""
         if a.is_complex:
             return self.product(a, a)
-        is_plain = (a.counts == 1).all() and not a.offset.any()
-        pieces, origins = self._inputs_of(a.columns if is_plain else a.columns[:0], NORM)
+        pieces, origins = self._inputs_of(a.columns if a.is_plain else a.columns[:0], NORM)
         if np.unique(origins).size < a.size or not a.size:
             return self.each(SQUARE, a)
         squares = self.each(SQUARE, pieces * a.weights[origins])
@@ -154,7 +163,7 @@ class Builder:
     def is_positive(self, a: Affine) -> bool:
         """Whether it is plainly so, as a sum of exponentials is."""
         is_sum = (a.weights > 0).all() and (a.offset >= 0).all()
-        return bool(is_sum) and self._inputs_of(a.columns, ATOMS["exp"])[1].size == a.columns.size
+        return bool(is_sum) and self.inputs_behind(a, ATOMS["exp"]) is not None
 
     def root(self, a: Affine) -> Affine:
         """That of a sum of squares is a norm."""
@@ -163,7 +172,7 @@ class Builder:
             if origins.size == a.columns.size:
                 rest = np.flatnonzero((a.offset.ravel() > 0) | (a.counts == 0))
                 pieces = [roots * np.sqrt(a.weights[origins]), np.sqrt(a.offset.ravel()[rest])]
-                return self._ragged(NORM, pieces, [a.pattern.rows[origins], rest], a.shape)
+                return self.ragged(NORM, pieces, [a.pattern.rows[origins], rest], a.shape)
         return self.each(ATOMS["sqrt"], a)
 
     def norm(self, pieces: Affine) -> Affine:
@@ -187,7 +196,7 @@ class Builder:
         is_kept[opened := single[origins]] = False
         inner = inner * pieces.weights[pieces.starts[opened]] + offset[opened]
         parts = [pieces.take(np.flatnonzero(is_kept)), inner]
-        return self._ragged(kink, parts, [owners[is_kept], owners[opened]], pieces.shape[:-1])
+        return self.ragged(kink, parts, [owners[is_kept], owners[opened]], pieces.shape[:-1])
 
     def sums_of_largest(self, values: Affine) -> Affine:
         """Along the last axis: of none, of one, and so on to all."""
@@ -198,7 +207,8 @@ class Builder:
         partial = Affine.of_columns(columns.reshape(*rows, count - 1))
         return _side_by_side(stacked(np.zeros(rows)), partial, stacked(total))
 
-    def _ragged(self, operation: Operation, pieces: Any, owners: Any, shape: Any) -> Affine:
+    def ragged(self, operation: Operation, pieces: Any, owners: Any, shape: Any) -> Affine:
+        """Each piece is an input of the output that `owners` gives it."""
         owners = joined(owners, int)
         inputs = Affine.joined(pieces).take(np.argsort(owners, kind="stable"))
         return self.node(operation, inputs, np.bincount(owners), shape)
@@ -206,18 +216,15 @@ class Builder:
     def _inputs_of(
         self, columns: Vector, operation: Operation, most: float = np.inf
     ) -> tuple[Affine, Vector]:
-        """The inputs of those columns that this operation makes from at most `most`, and for each
-        input its place among the columns."""
-        inputs, origins = [], []
-        makers = np.searchsorted(self._firsts, columns, "right") - 1 if columns.size else columns
-        for maker in np.flatnonzero(np.bincount(makers + 1)[1:]):
-            node = self._nodes[maker]
-            if node.operation is operation and node.counts.max() <= most:
-                places = np.flatnonzero(makers == maker)
-                chosen = node.only(columns[places] - node.columns[0])
-                inputs.append(chosen.inputs)
-                origins.append(np.repeat(places, chosen.counts))
-        return Affine.joined(inputs), joined(origins, int)
+        makers = np.searchsorted(self._firsts, columns, "right") if columns.size else columns
+        nodes = (self._nodes[maker] for maker in np.flatnonzero(np.bincount(makers)[1:]))
+        return inputs_of((node for node in nodes if node.counts.max() <= most), columns, operation)
+
+    def inputs_behind(self, a: Affine, operation: Operation) -> Affine | None:
+        """Those of each column that it reads, if this operation makes them all."""
+        inputs, origins = self._inputs_of(a.columns, operation)
+        is_whole = origins.size and np.bincount(origins, minlength=a.columns.size).all()
+        return inputs.take(np.argsort(origins, kind="stable")) if is_whole else None
 
     def finished(self, objective: Affine, ineq: Affine, eq: Affine, earlier: Any = ()) -> Graph:
         """With only the outputs that lead to these."""
@@ -234,7 +241,7 @@ class Builder:
                     node := node if outputs.size == node.columns.size else node.only(outputs)
                 )
             is_used[node.inputs.columns] = True
-        return Graph(kept[::-1], self.width, objective, ineq, eq)
+        return Graph(kept[::-1], self.width, objective, ineq, eq, self.precision)
 
     def _made(self, sums: Node, outputs: Vector) -> Iterator[Node]:
         count, self.source = int(sums.counts[0]), sums.source
@@ -254,6 +261,21 @@ class Builder:
             yield Node(
                 COPY, total, np.ones(total.size, int), sums.columns[outputs[chosen]], sums.source
             )
+
+
+def inputs_of(
+    nodes: Iterable[Node], columns: Vector, operation: Operation
+) -> tuple[Affine, Vector]:
+    """The inputs of those columns that this operation makes, and for each input the place of its
+    output among the columns."""
+    inputs, origins = [], []
+    for node in nodes:
+        if node.operation is operation:
+            outputs = np.searchsorted(node.columns, columns).clip(max=node.columns.size - 1)
+            places = np.flatnonzero(node.columns[outputs] == columns)
+            inputs.append((chosen := node.only(outputs[places])).inputs)
+            origins.append(np.repeat(places, chosen.counts))
+    return Affine.joined(inputs), joined(origins, int)
 
 
 def stacked(*operands: Any) -> Affine:

@@ -57,7 +57,10 @@ class Lifted:
         self.is_constant = [*map(self._jacobians.is_constant, self._jacobians.matrices)]
         self.products = self._jacobians.products
         self.of_z = problem.owners[self.columns]
-        self.of_rows = problem.owners[self._affine.columns[self._affine.starts[:-1]]]
+        # A piece of a norm may be constant, and have no column to tell its member by.
+        firsts = self._affine.starts[:-1].copy()
+        firsts[self.tails] = self.cones.spread(firsts[self.heads])
+        self.of_rows = problem.owners[self._affine.columns[firsts]]
         self.degree = np.maximum(self.of_rows[: self.heads.stop].sizes, 1)
         """How many cones each member has."""
 

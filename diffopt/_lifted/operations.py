@@ -169,6 +169,10 @@ def _of_xlogy(_: Vector, a: Vector, b: Vector) -> Any:
     return (np.log(b), ratio), (0, 1 / b, 1 / b, np.where(a == 0, 0, -ratio / b))
 
 
+def _of_relative_entropy(_: Vector, a: Vector, b: Vector) -> Any:
+    return (np.log(a / b) + 1, -a / b), (1 / a, -1 / b, -1 / b, a / b**2)
+
+
 ALL_PAIRS = (0, 0), (0, 1), (1, 0), (1, 1)
 PRODUCT = Formula("product", np.multiply, lambda _, a, b: ((b, a), (1, 1)), ((0, 1), (1, 0)))
 SWITCH = Formula(
@@ -180,6 +184,7 @@ CARRY = dataclasses.replace(COPY, name="carry")
 FORMULAS = {
     "pow": Formula("pow", np.power, _of_power, ALL_PAIRS),
     "atan2": Formula("atan2", np.arctan2, _of_angle, ALL_PAIRS),
+    "rel_entr": Formula("rel_entr", special.rel_entr, _of_relative_entropy, ALL_PAIRS),
     "xlogy": Formula("xlogy", special.xlogy, _of_xlogy, ALL_PAIRS),
 }
 
@@ -291,4 +296,18 @@ class _Norm(Nonsmooth):
         return at.groups.dot(at.values, at.values) <= at.groups.dot(reach, reach)
 
 
-HELD, MAXIMUM, NORM = _Held(), _Maximum(), _Norm()
+class _LogSumExp(Operation):
+    name = "logsumexp"
+    terms = _Norm.terms
+
+    def value(self, at: Inputs) -> Vector:
+        top = at.groups.max(at.values, -np.inf)
+        rest = np.exp(below := at.values - at.groups.spread(top)) - (below == 0)
+        return top + np.log1p(at.groups.sum(rest) + (at.groups.sum(1.0 * (below == 0)) - 1))
+
+    def derivatives(self, at: Inputs, value: Vector, adjoint: Vector) -> tuple[Vector, Vector]:
+        shares = np.exp(at.values - at.groups.spread(value))
+        return shares, np.r_[at.groups.spread(adjoint) * shares, -adjoint]
+
+
+HELD, MAXIMUM, NORM, LOG_SUM_EXP = _Held(), _Maximum(), _Norm(), _LogSumExp()

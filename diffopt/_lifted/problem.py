@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffopt._lifted.convexity import shapes_of
+from diffopt._lifted.convexity import Convexity
 from diffopt._lifted.graph import Graph
 from diffopt._lifted.patterns import Groups, TooLargeError, Vector
 from diffopt._lifted.sweeps import Adjoints, Stage, Values, backward, forward, stages_of
@@ -53,23 +53,8 @@ class Problem:
         return Groups(owners, self.members)
 
     @functools.cached_property
-    def _are_convex(self) -> tuple[Vector, Vector]:
-        shapes = shapes_of(self.stages, self.columns_at(self.lower), self.columns_at(self.upper))
-        convex, concave = (
-            flags.reshape(self.constraints.shape) for flags in shapes.of(self.constraints)[:2]
-        )
-        return shapes.of(self.graph.objective).convex, convex.all(axis=1) & concave[
-            :, self.inequalities :
-        ].all(axis=1)
-
-    @property
-    def has_convex_constraints(self) -> Vector:
-        return self._are_convex[1]
-
-    @property
-    def is_convex(self) -> Vector:
-        """For each member, whether the rules of composition prove that."""
-        return self._are_convex[0] & self._are_convex[1]
+    def convexity(self) -> Convexity:
+        return Convexity(self.graph, self.stages, *map(self.columns_at, (self.lower, self.upper)))
 
     def columns_at(self, x: np.ndarray) -> Vector:
         """Those of the nodes are still 0."""

@@ -197,7 +197,7 @@ def _examined_together(arguments: Any, are_rows: Any, chunk: slice) -> list[_Exa
     try:
         problem = members._replace(lower=lower, upper=upper).read(data)
         for settings in _STARTS:
-            solve = Solve(problem, x, settings, np.full(count, np.inf), eps)
+            solve = Solve(problem, x, settings, np.full(count, np.inf))
             first = solve.record.best
             solve.run(_MAX_STEPS)
             if (is_solved := solve.end == End.SOLVED).all():

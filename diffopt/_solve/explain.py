@@ -13,7 +13,7 @@ from diffopt._interior.dense import DenseFactors
 from diffopt._lifted.operations import MAXIMUM, NORM, Step
 from diffopt._lifted.patterns import TooLargeError
 from diffopt._solve import relay
-from diffopt._solve.choice import NEWTON, surveyed
+from diffopt._solve.choice import NEWTON, at, surveyed
 from diffopt._solve.interior import Interior
 from diffopt._solve.members import Members
 from diffopt._solve.minimize import Prepared, prepare
@@ -43,6 +43,8 @@ class Explanation(Displayed):
     """The operation, what becomes of it, and the source line."""
     convex: bool
     """Whether the rules of composition prove that it is."""
+    not_convex_at: str
+    """Otherwise the operation and the source line at which the proof stops."""
     solver: str
     """The one that runs first."""
     reason: str
@@ -52,6 +54,8 @@ class Explanation(Displayed):
         if self.inequalities or self.equalities:
             summary["constraints"] = f"{self.inequalities} in ineq, {self.equalities} in eq"
         summary["convex"] = "yes" if self.convex else "not proved"
+        if self.not_convex_at:
+            summary["convex"] += f": the proof stops at {self.not_convex_at}"
         found: list[Block] = [summary | {"solver": self.solver, "why": self.reason}]
         if self.kinks:
             found += [
@@ -118,12 +122,16 @@ def explained(prepared: Prepared) -> Explanation:
             )
         elif isinstance(node.operation, blocks.Block) and (name, line) not in listed:
             unread.append((name, "JAX gives its derivatives", line))
+    is_convex, obstacle = bool(problem and problem.convexity.of_problem[0]), ""
+    if problem and not is_convex and (source := problem.convexity.obstacle()):
+        obstacle = name_of(source[-1]) + at(source_of(source))
     return Explanation(
         task.layout.size,
         *task.constraint_counts,
         kinks=[(kind, count, line) for (kind, line), count in kinks.items()],
         unread=[*dict.fromkeys(unread)],
-        convex=bool(problem and problem.is_convex[0]),
+        convex=is_convex,
+        not_convex_at=obstacle,
         solver=repr(solver),
         reason=reason,
     )

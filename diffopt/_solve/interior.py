@@ -33,8 +33,7 @@ class Interior:
     def __init__(self, members: Members, x0: np.ndarray, settings: Settings) -> None:
         x0 = np.asarray(x0, float).reshape(members.lower.shape)
         horizon = horizon_of(abs(x0).max(axis=1, initial=1), members.dtype)
-        eps = float(np.finfo(members.dtype).eps)
-        self.members, self.solve = members, Solve(members.read(), x0, settings, horizon, eps)
+        self.members, self.solve = members, Solve(members.read(), x0, settings, horizon)
         self._start, self._rows = self.solve.record.best, list[History]()
         self._keep()
 

@@ -81,7 +81,7 @@ def outcome_of(
     rounding, loss = eps * verdict.terms, abs(fun - best.fun)
     agrees = (loss <= verdict.noise + _ROUNDINGS * rounding) & np.isfinite(violation)
     has_ended = status == Status.CONVERGED
-    is_solved, is_convex = has_ended & agrees, has_ended & problem.is_convex
+    is_solved, is_convex = has_ended & agrees, has_ended & problem.convexity.of_problem
     gap = np.where(is_convex & agrees, verdict.gap + loss + 2 * rounding, np.inf)
     is_blurred = is_convex & (~agrees | ((gap > eps**COARSE * verdict.scale) & (verdict.scale > 0)))
     certified = is_solved & ~is_blurred
@@ -100,7 +100,7 @@ def outcome_of(
 
     # Infeasibility is only local, unless the constraints are convex.
     if (is_infeasible := verdict.end == End.INFEASIBLE).any():
-        is_infeasible &= problem.has_convex_constraints
+        is_infeasible &= problem.convexity.of_constraints
     is_settled = is_solved | is_infeasible | (status == Status.UNBOUNDED)
     counts, proof = (
         (record.nit, record.nfev),

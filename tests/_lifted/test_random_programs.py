@@ -52,6 +52,9 @@ STEPS = [
         for f in (jnp.multiply, jnp.subtract, jnp.maximum, jnp.minimum, jnp.hypot, jnp.arctan2)
     ),
     lambda a, b: a / positive(b),
+    lambda a, b: jnp.log(jax.nn.softmax(a)) + jnp.log(2 + jnp.exp(a) + 3 * jnp.exp(b)) / jnp.exp(b),
+    lambda a, b: jnp.log(jax.nn.sigmoid(a)) - jnp.log(1 - jax.nn.sigmoid(b)) + jnp.log(jnp.cosh(a)),
+    lambda a, b: special.rel_entr(positive(a), positive(b + 1)) + jnp.log1p(jnp.exp(a)),
     lambda a, b: positive(a) ** jnp.sin(b) + positive(b) ** -1.5 + a**3 / 9,
     lambda a, b: jnp.logaddexp(a, 2 * b) + special.xlogy(a, positive(b)),
     lambda a, b: special.entr(positive(a)) + jax.nn.logsumexp(b),

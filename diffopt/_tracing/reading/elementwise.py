@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder, stacked
+from diffopt._lifted.logarithms import logarithm
 from diffopt._lifted.operations import ATOMS, FORMULAS, HELD, SWITCH, Step, power
 from diffopt._tracing.reading import numeric
 
@@ -40,13 +42,17 @@ def _power(builder: Builder, a: Any, p: Any) -> Any:
     if varies(p) or np.ptp(p) != 0:
         return builder.each(FORMULAS["pow"], a, p)
     p = float(np.ravel(p)[0])
-    special = {
+    if a.is_plain and (a.weights > 0).all() and (z := builder.inputs_behind(a, ATOMS["exp"])):
+        return (
+            builder.each(ATOMS["exp"], (z * p).reshaped(a.shape)) * a.weights.reshape(a.shape) ** p
+        )
+    plain = {
         0: lambda a: Affine.of(np.ones(a.shape)),
         0.5: builder.root,
         1: lambda a: a,
         2: builder.square,
     }
-    return special[p](a) if p in special else builder.each(power(p), a)  # type: ignore[operator]
+    return plain[p](a) if p in plain else builder.each(power(p), a)  # type: ignore[operator]
 
 
 def _abs(builder: Builder, a: Affine) -> Affine:
@@ -77,6 +83,18 @@ def _xlogy(builder: Builder, a: Any, b: Any) -> Affine:
     if varies(a):
         return builder.each(FORMULAS["xlogy"], a, b) if varies(b) else a * np.log(b)
     return builder.each(ATOMS["log"], b * (1.0 * (a != 0)) + (a == 0)) * a
+
+
+def _relative_entropy(builder: Builder, a: Any, b: Any) -> Affine:
+    if not varies(a):
+        return -_xlogy(builder, a, b) + special.xlogy(a, a)
+    return builder.each(FORMULAS["rel_entr"], a, b)
+
+
+def _log1p(builder: Builder, a: Affine) -> Affine:
+    if builder.is_positive(a) and not a.offset.any():
+        return logarithm(builder, a + 1.0)
+    return builder.each(ATOMS["log1p"], a)
 
 
 def _rem(builder: Builder, a: Any, b: Any) -> Affine:
@@ -112,7 +130,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "hypot": lambda builder, a, b: builder.norm(stacked(a, b)),
     "imag": lambda _, a: a.imag,
     "is_finite": lambda _, a: Affine.of(np.isfinite(a.offset)),
+    "log": logarithm,
+    "log1p": _log1p,
     "logaddexp": _logaddexp,
+    "rel_entr": _relative_entropy,
     "max": _max,
     "min": _min,
     "mul": _times,

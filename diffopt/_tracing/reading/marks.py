@@ -10,7 +10,7 @@ from diffopt._tracing.jaxprs import CALLS, name_of, origin_of, programs_in
 
 _Function = Callable[..., Array]
 _OPERATIONS = {"diffopt_norm": "norm", "diffopt_power": "pow", "diffopt_root": "sqrt"} | {
-    name: name for name in ("hypot", "logaddexp", "xlogy")
+    name: name for name in ("hypot", "logaddexp", "rel_entr", "xlogy")
 }
 
 
@@ -22,7 +22,7 @@ def marked(equation: Any) -> str | None:
     is_real = all(
         getattr(getattr(v.aval, "dtype", None), "kind", "V") in "fi" for v in equation.invars
     )
-    return _OPERATIONS.get(name) if owner != "user" and is_real else None
+    return _OPERATIONS.get(name.lstrip("_")) if owner != "user" and is_real else None
 
 
 def as_root(function: _Function) -> _Function:
