@@ -96,9 +96,9 @@ def test_the_lifted_problem_and_its_method_know_nothing_of_jax():
 # Names are added here, and never taken away.
 PUBLIC = {
     "diffopt": """
-        Checkpoint Comparison Explanation Fit GradientReport History MultistartResult Result Status Step
-        assert_gradient batch_map check_gradient compare explain load_checkpoint load_image losses
-        least_squares maximize minimize models multistart plots problems safe save_checkpoint
+        Checkpoint Comparison Explanation Fit GradientReport History MultistartResult Result Status
+        Step assert_gradient batch_map check_gradient compare explain load_checkpoint load_image
+        losses least_squares maximize minimize models multistart plots problems safe save_checkpoint
         save_curve scipy_method solvers
     """,
     "diffopt.solvers": """

@@ -99,19 +99,11 @@ class ActiveSet:
             return np.maximum(lifted.of_z.max(abs(a) / of_a), lifted.of_rows.max(abs(b) / of_b))
 
         whole = positive_or(size(a, b), 1)
-        allowed = (
-            _ACCURACY * groups.spread(whole) * own
-            for groups, own in [(lifted.of_z, of_a), (lifted.of_rows, of_b)]
-        )
-        dz, dy = self.system.refined(a, b, *allowed, _REFINEMENTS)
-        left = lifted.hessian_times(
-            self.expansion.curvatures, dz
-        ) + lifted.jacobian.transposed_times(dy)
-        return (
-            dz,
-            dy,
-            size(a - left, self._rows * (b - lifted.jacobian.times(dz))) <= _SOLVED * whole,
-        )
+        within_a = _ACCURACY * lifted.of_z.spread(whole) * of_a
+        within_b = _ACCURACY * lifted.of_rows.spread(whole) * of_b
+        dz, dy = self.system.refined(a, b, within_a, within_b, _REFINEMENTS)
+        a = a - lifted.forces(self.expansion.curvatures, dz, dy)
+        return dz, dy, size(a, self._rows * (b - lifted.jacobian.times(dz))) <= _SOLVED * whole
 
 
 def _told_apart(newton: Newton) -> tuple[Vector, Vector]:

@@ -136,9 +136,12 @@ class Errors(NamedTuple):
         return np.maximum(self.equations, self.gap)
 
     def are_within(self, idle: Vector, decrement: Vector | float = 0) -> Vector:
-        """Whether the test is passed. After steps that gain nothing, a gap within noise will do."""
+        """Whether the test is passed. After steps that gain nothing, noise will do: where many
+        rows are active at once, the multipliers cannot be computed to the last digit."""
         widest = np.minimum(3.0**idle, _NOISE)
-        return (self.equations <= 1) & (self.gap + decrement / self.resolution <= widest)
+        gain = decrement / self.resolution
+        balances = self.equations <= np.where(gain <= COARSE, widest**2, 1)
+        return balances & (self.gap + gain <= widest)
 
 
 def _unbalanced(cones: Cones, scales: Scales) -> Vector:

@@ -100,7 +100,7 @@ def is_at_the_least(newton: Newton) -> Vector:
     """Whether the value is as low as its signs allow, which proves more than any equation."""
     problem = newton.lifted.problem
     is_free = not problem.constraints.size
-    return is_free & (newton.point.fun - problem.convexity.least <= newton.scales.noise)
+    return is_free & (newton.point.fun - problem.convexity.least <= newton.scales.noise / 4)
 
 
 def _after_last_step(newton: Newton, step: Vector) -> Vector:
@@ -137,7 +137,8 @@ def _looked_around(newton: Newton) -> tuple[np.ndarray, Vector]:
     crosses = ~is_idle & (
         abs(jacobian.times(way)) > COARSE * jacobian.times(ranges, jacobian.sizes)
     )
-    crosses[cones := slice(lifted.heads.start, lifted.tails.stop)] = is_idle[cones] = False
+    cones = slice(lifted.heads.start, lifted.tails.stop)
+    crosses[cones] = is_idle[cones] = False
     for share in _LOOKS:
         z = point.z + share * way
         z[x] = lifted.x_of(z).ravel()[lifted.free]

@@ -44,7 +44,7 @@ class Factors(Protocol):
     """What stable factors need, as a share of an unknown's stiffness."""
 
     def resolution(self, counts: Vector) -> Vector:
-        """For rows of these lengths, the least ratio of another weight to theirs that still counts."""
+        """For rows of these lengths, the least ratio of another weight to theirs that counts."""
 
     def factor(self, weights: Vector, diagonal: Vector, wanted: Vector) -> Vector:
         """Whether each member's matrix is positive definite. Only those `wanted` matter."""

@@ -135,14 +135,13 @@ class KKTSystem:
 
         The corrections are combined as in the generalised conjugate residual method.
         """
-        of_z, of_rows, earlier = self.lifted.of_z, self.lifted.of_rows, []
+        of_z, of_rows = self.lifted.of_z, self.lifted.of_rows
+        earlier: list[tuple[list[Vector], Vector]] = []
 
         def solved(a: Vector, b: Vector) -> list[Vector]:
             """A solution, and its residuals."""
             dz, dy = self.solve(a, b)
-            left = self.lifted.hessian_times(
-                self._curvatures, dz
-            ) + self.lifted.jacobian.transposed_times(dy)
+            left = self.lifted.forces(self._curvatures, dz, dy)
             left[: self._kept] += (self.diagonal * dz)[: self._kept]
             return [dz, dy, (a - left) / of_a, -self._added * dy / of_b]
 

@@ -96,8 +96,7 @@ class Newton:
         return (length <= _SHORT_STEP) & self.errors.are_within(idle, gain)
 
     def residual_after(self, step: Direction) -> Vector:
-        pushes = self.lifted.jacobian.transposed_times(step.multipliers)
-        return self.residual + self.lifted.hessian_times(self.curvatures, step.z) + pushes
+        return self.residual + self.lifted.forces(self.curvatures, step.z, step.multipliers)
 
     def last_step(self, predictor: Direction, wanted: Vector) -> Direction:
         if not self.lifted.cones.count:

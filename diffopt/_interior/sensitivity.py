@@ -81,7 +81,7 @@ class Sensitivity:
             _some_change(side, seed) * bounds_vary
             for seed, side in [(3, problem.lower), (4, problem.upper)]
         ]
-        change = Arguments(_some_change(problem.data, 2), *sides, none.tilt, none.shifts)
+        change = none._replace(data=_some_change(problem.data, 2), lower=sides[0], upper=sides[1])
 
         in_doubt = active.is_in_doubt.copy()
         leaves_apex, in_doubt[lifted.heads] = (

@@ -50,7 +50,8 @@ class Solve:
         """By default the counts go on."""
         nit, nfev = (self.record.nit, self.record.nfev) if counts is None else counts
         best = candidate_at(self.problem, np.clip(x, self.problem.lower, self.problem.upper))
-        verdict, never = Verdict(0 * nit, *np.zeros((5, len(x))), best.x), np.full(len(x), np.inf)
+        zero, never = np.zeros(len(x)), np.full(len(x), np.inf)
+        verdict = Verdict(0 * nit, zero, zero, zero, never, zero, best.x)
         phase = np.array(False), best.x, np.zeros(best.multipliers.shape)
         self.restore(Record(best, verdict, nit, nfev + 1, nit < 0, never, *phase))
 

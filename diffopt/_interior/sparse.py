@@ -69,13 +69,11 @@ class SparseFactors:
         flops = analysis.estimate_memory()["factor_flops"]
         self.seconds = flops / _PLAIN_FLOPS if analysis.factor_nnz < 4 * MAX_ENTRIES else np.inf
         supernodal = flops / _SUPERNODAL_FLOPS + self._size * _SECONDS_FOR_A_COLUMN
-        self._analysis, self._solver = None, None
+        self._analysis: Any = None
+        self._solver: Any = None
         if supernodal < self.seconds < np.inf:
-            self._analysis, self._order, self.seconds = (
-                analysis,
-                lower.data.astype(int) - 1,
-                supernodal,
-            )
+            self._analysis, self.seconds = analysis, supernodal
+            self._order = lower.data.astype(int) - 1
 
     def factor(self, weights: Vector, diagonal: Vector, wanted: Vector) -> Vector:
         numbers, (terms, left, right), long = self._rows.numbers, self._pairs, weights[self._long]
@@ -86,12 +84,10 @@ class SparseFactors:
             diagonal,
             np.where(long < 0, 1.0, -1.0),
         )
-        matrix, on_diagonal = (
-            np.bincount(self._slots, np.concatenate(parts)),
-            self._pattern[1][1:] - 1,
-        )
-        sizes = abs(matrix[on_diagonal[: diagonal.size]])
-        matrix[on_diagonal[: diagonal.size]] += 16 * EPS * sizes
+        matrix = np.bincount(self._slots, np.concatenate(parts))
+        on_diagonal = self._pattern[1][1 : diagonal.size + 1] - 1
+        sizes = abs(matrix[on_diagonal])
+        matrix[on_diagonal] += 16 * EPS * sizes
         self._scale = np.r_[sizes**-0.5, np.ones(long.size)]
         matrix *= self._scale[self._pattern[0]] * np.repeat(self._scale, np.diff(self._pattern[1]))
         try:
@@ -112,10 +108,10 @@ class SparseFactors:
         else:
             self._solver.update(self._upper(matrix), upper=True)
         pivots = self._solver.factors()[1]
-        return np.count_nonzero(pivots > 0) if pivots.all() else -1
+        return int(np.count_nonzero(pivots > 0)) if pivots.all() else -1
 
     def solve(self, right: Vector) -> Vector:
         if not self._is_factored:
             return np.full(right.size, np.nan)
         whole = self._scale * np.r_[right, np.zeros(self._long.size)]
-        return (self._scale * self._solver.solve(whole))[: right.size]  # type: ignore[attr-defined]
+        return (self._scale * self._solver.solve(whole))[: right.size]

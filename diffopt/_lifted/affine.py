@@ -39,8 +39,8 @@ class Affine:
     @classmethod
     def of_matrix(cls, matrix: Any, offset: Any) -> "Affine":
         matrix.sort_indices()
-        indices = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
-        return cls(*indices, matrix.data, np.asarray(offset))
+        starts, columns = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
+        return cls(starts, columns, matrix.data, np.asarray(offset))
 
     @classmethod
     def joined(cls, values: Sequence[Any]) -> "Affine":
@@ -48,11 +48,9 @@ class Affine:
         parts = [part for part in map(cls.of, values) if part.size] or [cls.of(np.empty(0))]
         if len(parts) == 1:
             return parts[0].reshaped(-1)
-        fields = zip(
-            *((p.counts, p.columns, p.weights, p.offset.ravel()) for p in parts), strict=True
-        )
-        counts, *rest = map(np.concatenate, fields)
-        return cls(starts_of(counts), *rest)
+        fields = [(p.counts, p.columns, p.weights, p.offset.ravel()) for p in parts]
+        counts, columns, weights, offset = map(np.concatenate, zip(*fields, strict=True))
+        return cls(starts_of(counts), columns, weights, offset)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -176,7 +174,7 @@ class Affine:
         return self.mapped(matrix, shape[:-1])
 
     def as_multiple_of(self, base: "Affine", tolerance: float) -> tuple[Vector, Vector] | None:
-        """The flat factors and shifts that make each entry from that of `base`, if there are any."""
+        """The flat factors and shifts that make each entry from that of `base`, if any do."""
         varies = self.counts > 0
         theirs = base.take(np.flatnonzero(varies))
         if not np.array_equal(self.columns, theirs.columns):

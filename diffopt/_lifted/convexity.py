@@ -18,9 +18,8 @@ class Convexity:
     def __init__(self, graph: Graph, stages: list[Stage], low: Vector, high: Vector) -> None:
         """`low` and `high` bound the columns that are given."""
         self._graph, self._is_quadratic = graph, np.zeros(low.size, bool)
-        self._columns = Shapes(
-            *np.ones((2, low.size), bool), low, high, *np.full((2, low.size), np.nan)
-        )
+        given = Shapes(True, True, low, high)
+        self._columns = Shapes(*(np.full(low.size, part) for part in given))
         for stage in stages:
             found = shapes_after(stage, inputs := self._of(stage.inputs))
             if stage.operation in (SQUARE, PRODUCT):
@@ -83,7 +82,7 @@ class Convexity:
                     found = within.take(np.argsort(origins)).as_multiple_of(
                         a, 4 * self._graph.rounding
                     )
-                    return found is not None and (found[0] > 0).all() and not found[1].any()
+                    return bool(found and (found[0] > 0).all() and not found[1].any())
         return False
 
     def obstacle(self) -> Any:

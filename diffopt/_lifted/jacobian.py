@@ -15,7 +15,8 @@ class Jacobians:
     ) -> None:
         size = unknowns.size
         # A row for each column: first those of the unknowns, then those of each stage in turn.
-        rows = Pattern(*np.zeros((2, width), np.int32), np.arange(size, dtype=np.int32))
+        begins, counts = np.zeros((2, width), np.int32)
+        rows = Pattern(begins, counts, np.arange(size, dtype=np.int32))
         rows.begins[unknowns], rows.counts[unknowns] = rows.columns, 1
         self._steps = []
         for number in _leading_to(maps, stages, width):

@@ -221,6 +221,10 @@ class Lifted:
         curvatures = joined([part for part in adjoints.curvatures if part is not None])
         return Expansion(adjoints, adjoints.columns[self.columns], curvatures)
 
+    def forces(self, curvatures: Vector, dz: Vector, dy: Vector) -> Vector:
+        """The change of the Lagrangian's gradient, H dz + J' dy."""
+        return self.hessian_times(curvatures, dz) + self.jacobian.transposed_times(dy)
+
     def hessian_times(
         self,
         curvatures: Vector,

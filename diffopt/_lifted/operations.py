@@ -62,7 +62,7 @@ class Atom(Operation):
         return slope, adjoint * curvature
 
     def terms(self, groups: Groups) -> tuple[Vector, Vector]:
-        return (np.arange(groups.size),) * 2  # type: ignore[return-value]
+        return (np.arange(groups.size),) * 2
 
 
 def _bell(u: Vector, sign: int) -> tuple[Vector, Vector]:
@@ -175,9 +175,8 @@ def _of_relative_entropy(_: Vector, a: Vector, b: Vector) -> Any:
 
 ALL_PAIRS = (0, 0), (0, 1), (1, 0), (1, 1)
 PRODUCT = Formula("product", np.multiply, lambda _, a, b: ((b, a), (1, 1)), ((0, 1), (1, 0)))
-SWITCH = Formula(
-    "where", lambda c, a, b: np.where(c, a, b), lambda _, c, a, b: ((0, c, 1 - c), ()), ()
-)
+_where: Callable[..., Any] = np.where
+SWITCH = Formula("where", _where, lambda _, c, a, b: ((0, c, 1 - c), ()), ())
 COPY = Formula("copy", np.copy, lambda *_: ((1,), ()), ())
 CARRY = dataclasses.replace(COPY, name="carry")
 """A copy that becomes an unknown with an equation, so that what follows it stays sparse."""
@@ -230,7 +229,7 @@ class Spline(Operation):
         return slopes.ravel(), 2 * adjoint * square
 
     def terms(self, groups: Groups) -> tuple[Vector, Vector]:
-        return (starts_of(groups.sizes)[:-1],) * 2  # type: ignore[return-value]
+        return (starts_of(groups.sizes)[:-1],) * 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -290,7 +289,7 @@ class _Norm(Nonsmooth):
         return at.values * at.groups.spread(inverse), np.r_[across[at.groups.index], -across]
 
     def terms(self, groups: Groups) -> tuple[Vector, Vector]:
-        return (np.arange(groups.size + groups.count),) * 2  # type: ignore[return-value]
+        return (np.arange(groups.size + groups.count),) * 2
 
     def ties(self, at: Inputs, reach: Vector) -> Vector:
         return at.groups.dot(at.values, at.values) <= at.groups.dot(reach, reach)

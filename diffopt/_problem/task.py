@@ -128,7 +128,8 @@ def _traced(statement: Statement, layout: Layout) -> Functions:
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def traced(function: Any, **used: Any) -> Closure:
-        given = statement._replace(**dict.fromkeys(["fun", "grad", "ineq", "eq"]) | used)
+        unused: dict[str, Any] = dict.fromkeys(["fun", "grad", "ineq", "eq"])
+        given = statement._replace(**unused | used)
         found = closure(functools.partial(function, layout), given, x)
         _warn_of_clamped_indices(found)
         return found

@@ -72,16 +72,15 @@ class _Job:
         for chunk in chunks(arguments[0], count):
             members, together = range(count)[chunk], None
             if len(members) > 1 and not (self.plan.history or self.plan.progress):
-                together = self._together(
-                    *chosen(arguments, are_rows, chunk), are_rows[0], len(members)
-                )
+                task, flat = chosen(arguments, are_rows, chunk)
+                together = self._together(task, flat, are_rows[0], len(members))
             if together:
                 put(chunk, (together.found, None))
             for index in np.flatnonzero(~together.is_final) if together else range(len(members)):
                 task, flat = chosen(arguments, are_rows, members[index])
                 x0 = task.layout.unravel(flat)
                 if together and together.has_failed[index]:
-                    earlier = together.found.member(index).result(task, None, None, "")
+                    earlier = together.found.member(int(index)).result(task, None, None, "")
                     result = relay.compiled(task, x0, self.plan, earlier if earlier.nit else None)
                 else:
                     result = relay.solve(task, x0, self.plan)

@@ -1,5 +1,6 @@
 """Which solver runs, and why."""
 
+import operator
 from typing import Any
 
 import jax
@@ -52,20 +53,13 @@ def solver_for(task: Task, solver: Solver | None, resume: Checkpoint | None = No
 
 
 def surveyed(task: Task) -> Survey:
-    operations, work, obstacles = 0, 0, []
+    total = Survey(0, 0, [], [])
     for function, results in zip(task.functions, (1, 2), strict=False):
         if function is not None:
-            part = function.trace.part
-            found = survey(
-                part._replace(outvars=part.outvars[:results]),
-                [False] * len(function.numbers) + [True],
-            )
-            operations, work, obstacles = (
-                operations + found.operations,
-                work + found.work,
-                obstacles + found.obstacles,
-            )
-    return Survey(operations, work, obstacles, [])
+            part, varying = function.trace.part, [False] * len(function.numbers) + [True]
+            found = survey(part._replace(outvars=part.outvars[:results]), varying)
+            total = Survey(*map(operator.add, total, found))
+    return total
 
 
 def against_reading(task: Task, x0: Any) -> str | None:
@@ -109,14 +103,13 @@ def _is_on_one_cpu(tree: Any) -> bool:
     """Of a traced array only the mesh is known."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     known = [array for array in arrays if not isinstance(array, jax.core.Tracer)]
-    platforms = [
-        device.platform for device in {d for array in known for d in array.sharding.device_set}
-    ]
+    devices: set[Any] = {device for array in known for device in array.sharding.device_set}
+    platforms = [device.platform for device in devices]
     meshes = [
         jax.sharding.get_abstract_mesh(),
         *(jax.typeof(array).sharding.mesh for array in arrays),
     ]
-    default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    default = jax.config.jax_default_device or jax.default_backend()
     return (platforms or [getattr(default, "platform", default)]) == ["cpu"] and all(
         mesh.empty for mesh in meshes
     )

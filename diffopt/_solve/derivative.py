@@ -57,12 +57,11 @@ def separate(task: Task, varies: Task, x: Array, takes_one_side: bool) -> tuple[
     the lower bounds and the upper ones."""
     like = jax.ShapeDtypeStruct(x.shape, x.dtype)
     functions = [f for f in task.functions[:2] if f is not None]
-    parts = [
-        separated(f, 1 + k, varies.functions[k].numbers, like) for k, f in enumerate(functions)
-    ]  # type: ignore[union-attr]
+    flags = [f.numbers for f in varies.functions[:2] if f is not None]
+    parts = [separated(f, 1 + k, flags[k], like) for k, f in enumerate(functions)]
 
     def data(task: Task) -> list[Array]:
-        return [part.data(f.numbers) for part, f in zip(parts, task.functions, strict=False)]  # type: ignore[union-attr]
+        return [part.data(f.numbers) for part, f in zip(parts, task.functions, strict=False) if f]
 
     ends = np.cumsum([0] + [one.size for one in jax.eval_shape(data, task)])
 
@@ -82,9 +81,8 @@ def separate(task: Task, varies: Task, x: Array, takes_one_side: bool) -> tuple[
 def changes_of(solution: Solution, given: Array, change: Array) -> Changes:
     """`given` is that vector. What has no derivative is NaN."""
     size, shifts = solution.x.size, sum(solution.task.constraint_counts)
-    response = _linear(_hessian_times, (solution, given), jnp.pad(change, (0, size + shifts)))[
-        given.size :
-    ]
+    whole = jnp.pad(change, (0, size + shifts))
+    response = _linear(_hessian_times, (solution, given), whole)[given.size :]
     return Changes(response[:size], jnp.sum(_gradient(solution, given) * change), response[size:])
 
 
@@ -159,13 +157,9 @@ def _on_host(arguments: Any, are_rows: Any) -> np.ndarray:
                 own = [Arguments(*np.split(vector[rows], cuts, 1)) for vector in vectors]
                 found = np.full((len(is_sound), (vectors or [given])[0].shape[-1]), np.nan)
                 if system is not None and is_sound.any():
-                    derivative = [system.gradient, system.hessian_times, system.third_times][
-                        len(own)
-                    ]
-                    found[is_sound] = np.hstack(derivative(*own))[is_sound, : found.shape[1]]  # type: ignore[operator]
-                for (
-                    vector
-                ) in vectors:  # reverse mode sends zeros for the results that it does not use
+                    orders: Any = system.gradient, system.hessian_times, system.third_times
+                    found[is_sound] = np.hstack(orders[len(own)](*own))[is_sound, : found.shape[1]]
+                for vector in vectors:  # reverse mode sends zeros for results that it does not use
                     found[~vector[rows].any(axis=1)] = 0
                 answers.append(found)
     return np.concatenate(answers)

@@ -113,8 +113,10 @@ class Driver:
             self.run = self._call("begin", earlier.x)._replace(
                 origin=first.origin, horizon=first.horizon
             )
-        nit, nfev = (np.asarray(count, first.nit.dtype) for count in (earlier.nit, earlier.nfev))
-        self.run = self.run._replace(nit=nit, nfev=nfev + np.asarray(first.nfev))
+        counts: Any = np.array(
+            [earlier.nit, np.asarray(earlier.nfev) + np.asarray(first.nfev)], first.nit.dtype
+        )
+        self.run = self.run._replace(nit=counts[0, ...], nfev=counts[1, ...])
         if first.history is not None and earlier.history is not None:
             self.recorder.begin_with(
                 in_flat_terms(self.task, earlier.history, first.history.diagnostics)

@@ -81,16 +81,17 @@ class Interior:
     def _add_row(self, point: Candidate, diagnostics: dict[str, Any], has_x: bool) -> None:
         record, x = self.solve.record, point.x if has_x else None
         series = {name: diagnostics.get(name, np.full(1, np.nan)) for name in DIAGNOSTICS}
-        self._rows.append(
-            History(point.fun, record.best.fun, point.violation, record.nfev, x, series)
-        )
+        row: Any = point.fun, record.best.fun, point.violation, record.nfev, x, series
+        self._rows.append(History(*row))
 
     def outcome(self, has_aux: bool = False) -> Outcome:
         return outcome_of(self.members, self.solve.problem, self.record, self._start, has_aux)
 
     def result(self, task: Task, plan: Plan, outcome: Outcome, cut_short: Status) -> Result:
         found, solver, checkpoint = outcome.found.member(0), repr(plan.solver), None
-        history = jax.tree.map(lambda *rows: np.concatenate(rows), *self._rows or [None])
+        history = (
+            jax.tree.map(lambda *rows: np.concatenate(rows), *self._rows) if self._rows else None
+        )
         if found.status == Status.RUNNING:
             found = found._replace(status=np.asarray(cut_short))
             summary = {

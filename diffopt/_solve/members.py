@@ -36,12 +36,8 @@ class Members(NamedTuple):
             for side in task.bounds or (-np.inf, np.inf)
         )
         if are_rows is not None:
-            functions = Functions(
-                *(
-                    f and _mapped(f, rows, count)
-                    for f, rows in zip(functions[:2], are_rows.functions, strict=False)
-                )
-            )
+            pairs: Any = zip(functions[:2], are_rows.functions, strict=False)
+            functions = Functions(*(f and _mapped(f, rows, count) for f, rows in pairs))
         return cls(functions, next(sides), next(sides), task.layout.dtype, are_rows is not None)
 
     def read(self, data: np.ndarray | None = None) -> Problem:
@@ -63,11 +59,8 @@ class Members(NamedTuple):
 
     def evaluated(self, x: np.ndarray, has_aux: bool = False) -> tuple[np.ndarray, np.ndarray, Any]:
         """The value, the violation and `aux` by the functions themselves, in their own dtype."""
-        reader, given, (objective, constraints) = (
-            Reader(Builder(0)),
-            [np.asarray(x if self.is_batch else x[0], self.dtype)],
-            self.functions[:2],
-        )
+        reader, (objective, constraints) = Reader(Builder(0)), self.functions[:2]
+        given = [np.asarray(x if self.is_batch else x[0], self.dtype)]
         outputs = _outputs(reader, objective, given, None if has_aux else 1)
         ineq, eq = (
             _outputs(reader, constraints, given, 2)

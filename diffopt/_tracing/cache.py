@@ -55,8 +55,9 @@ def key_of(value: Any) -> Hashable:
     if isinstance(value, float):  # NaN too
         return float, repr(value)
     if getattr(value, "_is_known_by_fields", False) and not isinstance(value, type):
-        return type(value), key_of(value.__getstate__())
-    return (type(value), value) if _is_hashable(value) else Itself(value)
+        return key_of([type(value), value.__getstate__()])
+    key: Any = (type(value), value) if _is_hashable(value) else Itself(value)
+    return key
 
 
 def _is_hashable(value: Any) -> bool:

@@ -59,16 +59,9 @@ def host_call(job: Job, like: Any, arguments: Any) -> Any:
     )
     keys = tuple(jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves)
     types = tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in results)
-    call = _Call(
-        job,
-        structure,
-        keys,
-        types,
-        (False,) * len(leaves),
-        None,
-        jax.dtypes.canonicalize_dtype(float) == np.float64,
-    )
-    return tree.unflatten(_primitive.bind(*map(as_data, leaves), call=call))
+    is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    call = _Call(job, structure, keys, types, (False,) * len(leaves), None, is_x64)
+    return jax.tree.unflatten(tree, _primitive.bind(*map(as_data, leaves), call=call))
 
 
 def _batch(leaves: Any, axes: Any, *, call: _Call) -> Any:

@@ -63,7 +63,7 @@ FIXED_MOVES: dict[str, Callable[..., Any]] = {
 def windows(
     a: _Array, filling: Any, sizes: Any, strides: Any, padding: Any, *dilations: Any
 ) -> _Array:
-    """With the entries of each window along a last axis. The dilations are of `a` and the window."""
+    """With the entries of each window along a last axis. Dilations are of `a` and the window."""
     a = _pad(a, filling, [(*ends, k - 1) for ends, k in zip(padding, dilations[0], strict=True)])
     spans = [(size - 1) * k + 1 for size, k in zip(sizes, dilations[1], strict=True)]
     found = np.lib.stride_tricks.sliding_window_view(a, spans)
@@ -183,7 +183,7 @@ def _dynamic_update(a: _Array, update: _Array, *starts: _Array) -> _Array:
     return a
 
 
-MOVES = FIXED_MOVES | {
+MOVES: dict[str, Callable[..., Any]] = FIXED_MOVES | {
     "dynamic_slice": lambda a, *starts, slice_sizes: a[_window(a.shape, slice_sizes, starts)],
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,

@@ -12,6 +12,8 @@ from diffopt._tracing.closure import Closure, with_references
 from diffopt._tracing.core import JaxprEqn
 from diffopt._tracing.jaxprs import Part, bind, needed, programs_in, run
 
+_COPIES = "broadcast_in_dim", "convert_element_type"
+
 
 class Separated(NamedTuple):
     data: Callable[[list[Any]], Array]
@@ -23,41 +25,14 @@ class Separated(NamedTuple):
 def separated(function: Closure, results: int, varies: list[bool], x: Any) -> Separated:
     """`varies` tells which of the function's numbers do."""
     part = function.trace.part._replace(outvars=function.trace.part.outvars[:results])
-
-    def inlined(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        is_call = equation.primitive.name == "jit"
-        return run(programs_in(equation)[0], inputs, inlined) if is_call else bind(equation, inputs)
-
-    program = jax.make_jaxpr(lambda *given: run(part, with_references(part, given), inlined))(
-        *function.numbers, x
-    )
+    program = _flattened(part, [*function.numbers, x])
     jaxpr = program.jaxpr
     *numbers, unknowns = jaxpr.invars
-    of_x, of_data = (
-        {id(unknowns)},
-        {id(name): name for name, flag in zip(numbers, varies, strict=True) if flag},
-    )
-    later = []
-    for equation in needed(jaxpr):
-        if not of_x.isdisjoint(map(id, equation.invars)):
-            of_x.update(map(id, equation.outvars))
-        elif not of_data.keys().isdisjoint(map(id, equation.invars)):
-            of_data |= {
-                id(name): name
-                for name in equation.outvars
-                if jnp.issubdtype(name.aval.dtype, jnp.inexact)
-            }
-        later.append(equation)
-    read = [
-        name
-        for equation in later
-        if id(equation.outvars[0] if equation.outvars else None) in of_x
-        for name in equation.invars
-    ]
-    handed = [*{id(name): name for name in (*read, *jaxpr.outvars) if id(name) in of_data}.values()]
+    equations, handed = needed(jaxpr), _handed(jaxpr, varies)
 
     def data(given: list[Any]) -> Array:
-        values = run(Part([*jaxpr.constvars, *numbers], later, handed), [*program.consts, *given])
+        inputs = [*jaxpr.constvars, *numbers]
+        values = run(Part(inputs, equations, handed), [*program.consts, *given])
         return flatten([(a.real, a.imag) if jnp.iscomplexobj(a) else a for a in values], x.dtype)
 
     def rest(given: list[Any], x: Array, flat: Array) -> list[Array]:
@@ -69,6 +44,39 @@ def separated(function: Closure, results: int, varies: list[bool], x: Any) -> Se
             own = lax.complex(own[:size], own[size:]) if is_complex else own
             copies.append(own.reshape(name.aval.shape).astype(name.aval.dtype))
         inputs = [*jaxpr.constvars, *numbers, unknowns, *handed]
-        return run(Part(inputs, later, jaxpr.outvars), [*program.consts, *given, x, *copies])
+        return run(Part(inputs, equations, jaxpr.outvars), [*program.consts, *given, x, *copies])
 
     return Separated(data, rest)
+
+
+def _flattened(part: Part, inputs: list[Any]) -> Any:
+    """With no calls, and one copy of a value: `where(x > t, x - t, 0)` needs the same t twice."""
+    copies: dict[Any, Any] = {}
+
+    def apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        if (name := equation.primitive.name) == "jit":
+            return run(programs_in(equation)[0], inputs, apply)
+        if name not in _COPIES:
+            return bind(equation, inputs)
+        if (key := (name, str(equation.params), id(inputs[0]))) not in copies:
+            copies[key] = bind(equation, inputs), inputs  # kept, so that the id is not used again
+        return copies[key][0]
+
+    return jax.make_jaxpr(lambda *given: run(part, with_references(part, given), apply))(*inputs)
+
+
+def _handed(jaxpr: Any, varies: list[bool]) -> list[Any]:
+    """The values that depend on the data alone, and are read together with x or returned."""
+    *numbers, unknowns = jaxpr.invars
+    of_x, read = {id(unknowns)}, []
+    of_data = {id(name) for name, flag in zip(numbers, varies, strict=True) if flag}
+    for equation in needed(jaxpr):
+        if not of_x.isdisjoint(map(id, equation.invars)):
+            of_x.update(map(id, equation.outvars))
+            read += equation.invars
+        elif not of_data.isdisjoint(map(id, equation.invars)):
+            results: list[Any] = equation.outvars
+            of_data.update(
+                id(one) for one in results if jnp.issubdtype(one.aval.dtype, jnp.inexact)
+            )
+    return [*{id(name): name for name in (*read, *jaxpr.outvars) if id(name) in of_data}.values()]

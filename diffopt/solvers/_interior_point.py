@@ -48,7 +48,7 @@ class InteriorPoint(Solver, Settings):
     def default_max_steps(self, size: int) -> int:
         return 1000
 
-    def init(self, *_: Any) -> NoReturn:
+    def init(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("InteriorPoint reads the program that minimize traces; pass it to that")
 
     step = init

@@ -189,7 +189,7 @@ def test_what_it_cannot_take_is_refused_by_name():
     def in_a_loop(x):
         return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x) ** 2
 
-    with pytest.raises(TypeError, match="while has no jax.hessian"):
+    with pytest.raises(TypeError, match=r"while has no jax\.hessian"):
         minimize(in_a_loop, 3.0, SOLVER)
     with pytest.raises(ValueError, match="takes no grad"):
         minimize(jnp.abs, 3.0, SOLVER, grad=jnp.sign)

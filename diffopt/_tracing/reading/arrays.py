@@ -41,7 +41,7 @@ def _numbered(value: Any) -> np.ndarray:
 
 
 def _contracted(builder: Builder, a: Any, b: Any, of_a: np.ndarray, of_b: np.ndarray) -> Affine:
-    """The sum of products over a last axis. Of numbers these are given, and otherwise their rows."""
+    """The sum of products over a last axis. These are numbers, or those of the rows."""
     if not isinstance(a, Affine):
         return b.summed(of_b, of_a)
     if not isinstance(b, Affine):

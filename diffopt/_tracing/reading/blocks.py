@@ -83,7 +83,7 @@ def as_block(builder: Builder, equation: JaxprEqn, operands: list[Any]) -> list[
     else:
         reads = np.broadcast_to(np.arange(inputs.size), (size, inputs.size))
     compiled = _compiled(equation, varying, is_elementwise)
-    is_wide = not programs_in(equation) or bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    is_wide = not programs_in(equation) or bool(jax.config.jax_enable_x64)
 
     def call(flat: Vector, weights: Vector | None) -> Any:
         try:
@@ -111,13 +111,12 @@ def as_block(builder: Builder, equation: JaxprEqn, operands: list[Any]) -> list[
 
 def _is_elementwise(equation: JaxprEqn) -> bool:
     inner = [one for program in programs_in(equation) for one in equations(program)]
-    spreads = (
-        one.primitive.name == "broadcast_in_dim" and not one.invars[0].aval.shape for one in inner
-    )  # type: ignore[attr-defined]
-    others = [one for one, is_scalar in zip(inner, spreads, strict=True) if not is_scalar]
-    return len(equation.outvars) == 1 and all(
-        name_of(e) in _ON_EACH_ENTRY for e in [equation, *others]
-    )
+    names = [name_of(one) for one in (equation, *inner) if not _spreads_a_number(one)]
+    return len(equation.outvars) == 1 and _ON_EACH_ENTRY.issuperset(names)
+
+
+def _spreads_a_number(equation: Any) -> bool:
+    return name_of(equation) == "broadcast_in_dim" and not equation.invars[0].aval.shape
 
 
 @functools.lru_cache(64)

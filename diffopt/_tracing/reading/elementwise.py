@@ -52,7 +52,7 @@ def _power(builder: Builder, a: Any, p: Any) -> Any:
         1: lambda a: a,
         2: builder.square,
     }
-    return plain[p](a) if p in plain else builder.each(power(p), a)  # type: ignore[operator]
+    return plain[p](a) if p in plain else builder.each(power(p), a)
 
 
 def _abs(builder: Builder, a: Affine) -> Affine:

@@ -14,7 +14,7 @@ from diffopt._tracing.core import JaxprEqn
 from diffopt._tracing.jaxprs import name_of
 
 _Array = np.ndarray
-COMPARISONS = {
+COMPARISONS: dict[str, np.ufunc] = {
     "lt": np.less,
     "le": np.less_equal,
     "gt": np.greater,
@@ -61,7 +61,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "xor": np.bitwise_xor,
 }
 """Their parameters do not change what they give."""
-REDUCTIONS = {
+REDUCTIONS: dict[str, np.ufunc] = {
     "sum": np.add,
     "prod": np.multiply,
     "max": np.maximum,

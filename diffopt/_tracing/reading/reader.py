@@ -111,11 +111,7 @@ class Reader:
             arrays.moved("unstack", [a], {"axis": 0}) if varies(a) else a for a in inputs[whole:]
         ]
         # A short loop is quicker with dense rows.
-        longest = (
-            arrays.LONG_ROW
-            if equation.params["length"] <= arrays.LONG_ROW
-            else arrays.LONG_ROW // 4
-        )
+        longest = arrays.LONG_ROW // (1 if equation.params["length"] <= arrays.LONG_ROW else 4)
         order = slice(None, None, -1 if equation.params["reverse"] else 1)
         for turn in range(equation.params["length"])[order]:
             found = self.call(body, [*fixed, *carry, *(_as_numbers(a[turn]) for a in scanned)])
@@ -137,20 +133,12 @@ class Reader:
         if name in CALLS:
             return self._called(equation, inputs)
         if name == "scan":
-            work = survey(
-                Part([*equation.invars], [equation], [*equation.outvars]), [*map(varies, inputs)]
-            ).work
-            return (
-                self._inside(equation, inputs)
-                if params["length"] and work <= 4 * FAIR_WORK
-                else None
-            )
+            alone = Part([*equation.invars], [equation], [*equation.outvars])
+            is_fair = survey(alone, [*map(varies, inputs)]).work <= 4 * FAIR_WORK
+            return self._inside(equation, inputs) if params["length"] and is_fair else None
         if name == "cond":
-            return (
-                self._inside(equation, inputs)
-                if len(params["branches"]) == 2 or not varies(inputs[0])
-                else None
-            )
+            is_a_switch = len(params["branches"]) != 2 and varies(inputs[0])
+            return None if is_a_switch else self._inside(equation, inputs)
         if name == "custom_linear_solve":
             return self._linear_solve(equation, inputs)
         if name in _TRANSPARENT:
@@ -158,12 +146,13 @@ class Reader:
         if name in arrays.RULES and (name not in numeric.RULES or numeric.has_rule(equation)):
             return arrays.RULES[name](self._builder, *inputs, **params)
         if name in moves.MOVES and numeric.has_rule(equation):
-            if (found := arrays.moved(name, inputs, params)) is not None or name != "select_n":
+            found = arrays.moved(name, inputs, params)
+            if found is not None or name != "select_n":
                 return found
         return self._on_each(equation, name, [*map(_widened, inputs)])
 
     def _called(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
-        """A rule of the user's for the derivative is kept, unless it only picks a slope at a kink."""
+        """The user's rule for a derivative is kept, unless it only picks a slope at a kink."""
         program = programs_in(equation)[0]
         if (name := marked(equation)) == "norm":
             axes = [k for k, length in enumerate(equation.outvars[0].aval.shape) if length == 1]  # type: ignore[attr-defined]
@@ -174,10 +163,8 @@ class Reader:
         if name:
             return self._chains.apply(name, *map(_widened, inputs))
         if origin_of(program)[1] != "jax" and has_a_rule(equation):
-            if (
-                any(inner.primitive.name not in _ONLY_KINKS for inner in equations(program))
-                or not program.eqns
-            ):
+            names = {inner.primitive.name for inner in equations(program)}
+            if not names or names.difference(_ONLY_KINKS):
                 return None
         return self._inside(equation, inputs)
 
@@ -191,23 +178,15 @@ class Reader:
             return None
         return self.call(solver, inputs[first : first + lengths.solve] + inputs[sum(lengths) :])
 
-    def _on_each(self, equation: JaxprEqn, name: str, inputs: list[Any]) -> Any:
-        given, kind = (
-            (v.aval.dtype.kind for v in (equation.invars[0], equation.outvars[0]))
-            if equation.outvars
-            else "VV"
-        )  # type: ignore[attr-defined]
+    def _on_each(self, equation: Any, name: str, inputs: list[Any]) -> Any:
+        if not equation.outvars:
+            return None
+        given, kind = (v.aval.dtype.kind for v in (equation.invars[0], equation.outvars[0]))
         apply, (first, *_) = self._chains.apply, inputs
         if name == "convert_element_type":
-            if kind in "biu" and given == "f":
-                return apply("ne" if kind == "b" else "trunc", first)
-            return (
-                first.real
-                if first.is_complex and kind != "c"
-                else first
-                if kind != "b"
-                else apply("ne", first)
-            )
+            if kind == "b" or (kind in "iu" and given == "f"):
+                return apply("ne" if kind == "b" else "trunc", first.real)
+            return first.real if first.is_complex and kind != "c" else first
         if name == "integer_pow" or (
             name == "pow" and not varies(inputs[1]) and (inputs[1] == 2).all()
         ):

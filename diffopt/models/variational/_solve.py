@@ -117,7 +117,7 @@ def solve(
             )
         dtype, first = whole.start.dtype, _as_one_piece(whole, starting_unknowns(whole, guess))
         with jax.enable_x64(True):  # the narrowest pieces need it
-            given = _in_float64((start, end, interval, as_args(args)))
+            given: tuple[Any, Any, Any, Any] = _in_float64((start, end, interval, as_args(args)))
             problem = problem_of(
                 functional_of(integrand, *given, own), given[-1], integrals, ineq, free_time
             )
