@@ -21,6 +21,7 @@ from diffopt._lifted.operations import (
     Threshold,
 )
 from diffopt._lifted.patterns import Groups, Vector
+from diffopt._lifted.spectra import Spectral
 from diffopt._lifted.sweeps import Stage
 
 _CONVEX_AND_RISING = "exp", "exp2", "expm1", "softplus"
@@ -88,6 +89,10 @@ def shapes_after(stage: Stage, inputs: Shapes) -> Shapes:
         return composed(Shapes(True, False, least, most), True)
     if operation is NORM or operation.name == "cosh":
         return composed(Shapes(True, False, 0), low >= 0, high <= 0)
+    if isinstance(operation, Spectral):
+        is_trace = operation.ranks(stage.inputs.offset) == operation.shape[0]
+        kinds = {"eigh": Shapes(True, is_trace), "svd": Shapes(True, low=0)}
+        return composed(kinds.get(operation.name, Shapes(concave=True)))
     if operation is PRODUCT:
         return _of_product(*(inputs.at(slice(k, None, 2)) for k in (0, 1)))
     if operation is SWITCH:

@@ -17,7 +17,7 @@ from diffopt._problem.result import History, Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
 from diffopt._solve import relay
-from diffopt._solve.choice import NEWTON
+from diffopt._solve.choice import NEWTON, surveyed
 from diffopt._solve.history import Room, blank_history, in_flat_terms
 from diffopt._solve.interior import DIAGNOSTICS, Interior
 from diffopt._solve.members import Members, chosen, chunks, count_of
@@ -90,6 +90,8 @@ class _Job:
     def _together(self, task: Task, x0: np.ndarray, are_rows: Task, count: int) -> _Together | None:
         """None if the members must be solved one by one."""
         x0, plan = np.broadcast_to(x0, (count, task.layout.size)), self.plan
+        if plan.may_choose and surveyed(task).obstacles:
+            return None
         try:
             interior = Interior(Members.of(task, are_rows, count), x0, self.settings)
         except (TooLargeError, UnreadableError):

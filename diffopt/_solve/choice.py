@@ -10,6 +10,7 @@ from diffopt._interior.solve import Solve
 from diffopt._problem.checkpoint import Checkpoint
 from diffopt._problem.task import Task
 from diffopt._tracing.jaxprs import largest_array, name_of, source_of
+from diffopt._tracing.reading.matrices import MATRIX_KINKS
 from diffopt._tracing.reading.survey import FAIR_WORK, Survey, survey
 from diffopt.solvers._bfgs import BFGS
 from diffopt.solvers._exact_penalty import ExactPenalty
@@ -62,7 +63,12 @@ def surveyed(task: Task) -> Survey:
     return total
 
 
-def against_reading(task: Task, x0: Any) -> str | None:
+def has_matrix_kinks(task: Task, x0: Any) -> bool:
+    """Whether nothing else stands against reading it."""
+    return bool(surveyed(task).obstacles) and not against_reading(task, x0, MATRIX_KINKS)
+
+
+def against_reading(task: Task, x0: Any, also_read: tuple[str, ...] = ()) -> str | None:
     """Why the default does not try the interior-point method, as far as the traces tell."""
     if task.functions.grad is not None:
         return "it has a gradient of your own"
@@ -70,7 +76,8 @@ def against_reading(task: Task, x0: Any) -> str | None:
         return "it runs on an accelerator or a mesh"
     found = surveyed(task)
     for calls in found.obstacles:
-        return f"{name_of(calls[-1])}{at(source_of(calls))} is not read"
+        if name_of(calls[-1]) not in also_read:
+            return f"{place_of(calls)} is not read"
     if found.work > FAIR_WORK:
         return (
             f"its {found.operations} operations, with loops unrolled, would take too long to read"
@@ -85,8 +92,8 @@ def against_reading(task: Task, x0: Any) -> str | None:
     return None
 
 
-def at(source: str) -> str:
-    return source and f" at {source}"
+def place_of(calls: Any) -> str:
+    return " at ".join(filter(None, [name_of(calls[-1]), source_of(calls)]))
 
 
 def against_stepping(solve: Solve) -> str | None:

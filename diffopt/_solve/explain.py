@@ -12,8 +12,9 @@ from diffopt._base.display import Block, Displayed, Table
 from diffopt._interior.dense import DenseFactors
 from diffopt._lifted.operations import MAXIMUM, NORM, Step
 from diffopt._lifted.patterns import TooLargeError
-from diffopt._solve import relay
-from diffopt._solve.choice import NEWTON, at, surveyed
+from diffopt._lifted.spectra import Spectral
+from diffopt._solve import relay, semidefinite
+from diffopt._solve.choice import NEWTON, has_matrix_kinks, place_of, surveyed
 from diffopt._solve.interior import Interior
 from diffopt._solve.members import Members
 from diffopt._solve.minimize import Prepared, prepare
@@ -94,17 +95,22 @@ def explain(
 def explained(prepared: Prepared) -> Explanation:
     task, x0, _, plan = prepared
     survey, opening = surveyed(task), relay.opened(task, x0, plan)
-    solver, reason, problem = plan.solver, str(opening), None
+    solver, reason, problem = repr(plan.solver), str(opening), None
     unread = [
         (name_of(calls[-1]), "it may hide a kink", source_of(calls)) for calls in survey.obstacles
     ]
-    if isinstance(opening, Interior):
-        solver, reason, problem = NEWTON, _in_words(opening), opening.solve.problem
+    conic = semidefinite.stated(task) if has_matrix_kinks(task, x0) else reason
+    if not isinstance(conic, str):
+        solver, reason = semidefinite.NAME, "it is convex, and has a matrix kink"
+        problem, unread = conic.problem, []
+    elif isinstance(opening, Interior):
+        solver, reason, problem = repr(NEWTON), _in_words(opening), opening.solve.problem
     elif survey.work <= FAIR_WORK:
+        reason = conic
         with contextlib.suppress(TooLargeError, blocks.UnreadableError):  # the reason tells
             problem = Members.of(task).read()
     if not plan.may_choose:
-        solver, reason = plan.solver, "you have named it"
+        solver, reason = repr(plan.solver), "you have named it"
 
     kinks, listed = (
         collections.Counter[tuple[str, str]](),
@@ -116,6 +122,8 @@ def explained(prepared: Prepared) -> Explanation:
             kinks["norm" if node.operation is NORM else _KINDS.get(name, name), line] += (
                 node.columns.size
             )
+        elif isinstance(node.operation, Spectral) and node.operation.name != "slogdet":
+            kinks[node.operation.name, line] += 1
         elif isinstance(node.operation, Step):
             unread.append(
                 (_KINDS.get(name, name), "a minimum on its switch is not certified", line)
@@ -124,7 +132,7 @@ def explained(prepared: Prepared) -> Explanation:
             unread.append((name, "JAX gives its derivatives", line))
     is_convex, obstacle = bool(problem and problem.convexity.of_problem[0]), ""
     if problem and not is_convex and (source := problem.convexity.obstacle()):
-        obstacle = name_of(source[-1]) + at(source_of(source))
+        obstacle = place_of(source)
     return Explanation(
         task.layout.size,
         *task.constraint_counts,
@@ -132,7 +140,7 @@ def explained(prepared: Prepared) -> Explanation:
         unread=[*dict.fromkeys(unread)],
         convex=is_convex,
         not_convex_at=obstacle,
-        solver=repr(solver),
+        solver=solver,
         reason=reason,
     )
 

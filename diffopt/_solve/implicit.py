@@ -22,6 +22,7 @@ from diffopt._solve.choice import against_reading
 from diffopt._solve.derivative import changes_of, irregularity_of, separate
 from diffopt._solve.plan import Plan
 from diffopt._solve.traced import solve_traced
+from diffopt._tracing.reading.matrices import MATRIX_KINKS
 from diffopt.solvers._interior_point import InteriorPoint
 
 _REASONS = {
@@ -55,7 +56,7 @@ def _solve(task: Task, x0: Any, plan: Plan) -> Result:
     if plan.each_step is not None:
         raise ValueError("callback and log cannot be used under jit or vmap; use history=True")
     if isinstance(plan.solver, InteriorPoint) or (
-        plan.may_choose and not against_reading(task, x0)
+        plan.may_choose and not against_reading(task, x0, MATRIX_KINKS)
     ):
         return solve_on_host(task, x0, plan)
     return solve_traced(task, x0, plan)

@@ -104,7 +104,7 @@ class Interior:
             checkpoint = capture(summary | parts, solver)
         elif history is not None:
             history.best[history.best == self.record.best.fun] = found.fun
-        found, history = jax.tree.map(self._in_users_dtype, (found, history))
+        found, history = jax.tree.map(self.members.in_users_dtype, (found, history))
         result = jax.device_put(found.result(task, outcome.aux, history, solver))
         doubt = (
             advice_on_blur(task, self.solve.problem, self.record.best)
@@ -112,13 +112,6 @@ class Interior:
             else None
         )
         return dataclasses.replace(result, checkpoint=checkpoint, _doubt=doubt)
-
-    @np.errstate(all="ignore")
-    def _in_users_dtype(self, array: np.ndarray) -> np.ndarray:
-        is_real = array.dtype.kind == "f"
-        return np.asarray(
-            array, self.members.dtype if is_real else jax.dtypes.canonicalize_dtype(array.dtype)
-        )
 
     @np.errstate(all="ignore")
     def resume(self, task: Task, plan: Plan, checkpoint: Checkpoint) -> None:

@@ -40,13 +40,13 @@ class Members(NamedTuple):
             functions = Functions(*(f and _mapped(f, rows, count) for f, rows in pairs))
         return cls(functions, next(sides), next(sides), task.layout.dtype, are_rows is not None)
 
-    def read(self, data: np.ndarray | None = None) -> Problem:
+    def read(self, data: np.ndarray | None = None, reader_type: type[Reader] = Reader) -> Problem:
         """With `data`, the functions take that after x."""
         count, given, first = len(self.lower), [], 0
         for like in [self.lower] if data is None else [self.lower, data]:
             columns = np.arange(first, first := first + like.size).reshape(like.shape)
             given.append(Affine.of_columns(columns if self.is_batch else columns[0]))
-        reader = Reader(builder := Builder(first, float(np.finfo(self.dtype).eps)))
+        reader = reader_type(builder := Builder(first, float(np.finfo(self.dtype).eps)))
         (objective,) = _outputs(reader, self.functions.objective, given, 1)
         rest = (
             _outputs(reader, self.functions.constraints, given, 2)
@@ -70,6 +70,12 @@ class Members(NamedTuple):
         violation = np.concatenate([ineq, abs(eq)], -1).max(axis=-1, initial=0)
         aux = objective.trace.results.around(outputs)[1] if has_aux else None
         return np.ravel(outputs[0]), np.ravel(np.where(np.isnan(violation), np.inf, violation)), aux
+
+    @np.errstate(all="ignore")
+    def in_users_dtype(self, numbers: Any) -> np.ndarray:
+        dtype = np.asarray(numbers).dtype
+        is_real = dtype.kind == "f"
+        return np.asarray(numbers, self.dtype if is_real else jax.dtypes.canonicalize_dtype(dtype))
 
 
 def _outputs(reader: Reader, function: Closure, inputs: list[Any], count: int | None) -> list[Any]:

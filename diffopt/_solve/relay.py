@@ -16,13 +16,14 @@ from diffopt._lifted.patterns import TooLargeError
 from diffopt._problem.result import Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
-from diffopt._solve.choice import NEWTON, against_reading, against_stepping
+from diffopt._solve.choice import NEWTON, against_reading, against_stepping, has_matrix_kinks
 from diffopt._solve.driver import Driver, stages_for
 from diffopt._solve.interior import Interior
 from diffopt._solve.members import Members
 from diffopt._solve.plan import Plan
 from diffopt._solve.plateau import may_be_on_a_plateau, reviewed
 from diffopt._solve.proof import second_opinion, with_deferred_proof
+from diffopt._solve.semidefinite import solve_semidefinite
 from diffopt._solve.traced import solve_traced
 from diffopt._tracing.reading.blocks import UnreadableError
 
@@ -37,7 +38,12 @@ def solve(task: Task, x0: Any, plan: Plan) -> Result:
     if not plan.may_choose:
         result = compiled(task, x0, plan)
         return result if plan.solver._certifies else with_deferred_proof(task, result)
-    if plan.resume is None or plan.resume._solver == repr(NEWTON):
+    opening: Interior | str
+    if plan.resume is None and plan.max_steps and has_matrix_kinks(task, x0):
+        if isinstance(found := solve_semidefinite(task, x0, plan), Result):
+            return found
+        opening = found
+    elif plan.resume is None or plan.resume._solver == repr(NEWTON):
         opening = opened(task, x0, plan)
     else:
         opening = against_reading(task, x0) or _FALLS

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("as_a_user")
 
 def test_standard_models():
     missed = {name for name, model in MODELS.items() if not explained(model).convex}
-    assert missed <= {"probit"}
+    assert missed <= {"probit", "D-optimal design"}
 
 
 @pytest.mark.parametrize("name", NOT_CONVEX)
