@@ -1,80 +1,84 @@
-"""Default `minimize` beside CVXPY with Clarabel, on convex problems that both can state."""
+"""First calls of default `minimize` beside CVXPY with Clarabel, from stating a problem to its answer.
+
+Name any of the parts `large`, `spellings`, `matrices` and `batches` to run only those.
+"""
 
 import functools
+import sys
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import diffopt
+from benchmarks import conic_cases, spellings
+from benchmarks.limits import Limits
 from benchmarks.timing import measure
 from diffopt._base.display import table
 
+_HEADER = ["problem", "outcome", "steps", "above CVXPY", "s", "CVXPY s"]
 
-def cases():
-    """The name, the start, and the objective for JAX and for CVXPY."""
+
+def compared(name, case, limits, share=2, more=0.2, is_jitted=False):
+    def solve(x0):
+        return diffopt.minimize(case.fun, x0, **case.options)
+
+    if is_jitted:
+        name, solve = f"{name}, under jit", jax.jit(solve).lower(case.x0).compile()
+    own = measure(functools.partial(solve, case.x0), repeats=0)
+    peer = measure(functools.partial(spellings.with_cvxpy, case), repeats=0)
+    result, above = own.value, float((own.value.fun - peer.value) / abs(peer.value))
+    is_right = result.certified and above < 1e-7
+    limits.at_most(name, own.warm if is_right else np.inf, round(share * peer.warm + more, 2))
+    outcome = "certified" if result.certified else str(result.status)
+    return [name, outcome, str(result.nit), f"{above:.0e}", f"{own.warm:.2f}", f"{peer.warm:.2f}"]
+
+
+def large(limits):
+    rows = [compared(name, case, limits, share, 0) for name, case, share in conic_cases.large()]
+    print(table(_HEADER, rows))
+
+
+def in_many_spellings(limits):
+    for is_jitted in False, True:
+        cases = ((name, spellings.stated(name)) for name in spellings.CASES)
+        print(table(_HEADER, [compared(*case, limits, is_jitted=is_jitted) for case in cases]))
+
+
+def matrices(limits):
+    print(table(_HEADER, [compared(*case, limits) for case in conic_cases.with_matrix_kinks()]))
+
+
+def batches(limits):
     rng = np.random.default_rng(0)
-    image = np.kron(rng.integers(0, 3, (8, 8)), np.ones((16, 16))) / 2
-    image += 0.2 * rng.normal(size=image.shape)
+    starts = rng.uniform(-0.6, 0.6, (50, 4))
+    starts[:10, 2] = 2 + rng.random(10)  # too fast to be slowed in a step
 
-    def variation(xp, x):
-        return xp.sum(xp.abs(x[1:] - x[:-1])) + xp.sum(xp.abs(x[:, 1:] - x[:, :-1]))
+    def control(start):
+        fun, x0, _, options = spellings.control(start)
+        return diffopt.minimize(fun, x0, **options)
 
-    def isotropic(x):
-        return jnp.sum(jnp.hypot(x[1:, :-1] - x[:-1, :-1], x[:-1, 1:] - x[:-1, :-1]))
+    def lasso(a, y):
+        return diffopt.minimize(lambda x: jnp.sum((a @ x - y) ** 2) / 2 + 2 * abs(x).sum(), 0 * a[0])
 
-    yield (
-        "total variation, 128 x 128",
-        image,
-        lambda x: jnp.sum((x - image) ** 2) / 2 + 0.2 * variation(jnp, x),
-        lambda x: cp.sum_squares(x - image) / 2 + 0.2 * variation(cp, x),
-    )
-    yield (
-        "the same, isotropic",
-        image,
-        lambda x: jnp.sum((x - image) ** 2) / 2 + 0.2 * isotropic(x),
-        lambda x: cp.sum_squares(x - image) / 2 + 0.2 * cp.tv(x),
-    )
-    wide = rng.normal(size=(300, 600))
-    signal = wide @ (rng.normal(size=600) * (rng.random(600) < 0.05)) + rng.normal(size=300)
-    yield (
-        "lasso, 300 x 600",
-        np.zeros(600),
-        lambda x: jnp.sum((wide @ x - signal) ** 2) / 2 + 30 * jnp.sum(jnp.abs(x)),
-        lambda x: cp.sum_squares(wide @ x - signal) / 2 + 30 * cp.norm1(x),
-    )
-    tall = rng.normal(size=(2000, 100))
-    y = tall @ rng.normal(size=100) / 3 + rng.standard_t(2, 2000)
-    yield (
-        "quantile regression, 2000 x 100",
-        np.zeros(100),
-        lambda x: jnp.sum(jnp.maximum(0.7 * (y - tall @ x), 0.3 * (tall @ x - y))),
-        lambda x: cp.sum(cp.maximum(0.7 * (y - tall @ x), 0.3 * (tall @ x - y))),
-    )
-    labelled = np.sign(y)[:, None] * tall
-    yield (
-        "support vector machine, 2000 x 100",
-        np.zeros(100),
-        lambda x: jnp.sum(jax.nn.relu(1 - labelled @ x)) + x @ x / 2,
-        lambda x: cp.sum(cp.pos(1 - labelled @ x)) + cp.sum_squares(x) / 2,
-    )
-
-
-def with_cvxpy(objective, shape):
-    return cp.Problem(cp.Minimize(objective(cp.Variable(shape)))).solve(solver="CLARABEL")
+    for name, solve, data in (
+        ("50 control problems", control, [starts]),
+        ("500 lassos", lasso, [rng.normal(size=(500, 30, 10)), rng.normal(size=(500, 30))]),
+    ):
+        timing = measure(functools.partial(jax.jit(jax.vmap(solve)), *data), repeats=3)
+        print(f"{name}: {timing.value.message}")
+        limits.at_most(f"{name}, warm", timing.warm, 0.5)
+        limits.at_most(f"{name}, at first", timing.warm + timing.compile, 2)
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    rows = []
-    for name, start, ours, theirs in cases():
-        own = measure(functools.partial(diffopt.minimize, ours, start), repeats=2)
-        peer = measure(functools.partial(with_cvxpy, theirs, start.shape), repeats=1)
-        outcome = "certified" if own.value.certified else str(own.value.status), str(own.value.nit)
-        times = (f"{seconds:.2f}" for seconds in (own.warm, peer.warm, own.compile))
-        rows.append([name, *outcome, f"{own.value.fun / peer.value - 1:.0e}", *times])
-    print(table(["problem", "outcome", "steps", "above CVXPY", "s", "CVXPY s", "compile s"], rows))
+    warming, limits = spellings.stated("norm times itself", seed=1), Limits()
+    compared("", warming, Limits())  # both libraries load parts of themselves in a first call
+    parts = {"large": large, "spellings": in_many_spellings, "matrices": matrices, "batches": batches}
+    for name in sys.argv[1:] or parts:
+        parts[name](limits)
+    limits.enforce()
 
 
 if __name__ == "__main__":

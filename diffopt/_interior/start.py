@@ -39,7 +39,7 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     of_constraints = np.nan_to_num(barrier[:, None] / room, posinf=0)
 
     tops, weights = _a_little_above(problem, inside, of_constraints, share)
-    is_lifted, falls = _roles(problem, weights)
+    is_lifted, falls = _roles(problem, tops, weights)
     lifted = Lifted(problem, is_lifted)
     point = lifted.at(tops[lifted.columns])
     slack, multipliers = -point.rows, np.zeros(lifted.size)
@@ -142,17 +142,27 @@ def _shares(stage: Stage, at: Inputs, tops: Vector) -> Vector:
     return inverse / at.groups.spread(at.groups.sum(inverse))
 
 
-def _roles(problem: Problem, weights: Vector) -> tuple[Vector, Vector]:
+def _is_better_smooth(problem: Problem, norms: Stage, tops: Vector) -> Vector:
+    """A norm with a constant piece, such as an arc's length, has no kink. Its cone still helps a
+    convex problem, but in any other the multiplier may have to change sign."""
+    least = norms.groups.max(abs(norms.inputs.offset) * (norms.inputs.counts == 0))
+    is_convex = problem.owners[norms.columns].spread(problem.convexity.of_problem)
+    return (least > COARSE * tops) & ~is_convex
+
+
+def _roles(problem: Problem, tops: Vector, weights: Vector) -> tuple[Vector, Vector]:
     """Which columns are lifted, and which members fall with a maximum."""
     is_lifted, is_in_a_piece, falls = np.zeros((3, weights.size), bool)
     for stage in reversed(problem.stages):
         own = weights[stage.columns]
         if stage.operation in (MAXIMUM, NORM):
-            is_lifted[stage.columns] = rises = (own > 0) & (own < np.inf)
+            rises = (own > 0) & (own < np.inf)
+            if stage.operation is NORM:
+                rises &= ~_is_better_smooth(problem, stage, tops[stage.columns])
+            is_lifted[stage.columns] = rises
             falls[stage.columns] = (own < 0) & (stage.operation is MAXIMUM)
-            is_in_a_piece[
-                stage.inputs.columns[np.repeat(rises[stage.groups.index], stage.inputs.counts)]
-            ] = True
+            entries = np.repeat(rises[stage.groups.index], stage.inputs.counts)
+            is_in_a_piece[stage.inputs.columns[entries]] = True
         elif isinstance(stage.operation, Threshold):
             is_lifted[stage.columns] = is_in_a_piece[stage.columns]
         else:

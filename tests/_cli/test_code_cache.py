@@ -18,6 +18,7 @@ def test_the_cache_heals_after_a_killed_run(tmp_path, keeps_the_time_file):
     def run():
         settings = {name: value for name, value in os.environ.items() if name[:4] != "JAX_"}
         command = [sys.executable, "-c", RUN, "minimize", "model.py:f", "--x0", "0"]
+        command += ["--solver", "r-algorithm"]
         done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
 

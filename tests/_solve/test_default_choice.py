@@ -81,8 +81,8 @@ def test_many_smooth_constraints():
 
 
 def partly_hidden(x):
-    """The last term is abs(x - 1), in a form that only algebra shows."""
-    return lasso(x) + 3 * jnp.sum(jnp.sqrt(1e-40 + (x[:3] - 1) ** 4) ** 0.5)
+    """A cubic is not taken apart into its kinks."""
+    return lasso(x) + 3 * jnp.sum(jnp.where(x[:3] > 1, x[:3] ** 3 - 1, 1 - x[:3]))
 
 
 @pytest.mark.parametrize("nodes", [8, 400])
