@@ -59,7 +59,9 @@ def batches(limits):
         return diffopt.minimize(fun, x0, **options)
 
     def lasso(a, y):
-        return diffopt.minimize(lambda x: jnp.sum((a @ x - y) ** 2) / 2 + 2 * abs(x).sum(), 0 * a[0])
+        return diffopt.minimize(
+            lambda x: jnp.sum((a @ x - y) ** 2) / 2 + 2 * abs(x).sum(), 0 * a[0]
+        )
 
     for name, solve, data in (
         ("50 control problems", control, [starts]),
@@ -75,7 +77,12 @@ def main():
     jax.config.update("jax_enable_x64", True)
     warming, limits = spellings.stated("norm times itself", seed=1), Limits()
     compared("", warming, Limits())  # both libraries load parts of themselves in a first call
-    parts = {"large": large, "spellings": in_many_spellings, "matrices": matrices, "batches": batches}
+    parts = {
+        "large": large,
+        "spellings": in_many_spellings,
+        "matrices": matrices,
+        "batches": batches,
+    }
     for name in sys.argv[1:] or parts:
         parts[name](limits)
     limits.enforce()

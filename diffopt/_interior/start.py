@@ -43,10 +43,8 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     lifted = Lifted(problem, is_lifted)
     point = lifted.at(tops[lifted.columns])
     slack, multipliers = -point.rows, np.zeros(lifted.size)
-    slack[lifted.ineq], slack[lifted.tails.stop :] = (
-        room.ravel()[lifted.constraint_places[: slack[lifted.ineq].size]],
-        0,
-    )
+    rooms = room.ravel()[lifted.constraint_places[: slack[lifted.ineq].size]]
+    slack[lifted.ineq], slack[lifted.tails.stop :] = np.fmax(slack[lifted.ineq], rooms), 0
     rest = slice(lifted.ineq.start, lifted.bounds.stop)
     multipliers[rest] = lifted.of_rows[rest].spread(barrier) / slack[rest]
     for stage, rows in lifted.slices.items():

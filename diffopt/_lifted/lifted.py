@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffopt._lifted.affine import Affine
+from diffopt._lifted.constraint_rows import Rows, constraint_rows
 from diffopt._lifted.jacobian import Jacobians
 from diffopt._lifted.operations import CARRY, MAXIMUM, NORM, Inputs, Operation
 from diffopt._lifted.patterns import Groups, Matrix, Vector, joined, starts_of
@@ -43,9 +44,11 @@ class Expansion(NamedTuple):
 class Lifted:
     def __init__(self, problem: Problem, is_lifted: Vector) -> None:
         self.problem, width = problem, problem.graph.width
+        ineq, eq, opened = constraint_rows(problem.graph)
+        is_lifted[opened] = False
         self.stages = stages_of(problem.graph.nodes, width, is_lifted)
         self.free = np.flatnonzero(problem.lower < problem.upper)
-        self._affine = self._lay_out_rows()
+        self._affine = self._lay_out_rows(ineq, eq)
         self.rows = self._affine.matrix(width)
         self.offsets = self._affine.offset
         self._order_unknowns(is_lifted)
@@ -67,7 +70,7 @@ class Lifted:
     def _lifted(self, operation: Operation) -> list[Stage]:
         return [stage for stage in self.stages if stage.is_lifted and stage.operation is operation]
 
-    def _lay_out_rows(self) -> Affine:
+    def _lay_out_rows(self, ineq: Rows, eq: Rows) -> Affine:
         problem, parts = self.problem, list[Affine]()
         self.slices: dict[Stage, slice] = {}
         self._heads: dict[Stage, slice] = {}
@@ -82,18 +85,12 @@ class Lifted:
                 tops = Affine.of_columns(stage.columns[stage.groups.index])
                 self.slices[stage] = add(stage.inputs - tops)
 
-        # A constraint that no x changes has no row.
-        constraints, norms = problem.constraints, self._lifted(NORM)
-        varies = (constraints.counts > 0).reshape(constraints.shape) & (
-            constraints.offset != -np.inf
-        )
-        is_ineq = np.arange(constraints.shape[1]) < problem.inequalities
-        ineq, eq = np.flatnonzero(varies & is_ineq), np.flatnonzero(varies & ~is_ineq)
+        norms = self._lifted(NORM)
         sides = problem.lower.ravel(), problem.upper.ravel()
         self.bounded = low, high = [self.free[np.isfinite(side[self.free])] for side in sides]
 
         add_differences(MAXIMUM)
-        self.kinks, self.ineq = slice(0, add().stop), add(constraints.take(ineq))
+        self.kinks, self.ineq = slice(0, add().stop), add(ineq.affine)
         self.bounds = add(
             -Affine.of_columns(low) + sides[0][low], Affine.of_columns(high) - sides[1][high]
         )
@@ -101,7 +98,7 @@ class Lifted:
         self._heads = {stage: add(-Affine.of_columns(stage.columns)) for stage in norms}
         self.heads = slice(self.linear.stop, add().stop)
         self.slices |= {stage: add(-stage.inputs) for stage in norms}
-        self.tails, self.eq = slice(self.heads.stop, add().stop), add(constraints.take(eq))
+        self.tails, self.eq = slice(self.heads.stop, add().stop), add(eq.affine)
         add_differences(CARRY)
         self.size = add().stop
         self.loose_rows = np.r_[self.ineq, self.eq.start : self.size].astype(int)
@@ -109,7 +106,7 @@ class Lifted:
 
         sizes = joined([stage.groups.sizes for stage in norms], int)
         self.cones = Groups(np.repeat(np.arange(sizes.size), sizes), sizes.size)
-        self.constraint_places = np.r_[ineq, eq]
+        self.constraint_places = np.r_[ineq.places, eq.places]
         self.constraint_rows = np.r_[self.ineq, self.eq].astype(int)
         return Affine.joined(parts)
 
@@ -164,7 +161,7 @@ class Lifted:
     def multipliers_of(self, rows: Vector) -> np.ndarray:
         """The entries of the user's constraints, as [member, constraint]."""
         entries = np.zeros(self.problem.constraints.shape)
-        entries.ravel()[self.constraint_places] = rows[self.constraint_rows]
+        np.add.at(entries.ravel(), self.constraint_places, rows[self.constraint_rows])
         return entries
 
     def at(self, z: Vector, anchor: Values | None = None, data: np.ndarray | None = None) -> Point:

@@ -11,6 +11,7 @@ from diffopt._base.layout import flatten
 from diffopt._tracing.closure import Closure, with_references
 from diffopt._tracing.core import JaxprEqn
 from diffopt._tracing.jaxprs import Part, bind, needed, programs_in, run
+from diffopt._tracing.reading.marks import marked
 
 _COPIES = "broadcast_in_dim", "convert_element_type"
 
@@ -54,7 +55,7 @@ def _flattened(part: Part, inputs: list[Any]) -> Any:
     copies: dict[Any, Any] = {}
 
     def apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        if (name := equation.primitive.name) == "jit":
+        if (name := equation.primitive.name) == "jit" and not marked(equation):
             return run(programs_in(equation)[0], inputs, apply)
         if name not in _COPIES:
             return bind(equation, inputs)
