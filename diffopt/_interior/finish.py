@@ -8,12 +8,9 @@ import numpy as np
 from diffopt._interior.candidates import Candidate, judged
 from diffopt._interior.certificate import COARSE
 from diffopt._interior.newton import Direction, Newton
-from diffopt._interior.settings import EPS, irregular, positive_or
-from diffopt._lifted.operations import Nonsmooth, Step
+from diffopt._interior.second_order import is_on_a_ridge, lower_point_beside
+from diffopt._interior.settings import EPS
 from diffopt._lifted.patterns import Vector
-
-_LOOKS = 1e-3, -1e-3, 0.1, -0.1
-"""How far to look along the softest direction, as shares of the unknowns' ranges."""
 
 
 class End(enum.IntEnum):
@@ -59,19 +56,20 @@ def finish(
     verdict: Verdict,
     is_solved: Vector,
     is_curved_down: Vector,
-    first: Vector,
+    fall: Vector,
 ) -> tuple[Candidate, Verdict]:
     """For the members whose equations hold: the point after a last Newton step, and whether that
-    is a minimum of the user's problem. `first` is the value at the start."""
+    is a minimum of the user's problem. `fall` is that of the value since the start."""
     lifted, scales, point, cones = newton.lifted, newton.scales, newton.point, newton.cones
     gap = cones.gap + lifted.of_rows.dot(abs(cones.multipliers), abs(newton.infeasibility))
     gap += 2 * newton.decrement(predictor) + scales.resolution
+    gap[newton.slopes_on(predictor)] = np.inf
     gap = np.where(is_at_the_least(newton), newton.scales.noise, gap)
     end, onward = np.full(gap.size, End.SOLVED), here.x
     if (
         is_in_doubt := is_solved & ~lifted.problem.convexity.of_problem & ~is_at_the_least(newton)
     ).any():
-        onward, is_lower = _looked_around(newton)
+        onward, is_lower = lower_point_beside(newton, fall, is_in_doubt)
         end[is_in_doubt & (is_curved_down | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
 
@@ -83,7 +81,7 @@ def finish(
     # If the objective did not rise with some top all the way, that top has left its kink behind.
     agrees = abs(last.fun - point.fun) <= 2 * scales.noise + (here.worth - here.fun)
     end[~agrees | (last.worth == np.inf)] = End.STALLED
-    scale = abs(first - point.fun) + _data_terms(newton)
+    scale = fall + _data_terms(newton)
     found = (
         end,
         *verdict[1:3],
@@ -117,42 +115,6 @@ def _after_last_step(newton: Newton, step: Vector) -> Vector:
     return x
 
 
-def _looked_around(newton: Newton) -> tuple[np.ndarray, Vector]:
-    """An x beside the solution at which the Lagrangian is lower, and whether there is one.
-
-    No equation tells an inflection or a flat saddle from a minimum. But the way on from there is
-    the direction of least curvature along the active rows, which inverse iteration finds.
-    """
-    lifted, point = newton.lifted, newton.point
-    ranges = np.maximum(newton.scales.ranges, newton.floors.guesses)
-    x, multipliers = slice(lifted.free.size), newton.cones.multipliers
-    way, force = irregular(x.stop) * ranges[x], np.zeros(ranges.size)
-    for _ in range(2):
-        force[x] = way[x] / ranges[x] ** 2
-        way = newton.system.solve(force, np.zeros(lifted.size))[0]
-        way /= lifted.of_z.spread(positive_or(lifted.of_z[x].max(abs(way / ranges)[x]), 1))
-    lowest = point.fun + lifted.of_rows.dot(multipliers, point.rows) - newton.scales.noise
-    onward, is_lower = lifted.x_of(point.z), np.zeros(lowest.size, bool)
-    is_idle, jacobian = point.slack > COARSE * newton.scales.spans, lifted.jacobian
-    crosses = ~is_idle & (
-        abs(jacobian.times(way)) > COARSE * jacobian.times(ranges, jacobian.sizes)
-    )
-    cones = slice(lifted.heads.start, lifted.tails.stop)
-    crosses[cones] = is_idle[cones] = False
-    for share in _LOOKS:
-        z = point.z + share * way
-        z[x] = lifted.x_of(z).ravel()[lifted.free]
-        beside = lifted.at(z)
-        value = beside.fun + lifted.of_rows.dot(multipliers, beside.rows)
-        gains = (value < lowest) & ~lifted.of_rows.any(crosses | (is_idle & (beside.rows > 0)))
-        onward[gains], lowest, is_lower = (
-            lifted.x_of(z)[gains],
-            np.where(gains, value, lowest),
-            is_lower | gains,
-        )
-    return onward, is_lower
-
-
 def _data_terms(newton: Newton) -> Vector:
     """The size of the value's parts, and what a change of each datum by its own size is worth."""
     lifted, adjoints, owners = (
@@ -168,20 +130,3 @@ def _data_terms(newton: Newton) -> Vector:
             worths = stage.groups.sum(np.nan_to_num(abs(slopes * stage.inputs.offset), posinf=0))
             total += owners[stage.columns].dot(abs(adjoints.columns[stage.columns]), worths)
     return total
-
-
-def is_on_a_ridge(newton: Newton, any_kink: bool = False) -> Vector:
-    """Whether x is at a jump, or at a kink that is not lifted and that the objective falls with.
-    On its other side the way may lead down."""
-    lifted, values = newton.lifted, newton.point.values
-    sizes, ties = np.nan_to_num(abs(values.columns), posinf=0), np.zeros(values.columns.size, bool)
-    sizes[lifted.columns] = newton.scales.units
-    for stage, at in zip(lifted.stages, values.inputs, strict=True):
-        if not stage.is_lifted and isinstance(stage.operation, Nonsmooth):
-            reach = EPS**0.5 * stage.matrix.times(sizes, stage.matrix.sizes)
-            weights = newton.expansion.adjoints.columns[stage.columns]
-            matters = isinstance(stage.operation, Step) | (
-                (weights != 0) if any_kink else (weights < 0)
-            )
-            ties[stage.columns] = matters & stage.operation.ties(at, reach)
-    return lifted.problem.owners.any(ties)

@@ -67,6 +67,7 @@ class Method:
     def __init__(self, problem: Problem, x: np.ndarray, settings: Settings) -> None:
         start = first_iterate(problem, x, settings.first_barrier)
         self.lifted, self.point, self.falls = start.lifted, start.point, start.falls
+        self._depth = start.depth
         self.system, self._patience = KKTSystem(self.lifted), settings.patience
         self._tolerance = max(settings.tolerance, problem.graph.precision**0.75)
         zero, penalties = np.zeros(problem.members), np.zeros(self.lifted.loose_rows.size)
@@ -112,8 +113,9 @@ class Method:
         end = np.where(progress.idle > self._patience, End.STALLED, End.NOT_YET)
         verdict = Verdict.of(np.where(is_finite, end, End.NON_FINITE), newton, here.x)
         if is_solved.any():
+            fall = np.minimum(abs(progress.first - self.point.fun), self._depth)
             here, verdict = finish(
-                newton, predictor, here, verdict, is_solved, shift > COARSE, progress.first
+                newton, predictor, here, verdict, is_solved, shift > COARSE, fall
             )
         change = (move.point.z - self.point.z)[x := slice(self.lifted.free.size)]
         length = np.sqrt(self.lifted.of_z[x].dot(change, change))

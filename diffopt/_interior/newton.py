@@ -21,6 +21,9 @@ _SHORT_STEP = 0.2
 _ROOM_WHEN_BLOCKED = 0.05
 _MAX_RISE = 10
 """Of the barrier, in one step."""
+_ROUNDINGS = 3
+_TETHER = 200
+"""It takes this many roundings of the gradient to move an unknown by its range."""
 _REFINEMENTS = 5
 _ACCURACY = 1e-2
 """Of a direction, as a share of what it is to put right."""
@@ -51,10 +54,10 @@ class Newton:
         scales, spread = self.scales, self.lifted.of_z.spread
         slopes, curvatures = scales.slopes / scales.ranges, scales.curvatures / scales.units
         self.stiffness = stiffness = positive_or(slopes + curvatures, 1)
-        # Along a flat floor, the rounding of the gradient must not move an unknown by its range.
-        # Nor must that of the Hessian make it indefinite, if it has terms that can cancel.
+        # A tether holds each unknown along a flat floor. It also keeps the rounding of the Hessian
+        # from making that indefinite, if it has terms that can cancel.
         rounding = 16 if self.lifted.has_mixed_terms or (self.curvatures < 0).any() else 1e4 * EPS
-        tether = EPS * positive_or(200 * slopes + rounding * curvatures, 1)
+        tether = EPS * positive_or(_TETHER * slopes + rounding * curvatures, 1)
         self.system.prepare(self.curvatures, self.cones.compliance, stiffness)
         shift, first = np.zeros(damping.size), np.maximum(last_shift / 3, EPS**0.5)
         while True:
@@ -89,11 +92,23 @@ class Newton:
     def promises_nothing(self, predictor: Direction, shift: Vector, idle: Vector) -> Vector:
         """A long step that gains next to nothing may be the first along a very flat valley. One
         that a shift has cut short counts with what its slope would gain further on."""
-        x = slice(self.lifted.free.size)
-        length = self.lifted.of_z[x].max(abs(predictor.z[x]) / self.scales.ranges[x])
+        length = self._length(predictor)
         stretch = np.where((shift > 0) & (length > 0), np.maximum(_SHORT_STEP / length, 1), 1)
         gain = stretch * self.decrement(predictor)
         return (length <= _SHORT_STEP) & self.errors.are_within(idle, gain)
+
+    def slopes_on(self, predictor: Direction) -> Vector:
+        """Whether only the tether ends a step down a slope that is more than rounding. Columns
+        that are dependent but for their last digits do that, and the minimum may be far off."""
+        of_z, step, decrement = self.lifted.of_z, predictor.z, self.decrement(predictor)
+        is_held = of_z.dot(self.system.diagonal * step, step) > decrement / 2
+        is_real = decrement > _ROUNDINGS * EPS * of_z.dot(self.scales.slopes, abs(step))
+        return is_held & is_real & (self._length(predictor) > _ROUNDINGS / _TETHER)
+
+    def _length(self, step: Direction) -> Vector:
+        """As a share of the unknowns' ranges."""
+        x = slice(self.lifted.free.size)
+        return self.lifted.of_z[x].max(abs(step.z[x]) / self.scales.ranges[x])
 
     def residual_after(self, step: Direction) -> Vector:
         return self.residual + self.lifted.forces(self.curvatures, step.z, step.multipliers)

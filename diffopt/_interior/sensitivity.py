@@ -12,8 +12,8 @@ import numpy as np
 
 from diffopt._interior.active_set import ActiveSet
 from diffopt._interior.certificate import COARSE
-from diffopt._interior.finish import is_on_a_ridge
 from diffopt._interior.method import Method
+from diffopt._interior.second_order import is_on_a_ridge
 from diffopt._interior.settings import irregular, positive_or
 from diffopt._lifted.lifted import Expansion, Point
 from diffopt._lifted.patterns import Vector

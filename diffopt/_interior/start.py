@@ -24,14 +24,17 @@ class Start(NamedTuple):
     falls: Vector
     """Whether the objective falls with a maximum, as with -abs. Such a one is not lifted, and the
     method often stalls on it."""
+    depth: Vector
+    """The size of the value at 0, if it has one. A fall by more only shows a poor start."""
 
 
 def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     """The first barrier, and the room at each row, are this share of their own scale."""
     x = np.where(_is_as_good_as_zero(problem, x)[:, None], 0, x)
     values = problem.values(x)
-    slopes = np.nan_to_num(
-        problem.adjoints(values).columns[: x.size].reshape(x.shape), posinf=0, neginf=0
+    slopes, sizes = (
+        np.nan_to_num(part[: x.size].reshape(x.shape), posinf=0, neginf=0)
+        for part in problem.adjoints(values)[:2]
     )
     inside, units = _inside_bounds(x, problem.lower, problem.upper, share)
     barrier = share * positive_or(np.mean(abs(slopes) * units, axis=1), 1)
@@ -62,10 +65,21 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     guesses, extents = positive_or(abs(tops), 1), abs(tops)
     for stage in lifted.slices:  # a top is as small as its pieces are
         guesses[stage.columns] = guesses[stage.columns] if stage.operation is CARRY else _TINY
-    guesses[: x.size], extents[: x.size] = units.ravel(), np.where(is_dust, 0, abs(inside)).ravel()
+    guesses[: x.size] = _balanced(problem, np.minimum(units, 1), sizes).ravel()
+    extents[: x.size] = np.where(is_dust, 0, abs(inside)).ravel()
     least = EPS**1.5 * np.minimum(barrier, positive_or(fun + effects.sum(axis=1), np.inf))
+    at_zero = problem.objective(problem.values(np.clip(0, problem.lower, problem.upper)).columns)
+    least = np.minimum(least, EPS**1.5 * (depth := positive_or(abs(at_zero), np.inf)))
     floors = Floors(np.minimum(guesses[lifted.columns], 1), extents[lifted.columns], least)
-    return Start(lifted, point._replace(slack=slack), multipliers, floors, falls)
+    return Start(lifted, point._replace(slack=slack), multipliers, floors, falls, depth)
+
+
+def _balanced(problem: Problem, units: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """A start of all ones says nothing of an unknown that multiplies a timestamp. In a convex
+    problem, a far steeper slope shows a far smaller unknown."""
+    effects = positive_or(units * slopes, np.inf)
+    shares = positive_or(effects.min(axis=1, keepdims=True) / effects / COARSE, 1)
+    return units * np.where(problem.convexity.of_problem[:, None], np.minimum(shares, 1), 1)
 
 
 def _is_as_good_as_zero(problem: Problem, x: np.ndarray) -> Vector:
@@ -113,22 +127,20 @@ def _a_little_above(
 
     There every piece has a share in the slope, so a kink within a piece that is losing counts too.
     """
-    shares = {}
+    shares, columns = {}, problem.columns_at(x)
 
     def top(stage: Stage, at: Inputs) -> Vector | None:
         if stage.operation not in (MAXIMUM, NORM):
             return None
-        members, sizes = (
-            problem.owners[stage.columns],
-            at.groups.max(np.nan_to_num(abs(at.values), posinf=0)),
-        )
-        tops = stage.operation.value(at) + share * members.spread(
-            positive_or(members.mean(sizes), 1)
-        )
+        terms = stage.matrix.times(np.nan_to_num(abs(columns), posinf=0), stage.matrix.sizes)
+        sizes = at.groups.max(np.nan_to_num(abs(at.values), posinf=0) + EPS**0.5 * terms)
+        members = problem.owners[stage.columns]
+        room = share * members.spread(positive_or(members.mean(sizes), 1))
+        tops = stage.operation.value(at) + room
         shares[stage] = _shares(stage, at, tops)
         return tops
 
-    values = forward(problem.stages, problem.columns_at(x), top)
+    values = forward(problem.stages, columns, top)
     return values.columns, problem.adjoints(values, multipliers, shares).columns
 
 

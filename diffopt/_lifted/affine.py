@@ -1,16 +1,27 @@
 """An array whose entries are affine in the columns of a graph: one sparse row for each."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from diffopt._lifted.patterns import Matrix, Pattern, Vector, ranges, require_room, starts_of
+from diffopt._lifted.patterns import (
+    Matrix,
+    Pattern,
+    Vector,
+    distinct,
+    ranges,
+    require_room,
+    starts_of,
+)
 
 _BLAS_GAIN = 30
 """A multiplication in a sparse product takes as long as this many in a dense one."""
+_FEW_ENTRIES = 2000
+"""NumPy sorts this many in the time that SciPy takes to set up its matrices."""
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -138,9 +149,18 @@ class Affine:
         own = self.broadcast(offset.shape)
         if not isinstance(other, Affine):
             return Affine(own.starts, own.columns, own.weights, offset)
-        width = max(own.width, other.width)
-        total = own.as_sparse(width) + other.broadcast(offset.shape).as_sparse(width)
-        return Affine.of_matrix(total, offset)
+        other, width = other.broadcast(offset.shape), max(own.width, other.width)
+        if own.columns.size + other.columns.size < _FEW_ENTRIES:
+            both = Affine.joined([own, other])
+            return both._collected(both.pattern.rows % max(own.size, 1), offset)
+        return Affine.of_matrix(own.as_sparse(width) + other.as_sparse(width), offset)
+
+    def _collected(self, rows: Vector, offset: np.ndarray) -> "Affine":
+        """With each entry added into one of these rows."""
+        keys, slots = distinct(rows.astype(np.int64) << 32 | self.columns)
+        np.add.at(weights := np.zeros(keys.size, self.weights.dtype), slots, self.weights)
+        starts = starts_of(np.bincount(keys >> 32, minlength=offset.size))
+        return Affine(starts, keys.astype(np.int32), weights, offset).with_weights(weights, offset)
 
     def __sub__(self, other: Any) -> "Affine":
         return self + other * -1.0
@@ -164,7 +184,11 @@ class Affine:
     def summed(self, rows: np.ndarray, weights: Any = 1.0) -> "Affine":
         """`sum(weights * flat[rows], axis=-1)`."""
         shape = np.broadcast_shapes(rows.shape, np.shape(weights))
-        require_room(np.prod(shape, dtype=float), "a matrix of the program")
+        require_room(count := math.prod(shape), "a matrix of the program")
+        if 0 < count * (1 + self.columns.size / max(self.size, 1)) < _FEW_ENTRIES:
+            terms = self.take(np.broadcast_to(rows, shape)) * np.asarray(weights)
+            offset = np.where(np.equal(weights, 0), 0, terms.offset).sum(axis=-1)
+            return terms._collected(terms.pattern.rows // shape[-1], np.asarray(offset))
         starts = np.arange(np.prod(shape[:-1], dtype=int) + 1, dtype=np.int32) * np.int32(shape[-1])
         numbers = np.array(np.broadcast_to(weights, shape), np.result_type(weights, np.float64))
         columns = np.array(np.broadcast_to(rows, shape), np.int32)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import threading
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._base.control import as_data
+from diffopt._base.control import as_data, is_traced
 from diffopt._base.tolerances import COARSE
 from diffopt._interior.finish import End
 from diffopt._interior.sensitivity import Arguments, Irregularity, Sensitivity
@@ -26,6 +27,21 @@ from diffopt._tracing.host_call import host_call
 from diffopt._tracing.linear_map import linear_map
 from diffopt._tracing.separation import separated
 
+REASONS = {
+    Irregularity.NOT_UNIQUE: "the minimiser is not unique, so the derivatives of x and aux are NaN",
+    Irregularity.ON_THE_EDGE: (
+        "a kink or constraint is just about to become active or inactive, so there are only "
+        "one-sided derivatives"
+    ),
+    Irregularity.DEPENDENT: (
+        "the active kinks and constraints are not independent, as with repeated data or a "
+        "constraint that is given twice"
+    ),
+    Irregularity.HIDDEN_KINK: (
+        "the interior-point method could not confirm a smooth piece at x. It probably lies on a "
+        "kink or a jump that is not read; diffopt.explain lists those"
+    ),
+}
 _MAX_STEPS = 200
 _STARTS = Settings(first_barrier=1e-4), Settings()
 """The first stays with the minimum that it starts from, and the second is surer to end."""
@@ -93,6 +109,25 @@ def irregularity_of(solution: Solution, given: Array) -> Irregularity:
         return Irregularity(
             _examined(arguments, jax.tree.map(lambda _: False, arguments))[0].irregularity[0]
         )
+
+
+def nan_if_refused(solution: Solution, given: Array, success: Array) -> Array:
+    """1, or NaN for a solve that has failed. Compiled code cannot raise, so this warns of each
+    refusal."""
+    one = jax.ShapeDtypeStruct((), solution.x.dtype)
+    if not is_traced((solution, given, success)):
+        return jnp.ones((), one.dtype)
+    return host_call(_warned, one, ((solution, given), success))
+
+
+def _warned(arguments: Any, are_rows: Any) -> np.ndarray:
+    success = np.broadcast_to(arguments[1], count_of(arguments, are_rows))
+    with _lock:
+        found = [one.irregularity for one in _examined(arguments[0], are_rows[0])]
+    reasons = [REASONS[one] for one in np.unique(np.concatenate(found) * success) if one]
+    for reason in reasons + ["it has failed"] * (not success.all()):
+        warnings.warn(f"A derivative of a solve is NaN: {reason}.", RuntimeWarning, stacklevel=2)
+    return np.where(success, 1, np.nan)
 
 
 def _linear(function: Any, fixed: Any, vector: Array) -> Array:

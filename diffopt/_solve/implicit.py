@@ -19,27 +19,11 @@ from diffopt._problem.task import Task, is_part_of_a_problem
 from diffopt._solve import relay
 from diffopt._solve.called_back import solve_on_host
 from diffopt._solve.choice import against_reading
-from diffopt._solve.derivative import changes_of, irregularity_of, separate
+from diffopt._solve.derivative import REASONS, changes_of, irregularity_of, nan_if_refused, separate
 from diffopt._solve.plan import Plan
 from diffopt._solve.traced import solve_traced
 from diffopt._tracing.reading.matrices import MATRIX_KINKS
 from diffopt.solvers._interior_point import InteriorPoint
-
-_REASONS = {
-    Irregularity.NOT_UNIQUE: "the minimiser is not unique, so the derivatives of x and aux are NaN",
-    Irregularity.ON_THE_EDGE: (
-        "a kink or constraint is just about to become active or inactive, so there are only "
-        "one-sided derivatives"
-    ),
-    Irregularity.DEPENDENT: (
-        "the active kinks and constraints are not independent, as with repeated data or a "
-        "constraint that is given twice"
-    ),
-    Irregularity.HIDDEN_KINK: (
-        "the interior-point method could not confirm a smooth piece at x. It probably lies on a "
-        "kink or a jump that is not read; diffopt.explain lists those"
-    ),
-}
 
 
 def solve_differentiably(task: Task, x0: Any, plan: Plan) -> Result:
@@ -80,7 +64,7 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
     if not is_traced((solution, given)):
         _refuse_or_warn(result, lambda: irregularity_of(solution, given))
     found = changes_of(solution, given, change)
-    failure = jnp.where(result.success, 1, jnp.nan).astype(x.dtype)
+    failure = nan_if_refused(solution, given, result.success)
     dx, dfun, multipliers = (failure * part for part in found)
     zero = jax.tree.map(_zero_tangent, result)
     tangent = dataclasses.replace(zero, x=task.layout.unravel(dx), fun=task.sign * dfun)
@@ -104,9 +88,9 @@ def _refuse_or_warn(result: Result, examine: Callable[[], Irregularity]) -> None
     if not result.success:
         raise ValueError(f"Cannot differentiate a solve that failed ({result.message})")
     if (irregularity := examine()) is Irregularity.NOT_UNIQUE:
-        warnings.warn(f"In this solve {_REASONS[irregularity]}.", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"In this solve {REASONS[irregularity]}.", RuntimeWarning, stacklevel=2)
     elif irregularity is not Irregularity.NONE:
-        raise ValueError(f"Cannot differentiate this solve: {_REASONS[irregularity]}.")
+        raise ValueError(f"Cannot differentiate this solve: {REASONS[irregularity]}.")
 
 
 def _zero_tangent(array: Array) -> Any:

@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from diffopt._base.control import is_traced
+from diffopt._lifted.leaps import leap_beside
 from diffopt._lifted.patterns import TooLargeError
 from diffopt._problem.result import Balance, Deferred, Result
 from diffopt._problem.status import Status
@@ -33,9 +34,11 @@ class Opinion(NamedTuple):
     is_no_higher: bool
     is_level: bool
     is_clearly_lower: bool
+    objection: str | None
+    """Why the stop of a gradient method there says nothing."""
 
 
-def second_opinion(task: Task, result: Result) -> Opinion | None:
+def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
     """From Newton steps that begin at its x; None if these are out of reach."""
     try:
         interior = Interior(Members.of(task), task.layout.ravel_on_host(result.x), NEWTON)
@@ -46,6 +49,7 @@ def second_opinion(task: Task, result: Result) -> Opinion | None:
     interior.run(_STEPS)
     outcome, (best, verdict, *_) = interior.outcome(task.has_aux), interior.record
     found = interior.result(task, Plan(NEWTON, _STEPS), outcome, Status.STALLED)
+    start = np.asarray(task.layout.ravel_on_host(x0), float)[None]
     gain, fun = task.sign * (float(result.fun) - float(found.fun)), abs(float(result.fun))
     # A result may be lower for breaking the constraints within its tolerance.
     luck = abs(best.multipliers).sum() * float(result.violation)
@@ -53,8 +57,12 @@ def second_opinion(task: Task, result: Result) -> Opinion | None:
     digits = verdict.noise[0] + _LAST_DIGITS * (
         NEWTON.tolerance * verdict.terms[0] + outcome.rounding[0]
     )
+    luck, digits = np.nan_to_num([luck, digits], posinf=0)
     is_lower = best.worth[0] < np.inf and gain > _LAST_DIGITS * digits + luck
-    return Opinion(found, gain, gain >= -luck, abs(gain) <= digits + luck, is_lower)
+    objection = found._doubt or leap_beside(interior.solve.problem, best.x, start)
+    if interior.solve.problem.convexity.of_problem[0]:
+        objection = objection or "the problem is convex, but its gap could not be closed"
+    return Opinion(found, gain, gain >= -luck, abs(gain) <= digits + luck, is_lower, objection)
 
 
 def with_deferred_proof(task: Task, result: Result) -> Result:
@@ -66,7 +74,9 @@ def with_deferred_proof(task: Task, result: Result) -> Result:
 
     def proof() -> Balance | None:
         with contextlib.suppress(RuntimeError), jax.enable_x64(is_x64):  # args may be deleted
-            opinion = None if against_reading(task, result.x) else second_opinion(task, result)
+            opinion = (
+                None if against_reading(task, result.x) else second_opinion(task, result, result.x)
+            )
             if opinion and opinion.result.success and opinion.is_level:
                 balance = opinion.result._bundle
                 assert isinstance(balance, Balance)

@@ -126,16 +126,14 @@ def _closed(task: Task, x0: Any, plan: Plan, result: Result, may_go_on: bool = T
     """Finished by the interior-point method. If that fails but gets lower, the other goes on."""
     if result.status not in (Status.CONVERGED, Status.STALLED):
         return result
-    if (opinion := second_opinion(task, result)) is None:
+    if (opinion := second_opinion(task, result, x0)) is None:
         return dataclasses.replace(result, _doubt=_UNCONFIRMED)
     nfev = jax.device_put(np.asarray(result.nfev) + np.asarray(opinion.result.nfev))
-    result = dataclasses.replace(result, nfev=nfev, _doubt=opinion.result._doubt or _UNCONFIRMED)
+    result = dataclasses.replace(result, nfev=nfev, _doubt=opinion.objection or _UNCONFIRMED)
     if opinion.result.success and opinion.is_no_higher:
         return _continued(result, opinion.result)
-    if opinion.result._doubt:
-        return _ended(result, Status.STALLED)
     if not opinion.is_clearly_lower:
-        return result
+        return _ended(result, Status.STALLED) if opinion.objection else result
     result = _ended(_continued(result, opinion.result), Status.STALLED)
     if may_go_on:
         plan = dataclasses.replace(plan, resume=None)

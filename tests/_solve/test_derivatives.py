@@ -80,7 +80,8 @@ def test_the_lasso_holds_its_zeros_under_vmap():
     def shrink(value):
         return minimize(lambda x: (x - value) ** 2 / 2 + jnp.abs(x), 5.0).x
 
-    slopes = jax.jit(jax.vmap(jax.grad(shrink)))(jnp.array([-3.0, 0.3, 2.0, 1.0]))
+    with pytest.warns(RuntimeWarning, match="one-sided"):
+        slopes = np.asarray(jax.jit(jax.vmap(jax.grad(shrink)))(jnp.array([-3.0, 0.3, 2.0, 1.0])))
     assert_allclose(slopes, [1, 0, 1, np.nan], atol=1e-9)
 
 
@@ -116,7 +117,7 @@ def test_the_value_has_a_derivative_where_the_minimiser_is_not_unique():
     [
         (lambda x, t: jnp.sum(jnp.where(x > t, x**3 - t**3, t - x) + x**2 / 9), {}, "not read"),
         (lambda x, t: jnp.sum((x - t) ** 2), {"bounds": (1, None)}, "one-sided"),
-        (lambda x, t: jnp.sum(x), {"ineq": lambda x, t: [t - x, t - x]}, "not independent"),
+        (lambda x, t: jnp.sum(x), {"ineq": lambda x, t: [t - x, t**2 - x]}, "not independent"),
         (lambda x, t: t * jnp.sum(x), {}, "failed .unbounded"),
     ],
 )
@@ -185,7 +186,8 @@ def test_a_refused_derivative_is_nan_in_reverse_mode_too():
     def unfinished(data):
         return minimize(lambda x, data: jnp.abs(x - data).sum(), 0.0, args=(data,), max_steps=1).x
 
-    assert np.isnan(jax.jit(jax.grad(unfinished))(jnp.array([5.0, 1, 2]))).all()
+    with pytest.warns(RuntimeWarning, match="it has failed"):
+        assert np.isnan(jax.jit(jax.grad(unfinished))(jnp.array([5.0, 1, 2]))).all()
 
 
 def with_largest(x, a, weight):
