@@ -49,7 +49,7 @@ FAMILIES = {
 }
 SEEDS = {
     "read": {2: 48, 12: 48, 40: 32, 120: 8, 300: 3},
-    "opaque": {2: 48, 12: 32, 40: 4, 120: 2, 300: 1},
+    "looped": {2: 48, 12: 32, 40: 4, 120: 2, 300: 1},
 }
 
 
@@ -68,7 +68,7 @@ def objective(x, data):
     return data.weight * (data.function(data.matrix @ shift + data.offsets) - data.tilt @ shift)
 
 
-def opaque(x, data):
+def looped(x, data):
     """The same, with its kinks in the body of a loop."""
     return jax.lax.map(lambda x: objective(x, data), x[None])[0]
 
@@ -128,7 +128,7 @@ def main(families):
         for route, seeds in SEEDS.items():
             for size, seed in ((size, seed) for size, n in seeds.items() for seed in range(n)):
                 start, data, options = problem(family, size, seed)
-                fun = objective if route == "read" else opaque
+                fun = objective if route == "read" else looped
                 result = diffopt.minimize(fun, start, args=(data,), **options)
                 is_low, success = error_of(result, data) <= 1e-6, bool(result.success)
                 certified = bool(result.certified)

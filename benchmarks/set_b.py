@@ -16,6 +16,7 @@ from diffopt._base.display import table
 
 METHODS = {
     "diffopt, default": peers.with_diffopt,
+    "diffopt, RAlgorithm": partial(peers.with_diffopt, solver=diffopt.solvers.RAlgorithm()),
     "diffopt, BFGS": partial(peers.with_diffopt, solver=diffopt.solvers.BFGS()),
     "SciPy BFGS": partial(peers.with_scipy, method="BFGS"),
     "SciPy L-BFGS-B": partial(peers.with_scipy, method="L-BFGS-B"),
@@ -38,16 +39,13 @@ def main():
         timings = [measure(prepare(problem), repeats=1) for problem in problems]
         errors = [p.error(p.fun(timing.value)) for p, timing in zip(problems, timings, strict=True)]
         warm = 1e3 * np.array([timing.warm for timing in timings])
-        compiling = np.median([timing.compile for timing in timings])
+        first = np.median([timing.compile + timing.warm for timing in timings])
         solved = str(sum(error <= 1e-6 for error in errors))
-        rows.append(
-            [name, solved, f"{warm.sum():.0f}", f"{np.median(warm):.1f}", f"{compiling:.2f}"]
-        )
-    print(table(["method", "solved of 25", "total ms", "median ms", "median compile s"], rows))
+        rows.append([name, solved, f"{first:.3f}", f"{np.median(warm):.1f}", f"{warm.sum():.0f}"])
+    print(table(["method", "solved of 25", "median first s", "median warm ms", "total ms"], rows))
     ours, limits = rows[0], Limits()
-    scipys = next(row for row in rows if row[0] == "SciPy BFGS")
     limits.at_least("solved by the default", int(ours[1]), len(problems))
-    limits.at_least("its median solve, times SciPy's speed", float(scipys[3]) / float(ours[3]), 2)
+    limits.at_most("its median first solve, s", float(ours[2]), 0.1)
     limits.enforce()
 
 

@@ -104,7 +104,7 @@ def outcome_of(
     is_settled = is_solved | is_infeasible | (status == Status.UNBOUNDED)
     counts, proof = (
         (record.nit, record.nfev),
-        (certified, stationarity, np.where(is_worse, np.inf, gap)),
+        (certified, stationarity, np.where(certified, gap, np.inf)),
     )
     found = Found(x, fun, violation, *counts, status, *proof, best.multipliers)
     return Outcome(found, aux, is_blurred, is_settled, rounding)

@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+from benchmarks import hard_verdicts
 from diffopt import Status, minimize
 
 
@@ -165,3 +166,34 @@ def test_a_problem_that_is_not_convex_has_no_gap():
         np.full(5, 3.0)
     )
     assert (result.certified, result.gap) == (True, np.inf)
+
+
+@pytest.mark.parametrize("seed", range(40, 70))
+def test_fits_in_bad_bases(seed):
+    row, verdict, is_gap_false = hard_verdicts.convex_verdict(seed)
+    assert row == "beyond" or (verdict != "false success" and not is_gap_false)
+    assert row != "condition under 1e10" or verdict == "solved"
+
+
+@pytest.mark.parametrize("seed", [33, 45, 63, 82, 96, 97, 99])
+def test_starts_on_saddles_and_inflections_and_near_poles_and_walls(seed):
+    kind, verdict, has_gap = hard_verdicts.other_verdict(seed)
+    assert (verdict, has_gap) == ("solved" if kind == "stationary" else "no success", False)
+
+
+def test_a_wall_is_named():
+    result = minimize(lambda x: jnp.where(x @ x > 1, 1e10, -x[0] - 2 * x[1]), [0.5, -0.5])
+    assert result.status is Status.STALLED
+    assert "jump" in result.message
+
+
+@pytest.mark.parametrize("loss", hard_verdicts.LOSSES)
+def test_columns_that_are_dependent_on_purpose(loss):
+    rng = np.random.default_rng(0)
+    groups, y = np.eye(3)[rng.integers(3, size=200)], rng.normal(size=200)
+    plain, doubled = (
+        minimize(hard_verdicts.fit, np.zeros(matrix.shape[1]), args=(loss, matrix, y))
+        for matrix in (groups, np.c_[groups, np.full(200, 0.1)])
+    )
+    assert doubled.certified
+    assert doubled.fun == pytest.approx(float(plain.fun), rel=1e-11)
