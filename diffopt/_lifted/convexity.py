@@ -6,11 +6,13 @@ import numpy as np
 
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Graph, inputs_of
-from diffopt._lifted.operations import ATOMS, PRODUCT, SQUARE
+from diffopt._lifted.operations import ATOMS, LOG_SUM_EXP, MAXIMUM, NORM, PRODUCT, SQUARE
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.quadratic import form_of, is_semidefinite
 from diffopt._lifted.shapes import Shapes, shapes_after
 from diffopt._lifted.sweeps import Stage
+
+_OF_CONVEX = LOG_SUM_EXP, MAXIMUM, NORM, SQUARE
 
 
 class Convexity:
@@ -21,14 +23,17 @@ class Convexity:
         given = Shapes(True, True, low, high)
         self._columns = Shapes(*(np.full(low.size, part) for part in given))
         for stage in stages:
-            found = shapes_after(stage, inputs := self._of(stage.inputs))
+            found = shapes_after(
+                stage, inputs := self._of(stage.inputs, stage.operation in _OF_CONVEX)
+            )
             if stage.operation in (SQUARE, PRODUCT):
                 self._is_quadratic[stage.columns] = ~stage.groups.any(~inputs.affine)
             if stage.operation is PRODUCT and self._is_an_entropy(stage, inputs):
                 found = Shapes(True)
             for whole, part in zip(self._columns, found, strict=True):
                 whole[stage.columns] = part
-        objective, ineq, eq = map(self._of, (graph.objective, graph.ineq, graph.eq))
+        objective, ineq = (self._of(rows, True) for rows in (graph.objective, graph.ineq))
+        eq = self._columns.of(graph.eq)
         self._holds = objective.convex, ineq.convex, eq.affine
         self.least = objective.low
         """For each member, a value that its objective is never below."""
@@ -36,12 +41,13 @@ class Convexity:
         self.of_constraints &= eq.affine.reshape(graph.eq.shape).all(axis=1)
         self.of_problem = objective.convex & self.of_constraints
 
-    def _of(self, rows: Affine) -> Shapes:
+    def _of(self, rows: Affine, must_be_convex: bool = False) -> Shapes:
         """A row whose terms are not convex one by one may be so as a quadratic form."""
         found = self._columns.of(rows)
         for row in np.flatnonzero(~found.convex & ~found.concave):
-            if (shape := self._as_a_form(rows.take([row]))) is None:
-                break  # the others are most likely alike
+            shape = self._as_a_form(rows.take([row]))
+            if shape is None or (must_be_convex and not shape.convex):
+                break  # the others cannot save the proof
             for whole, part in zip(found, shape, strict=True):
                 whole[row] = part
         return found

@@ -11,6 +11,7 @@ from diffopt._lifted.affine import Affine
 from diffopt._lifted.patterns import MAX_ENTRIES, Vector
 
 _DENSE_SHARE = 0.05
+_SMALL = 10_000
 _TINY = 1e-300
 
 
@@ -18,27 +19,36 @@ def form_of(left: Affine, right: Affine, weights: Vector) -> tuple[Any, Vector] 
     """The symmetric matrix of `weights @ (left * right)` in the columns that it reads and a last
     one that is 1; and the sizes of the terms on its diagonal. None if it is too large."""
     columns = np.union1d(left.columns, right.columns)
-    if min(left.counts.astype(float) @ right.counts, columns.size**2) > MAX_ENTRIES:
+    products = left.counts.astype(float) @ right.counts
+    if min(products, columns.size**2) > MAX_ENTRIES:
         return None
 
+    is_dense = (
+        left.size * columns.size <= _SMALL + (left.columns.size + right.columns.size) / _DENSE_SHARE
+    )
+    is_dense &= columns.size**2 <= _SMALL + products / _DENSE_SHARE
+
     def rows(side: Affine) -> Any:
-        parts = side.weights, np.searchsorted(columns, side.columns), side.starts
-        own = sparse.csr_array(parts, (side.size, columns.size))
-        whole = sparse.hstack([own, side.offset[:, None]], "csr")
-        return whole.toarray() if whole.nnz > _DENSE_SHARE * np.prod(whole.shape) else whole
+        places = np.searchsorted(columns, side.columns)
+        if is_dense:
+            table = np.c_[np.zeros((side.size, columns.size)), side.offset]
+            np.add.at(table, (side.pattern.rows, places), side.weights)
+            return table
+        own = sparse.csr_array((side.weights, places, side.starts), (side.size, columns.size))
+        return sparse.hstack([own, side.offset[:, None]], "csr")
 
     a, b = rows(left) * weights[:, None], rows(right)
-    return sparse.csc_array(a.T @ b + b.T @ a) / 2, abs(a * b).sum(axis=0)
+    matrix = (a.T @ b + b.T @ a) / 2
+    return matrix if is_dense else sparse.csc_array(matrix), abs(a * b).sum(axis=0)
 
 
 def is_semidefinite(matrix: Any, sizes: Vector, eps: float) -> bool:
     """To the rounding of its entries."""
-    size = sizes.size
-    shifted = matrix + sparse.diags_array(4 * eps * (size + 10) ** 0.5 * sizes + _TINY)
-    if not (shifted.diagonal() > 0).all():
+    shift = 4 * eps * (sizes.size + 10) ** 0.5 * sizes + _TINY
+    if isinstance(matrix, np.ndarray):
+        return lapack.dpotrf(matrix + np.diag(shift))[1] == 0
+    if not ((shifted := matrix + sparse.diags_array(shift)).diagonal() > 0).all():
         return False
-    if shifted.nnz > _DENSE_SHARE * size**2:
-        return lapack.dpotrf(shifted.toarray())[1] == 0
     try:
         return bool((qdldl.Solver(sparse.csc_matrix(shifted)).factors()[1] > 0).all())
     except RuntimeError:  # a pivot is 0
