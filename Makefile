@@ -52,7 +52,7 @@ docs: $(VENV)/.has-docs
 
 # The headline figures; it fails if one misses its floor. docs/benchmarks.md lists the others.
 bench: $(VENV)/.has-bench
-	missed=; for name in iteration_cost first_r_solve batches bounded set_b set_a; do \
+	missed=; for name in iteration_cost first_r_solve batches bounded set_b set_a conic_peers; do \
 		$(BIN)/python -m benchmarks.$$name || missed="$$missed $$name"; \
 	done; test -z "$$missed" || { echo "Failed:$$missed"; exit 1; }
 

@@ -191,9 +191,10 @@ class Result(Verdict):
 
     @property
     def certified(self) -> Array:
-        """Whether first-order optimality was verified: the KKT equations hold to rounding.
+        """Whether x is verified as a minimum: the KKT equations hold to rounding, and the problem
+        is proved convex or a second-order test is passed.
 
-        If the solver did not make that test, the first use of this, of `stationarity` or of
+        If the solver did not make that test, the first use of this, of `gap`, `stationarity` or
         `multipliers` makes it where the kinks can be read, which is one more solve.
         """
         return jnp.asarray(self._certified if self._optimality() is self._bundle else True)

@@ -16,7 +16,7 @@ from diffopt.models.variational._transcription import Problem, solve_on_mesh, ty
 from diffopt.solvers._parts.solver import Solver
 
 COUNTS = (16, 64, 256)
-"""Of pieces. Few and far apart, because each costs a compilation."""
+"""Of pieces. Few and far apart, because a compiled solver is built anew for each."""
 _NUDGE = 1e-2
 """How far from a solution, as a share of its range, a search for a lower one starts."""
 _ESCAPES = 3
