@@ -1,4 +1,4 @@
-"""First calls of default `minimize` beside CVXPY with Clarabel, from stating a problem to its answer.
+"""First calls of default `minimize` beside CVXPY with Clarabel, from the statement to the answer.
 
 Name any of the parts `large`, `spellings`, `matrices` and `batches` to run only those.
 """

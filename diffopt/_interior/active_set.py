@@ -32,18 +32,14 @@ class ActiveSet:
         lifted, is_active, is_at_apex = method.lifted, *_told_apart(newton)
         is_kept = np.ones(lifted.size, bool)
         is_kept[lifted.heads], is_kept[lifted.tails] = is_at_apex, lifted.cones.spread(is_at_apex)
-        self.system, columns, stiffness = (
-            method.system,
-            method.point.values.columns,
-            np.ones(lifted.problem.graph.width),
-        )
+        self.system = method.system
+        columns = method.point.values.columns
+        stiffness = np.ones(lifted.problem.graph.width)
         stiffness[lifted.columns] = newton.stiffness
         if not is_kept.all():
             is_lifted = np.zeros(columns.size, bool)
-            is_lifted[lifted.columns[lifted.free.size :]], is_lifted[lifted.norms] = (
-                True,
-                is_at_apex,
-            )
+            is_lifted[lifted.columns[lifted.free.size :]] = True
+            is_lifted[lifted.norms] = is_at_apex
             self.system = KKTSystem(Lifted(lifted.problem, is_lifted))
         self.lifted = lifted = self.system.lifted
         self.stiffness, self.point = stiffness[lifted.columns], lifted.at(columns[lifted.columns])

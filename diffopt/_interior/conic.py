@@ -39,10 +39,8 @@ def order_of(triangle: int) -> int:
 
 
 def solved(form: ConicForm, seconds: float) -> Answer:
-    rows, (curvature, slopes, constant) = (
-        Affine.joined([c.rows for c in form.cones]),
-        form.objective(),
-    )
+    rows = Affine.joined([c.rows for c in form.cones])
+    (curvature, slopes, constant) = form.objective()
     used = np.union1d(rows.columns, np.flatnonzero(abs(curvature).sum(axis=0) + abs(slopes)))
     matrix, b = -rows.as_sparse(form.width).tocsc()[:, used], rows.offset
     p, q = curvature[:, used][used], slopes[used]

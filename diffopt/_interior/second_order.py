@@ -35,7 +35,7 @@ def lower_point_beside(newton: Newton, fall: Vector, wanted: Vector) -> tuple[np
         crosses &= is_flat_row & ~is_idle
         # An unknown that has stayed tiny may yet belong with the others.
         reach = np.fmax(of_x.max(abs(point.z[free])) / of_x.max(abs(way[free])), 1)
-        reaches = [1, lifted.of_z.spread(reach)][: 1 + (reach > 1 / _LOOKS[-2]).any()]
+        reaches = [np.ones(1), lifted.of_z.spread(reach)][: 1 + (reach > 1 / _LOOKS[-2]).any()]
         for share, stretch in itertools.product(_LOOKS, reaches):
             x = lifted.x_of(z := point.z + share * stretch * way)
             z[free] = x.ravel()[lifted.free]

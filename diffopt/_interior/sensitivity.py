@@ -84,10 +84,8 @@ class Sensitivity:
         change = none._replace(data=_some_change(problem.data, 2), lower=sides[0], upper=sides[1])
 
         in_doubt = active.is_in_doubt.copy()
-        leaves_apex, in_doubt[lifted.heads] = (
-            lifted.of_rows[lifted.heads].any(in_doubt[lifted.heads]),
-            False,
-        )
+        leaves_apex = lifted.of_rows[lifted.heads].any(in_doubt[lifted.heads])
+        in_doubt[lifted.heads] = False
         answers = []
         for rows in [active.is_active & ~in_doubt] * bool(in_doubt.any()) + [
             active.is_active | in_doubt
@@ -114,12 +112,10 @@ class Sensitivity:
 
     def third_times(self, one: Arguments, other: Arguments) -> Arguments:
         """The atoms have two derivatives, so the third is a central difference on one piece."""
-        lifted, point, along, across = (
-            self._lifted,
-            self._set.point,
-            self._change(one),
-            self._change(other),
-        )
+        lifted = self._lifted
+        point = self._set.point
+        along = self._change(one)
+        across = self._change(other)
         owners, given = self._problem.owners, slice(along.given.size)
         sizes = abs(point.values.columns)
         sizes = np.fmax(
@@ -188,10 +184,8 @@ class Sensitivity:
 
     def _gathered(self, columns: Vector, x: np.ndarray, multipliers: Vector) -> Arguments:
         lifted, (low, high), data = self._lifted, self._lifted.bounded, self._problem.data
-        lower, upper = (
-            np.where(self._is_pinned, columns[: x.size].reshape(x.shape), 0),
-            np.zeros(x.shape),
-        )
+        lower = np.where(self._is_pinned, columns[: x.size].reshape(x.shape), 0)
+        upper = np.zeros(x.shape)
         lower.ravel()[low], upper.ravel()[high] = np.split(multipliers[lifted.bounds], [low.size])
         by_data = columns[x.size : x.size + data.size].reshape(data.shape)
         return Arguments(by_data, lower, -upper, x, lifted.multipliers_of(multipliers))

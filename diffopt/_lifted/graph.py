@@ -77,10 +77,8 @@ class Graph(NamedTuple):
 
     def with_least_violation(self) -> "Graph":
         """The problem of making the largest violation least."""
-        zeros, builder = (
-            Affine.of(np.zeros((self.objective.size, 1))),
-            Builder(self.width, self.rounding),
-        )
+        zeros = Affine.of(np.zeros((self.objective.size, 1)))
+        builder = Builder(self.width, self.rounding)
         violation = builder.maximum(_side_by_side(zeros, self.ineq, self.eq, -self.eq))
         none = Affine.of(zeros.offset[:, :0])
         graph = builder.finished(violation, none, none, self.nodes)

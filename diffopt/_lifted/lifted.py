@@ -117,10 +117,8 @@ class Lifted:
         for affine in self.problem.constraints, *(stage.inputs for stage in self.stages):
             is_read[affine.columns] = True
         maxima = self._lifted(MAXIMUM)
-        tops, counts = (
-            joined([s.columns for s in maxima], int),
-            joined([s.groups.sizes for s in maxima], int),
-        )
+        tops = joined([s.columns for s in maxima], int)
+        counts = joined([s.groups.sizes for s in maxima], int)
         is_pair = (counts == 2) & ~is_read[tops]
         self.pairs = starts_of(counts)[:-1][is_pair]
         """The first row of each."""

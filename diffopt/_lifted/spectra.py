@@ -39,10 +39,8 @@ def spectral(builder: Builder, name: str, matrices: Affine) -> Affine:
     count, size = 1 if name == "slogdet" else min(rows, columns), rows * columns
     require_room(float(matrices.size) * count, f"the inputs of {name}")
     places = np.empty((matrices.size // size, count, 1 + size), int)
-    places[..., 0], places[..., 1:] = (
-        np.arange(count),
-        count + matrices.indices().reshape(-1, 1, size),
-    )
+    places[..., 0] = np.arange(count)
+    places[..., 1:] = count + matrices.indices().reshape(-1, 1, size)
     inputs = Affine.joined([np.arange(1.0, count + 1), matrices]).take(places)
     counts = np.full(len(places) * count, 1 + size)
     sums = builder.node(Spectral(name, (rows, columns)), inputs, counts, (*batch, count))

@@ -112,10 +112,8 @@ def explained(prepared: Prepared) -> Explanation:
     if not plan.may_choose:
         solver, reason = repr(plan.solver), "you have named it"
 
-    kinks, listed = (
-        collections.Counter[tuple[str, str]](),
-        {(name, line) for name, _, line in unread},
-    )
+    kinks = collections.Counter[tuple[str, str]]()
+    listed = {(name, line) for name, _, line in unread}
     for node in problem.graph.nodes if problem else ():
         name, line = name_of(node.source[-1]), source_of(node.source)
         if node.operation in (MAXIMUM, NORM):

@@ -102,10 +102,8 @@ def outcome_of(
     if (is_infeasible := verdict.end == End.INFEASIBLE).any():
         is_infeasible &= problem.convexity.of_constraints
     is_settled = is_solved | is_infeasible | (status == Status.UNBOUNDED)
-    counts, proof = (
-        (record.nit, record.nfev),
-        (certified, stationarity, np.where(certified, gap, np.inf)),
-    )
+    counts = (record.nit, record.nfev)
+    proof = (certified, stationarity, np.where(certified, gap, np.inf))
     found = Found(x, fun, violation, *counts, status, *proof, best.multipliers)
     return Outcome(found, aux, is_blurred, is_settled, rounding)
 

@@ -114,10 +114,8 @@ def may_be_on_a_plateau(solve: Solve, start: np.ndarray) -> np.ndarray:
     """For each member of a solve on the host, whether it has stopped with an unknown that `review`
     would find idle. Only then need that be compiled."""
     problem, record, eps = solve.problem, solve.record, settings.EPS
-    x, is_at_rest = (
-        record.best.x,
-        (record.verdict.end == End.SOLVED) | (record.verdict.end == End.STALLED),
-    )
+    x = record.best.x
+    is_at_rest = (record.verdict.end == End.SOLVED) | (record.verdict.end == End.STALLED)
     if not (is_at_rest := is_at_rest & (record.best.worth < np.inf)).any():
         return is_at_rest
 

@@ -111,10 +111,8 @@ def _with_exact_zeros(members: Members, answer: conic.Answer) -> np.ndarray:
 
 def _terms_of_constraints(problem: Problem, answer: conic.Answer) -> float:
     """Those of an eigenvalue are the entries of its matrix."""
-    sizes, rows = (
-        abs(answer.columns),
-        [problem.constraints, *(n.inputs for n in problem.graph.nodes)],
-    )
+    sizes = abs(answer.columns)
+    rows = [problem.constraints, *(n.inputs for n in problem.graph.nodes)]
     return max((abs(part.as_sparse(sizes.size)) @ sizes).max(initial=0) for part in rows)
 
 

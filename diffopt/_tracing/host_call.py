@@ -53,10 +53,8 @@ class _Call:
 
 def host_call(job: Job, like: Any, arguments: Any) -> Any:
     """`like` has the types of one member's results. There is no derivative."""
-    (leaves, structure), (results, tree) = (
-        jax.tree.flatten(jax.lax.stop_gradient(arguments)),
-        jax.tree.flatten(like),
-    )
+    (leaves, structure) = jax.tree.flatten(jax.lax.stop_gradient(arguments))
+    (results, tree) = jax.tree.flatten(like)
     keys = tuple(jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves)
     types = tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in results)
     is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64

@@ -75,11 +75,9 @@ def convolution(a: _Array, kernel: _Array, zero: Any, **how: Any) -> tuple[_Arra
     """Two arrays whose products, summed over the last axis, are the result."""
     # An order names the axis of the batch or of the outputs, that of the features, then space.
     a_order, kernel_order, result_order = how["dimension_numbers"]
-    a, kernel, groups = (
-        a.transpose(a_order),
-        kernel.transpose(kernel_order),
-        how["feature_group_count"],
-    )
+    a = a.transpose(a_order)
+    kernel = kernel.transpose(kernel_order)
+    groups = how["feature_group_count"]
     rows = windows(
         a,
         zero,
@@ -89,10 +87,8 @@ def convolution(a: _Array, kernel: _Array, zero: Any, **how: Any) -> tuple[_Arra
         *((1, 1, *how[side]) for side in ("lhs_dilation", "rhs_dilation")),
     )
     rows = rows if groups == 1 else np.repeat(rows, len(kernel) // groups, axis=1)
-    weights, order = (
-        kernel.reshape(1, len(kernel), *[1] * (a.ndim - 2), -1),
-        np.argsort(result_order),
-    )
+    weights = kernel.reshape(1, len(kernel), *[1] * (a.ndim - 2), -1)
+    order = np.argsort(result_order)
     return rows.transpose(*order, -1), weights.transpose(*order, -1)
 
 
@@ -139,20 +135,16 @@ def _placed(shape: Any, sizes: Any, places: _Array, starts: dict[int, Any], clip
     is_inside = np.True_
     for axis, start in starts.items():
         moved = np.clip(start := np.asarray(start, int), 0, shape[axis] - sizes[axis])
-        places, is_inside = (
-            places + moved * math.prod(shape[axis + 1 :]),
-            is_inside & (moved == start),
-        )
+        places = places + moved * math.prod(shape[axis + 1 :])
+        is_inside = is_inside & (moved == start)
     return places if clips else np.where(is_inside, places, math.prod(shape))
 
 
 def _gather(
     a: _Array, indices: _Array, slice_sizes: Any, dimension_numbers: Any, **how: Any
 ) -> _Array:
-    shape, clips = (
-        gathered_shape(indices, dimension_numbers, slice_sizes),
-        how["mode"] != _Mode.FILL_OR_DROP,
-    )
+    shape = gathered_shape(indices, dimension_numbers, slice_sizes)
+    clips = how["mode"] != _Mode.FILL_OR_DROP
     places = _placed(
         a.shape, slice_sizes, *gathering(a.shape, indices, dimension_numbers, shape), clips
     )

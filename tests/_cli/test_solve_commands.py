@@ -144,8 +144,7 @@ def test_help_and_import_load_nothing_heavy():
 
 
 def test_explain_solves_nothing(command):
-    code, output, *_ = command("minimize", "model.py:loss", "--explain", "--json")
-    told = json.loads(output)
+    code, told, *_ = command("minimize", "model.py:loss", "--explain", "--json")
     assert (code, told["solver"], told["unknowns"]) == (0, "InteriorPoint()", 2)
     assert "model.py:" in str(told["kinks"])
     assert "fun" not in told

@@ -12,7 +12,11 @@ pytestmark = pytest.mark.usefixtures("as_a_user")
 
 def test_standard_models():
     missed = {name for name, model in MODELS.items() if not explained(model).convex}
-    assert missed <= {"probit", "D-optimal design"}
+    assert missed <= {
+        "probit",
+        "D-optimal design",
+        "Richardson and Lucy",
+    }  # the last before JAX 0.12
 
 
 @pytest.mark.parametrize("name", NOT_CONVEX)

@@ -127,7 +127,7 @@ def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
 
 
 def test_a_time_limit_ends_a_solve_that_would_go_on():
-    result = minimize(valley, X0, args=(1e9,), max_steps=2**31, time_limit=0.05)
+    result = minimize(valley, X0, FixedStep(1e-12), max_steps=2**31, time_limit=0.05)
     assert result.status is Status.TIME_LIMIT
     assert result.checkpoint.nit == result.nit
     with pytest.raises(ValueError, match="under jit"):

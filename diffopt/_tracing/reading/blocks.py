@@ -95,14 +95,10 @@ def as_block(builder: Builder, equation: JaxprEqn, operands: list[Any]) -> list[
             ) from error
 
     numbers = Affine.joined([np.arange(size), inputs]).take(np.c_[np.arange(size), size + reads])
-    operation, counts = (
-        Block(name_of(equation), reads, is_elementwise, call),
-        np.full(size, 1 + reads.shape[1]),
-    )
-    flat, firsts = (
-        builder.node(operation, numbers, counts, size),
-        starts_of(np.array([one.size for one in types])),
-    )
+    operation = Block(name_of(equation), reads, is_elementwise, call)
+    counts = np.full(size, 1 + reads.shape[1])
+    flat = builder.node(operation, numbers, counts, size)
+    firsts = starts_of(np.array([one.size for one in types]))
     return [
         flat.take(first + np.arange(one.size).reshape(one.shape))
         for first, one in zip(firsts, types, strict=False)

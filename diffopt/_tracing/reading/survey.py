@@ -53,10 +53,8 @@ def survey(program: Any, varying: list[bool]) -> Survey:
             given[whole - carried : whole] = [True] * carried
         if name in (*CALLS, "scan", "cond") and not marked(equation):
             for inner in programs_in(equation)[: 1 if name in CALLS else None]:
-                found, turns = (
-                    survey(inner, given[name == "cond" :]),
-                    equation.params.get("length", 1),
-                )
+                found = survey(inner, given[name == "cond" :])
+                turns = equation.params.get("length", 1)
                 operations, work = operations + turns * found.operations, work + turns * found.work
                 obstacles += [(equation, *calls) for calls in found.obstacles]
                 results = found.varying if name in CALLS else results
