@@ -64,11 +64,9 @@ def finish(
     gap = cones.gap + lifted.of_rows.dot(abs(cones.multipliers), abs(newton.infeasibility))
     gap += 2 * newton.decrement(predictor) + scales.resolution
     gap[newton.slopes_on(predictor)] = np.inf
-    gap = np.where(is_at_the_least(newton), newton.scales.noise, gap)
-    end, onward = np.full(gap.size, End.SOLVED), here.x
-    if (
-        is_in_doubt := is_solved & ~lifted.problem.convexity.of_problem & ~is_at_the_least(newton)
-    ).any():
+    end, onward, convexity = np.full(gap.size, End.SOLVED), here.x, lifted.problem.convexity
+    is_in_doubt = is_solved & ~convexity.of_problem & ~is_at_the_least(newton)
+    if is_in_doubt.any():
         onward, is_lower = lower_point_beside(newton, fall, is_in_doubt)
         end[is_in_doubt & (is_curved_down | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
@@ -86,7 +84,7 @@ def finish(
         end,
         *verdict[1:3],
         np.sqrt(lifted.of_z.dot(residual, residual)),
-        gap + abs(last.fun - point.fun),
+        np.minimum(gap + abs(last.fun - point.fun), abs(last.fun - convexity.least)),
         scale,
         onward,
     )

@@ -15,12 +15,14 @@ from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
 from diffopt._lifted.spectra import Spectral
 
+_NOT_DEFINITE = "needs a symmetric matrix, such as (X + X.T) / 2, with -eigvalsh of it in ineq"
+
 
 class NotConicError(Exception):
     """A node has no cone."""
 
-    def __init__(self, source: Any) -> None:
-        self.source = source
+    def __init__(self, source: Any, reason: str = "has no cone") -> None:
+        self.source, self.reason = source, reason
 
 
 class Cone(NamedTuple):
@@ -167,7 +169,7 @@ class ConicForm:
                     definite.append(_matrix_of(node.operation, node.only(np.array([k]))))
         for matrix, node in self._of_logarithms:
             if not any(map(matrix.equals, definite)):
-                raise NotConicError(node.source)
+                raise NotConicError(node.source, _NOT_DEFINITE)
 
 
 def _matrix_of(operation: Spectral, node: Node) -> Affine:

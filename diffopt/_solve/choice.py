@@ -9,7 +9,7 @@ from diffopt._base.control import is_staging
 from diffopt._interior.solve import Solve
 from diffopt._problem.checkpoint import Checkpoint
 from diffopt._problem.task import Task
-from diffopt._tracing.jaxprs import largest_array, name_of, source_of
+from diffopt._tracing.jaxprs import CALLS, largest_array, name_of, origin_of, programs_in, source_of
 from diffopt._tracing.reading.matrices import MATRIX_KINKS
 from diffopt._tracing.reading.survey import FAIR_WORK, Survey, survey
 from diffopt.solvers._bfgs import BFGS
@@ -93,7 +93,9 @@ def against_reading(task: Task, x0: Any, also_read: tuple[str, ...] = ()) -> str
 
 
 def place_of(calls: Any) -> str:
-    return " at ".join(filter(None, [name_of(calls[-1]), source_of(calls)]))
+    if (name := name_of(calls[-1])) in CALLS:
+        name = origin_of(programs_in(calls[-1])[0])[0]
+    return " at ".join(filter(None, [name, source_of(calls)]))
 
 
 def against_stepping(solve: Solve) -> str | None:

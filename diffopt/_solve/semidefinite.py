@@ -51,7 +51,7 @@ def stated(task: Task) -> Semidefinite | str:
             return f"it has a matrix kink, and the proof of convexity stops at {place}"
         conic.require_fair_cost(form := ConicForm(problem))
     except NotConicError as error:
-        return f"it has a matrix kink, and {place_of(error.source)} has no cone"
+        return f"it has a matrix kink, and {place_of(error.source)} {error.reason}"
     except (TooLargeError, UnreadableError) as error:
         return str(error)
     return Semidefinite(members, problem, rows, form)
@@ -83,16 +83,26 @@ def solve_semidefinite(task: Task, x0: Any, plan: Plan) -> Result | str:
     )
     status = Status.CONVERGED if is_solved else Status.INFEASIBLE
     proof = is_solved[0], answer.residual, gap[0] if is_solved else np.inf, multipliers
-    found, history = Found(x[0], fun[0], violation[0], 1, 2, status, *proof), None
-    if plan.history:
-        start = np.clip(task.layout.ravel_on_host(x0), members.lower, members.upper)
-        values, violations = np.c_[members.evaluated(start)[:2], [fun, violation]]
-        rows: Any = values, values, violations, np.array([1, 2]), np.r_[start, x], {}
-        history = History(*rows)
+    found = Found(x[0], fun[0], violation[0], 1, 2, status, *proof)
+    history = _history(members, task.layout.ravel_on_host(x0), found) if plan.history else None
     if plan.each_step:
         plan.each_step(Step(x[0], task.sign * float(fun[0]), float(violation[0]), 1, 2))
     found, history = jax.tree.map(members.in_users_dtype, (found, history))
     return jax.device_put(found.result(task, aux, history, NAME))
+
+
+def _history(members: Members, x0: np.ndarray, found: Found) -> History:
+    start = np.clip(x0, members.lower, members.upper)
+    values, violations = np.c_[members.evaluated(start)[:2], [found.fun, found.violation]]
+    rows: Any = (
+        values,
+        values,
+        violations,
+        np.array([1, found.nfev]),
+        np.vstack([start, found.x]),
+        {},
+    )
+    return History(*rows)
 
 
 def _with_exact_zeros(members: Members, answer: conic.Answer) -> np.ndarray:

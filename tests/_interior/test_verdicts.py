@@ -181,6 +181,11 @@ def test_starts_on_saddles_and_inflections_and_near_poles_and_walls(seed):
     assert (verdict, has_gap) == ("solved" if kind == "stationary" else "no success", False)
 
 
+def test_a_search_for_any_feasible_point():
+    result = minimize(lambda x: 0.0, np.ones(3), ineq=lambda x: jnp.abs(x - 5) - 1)
+    assert (result.certified, result.violation, result.gap) == (True, 0, 0)
+
+
 def test_a_wall_is_named():
     result = minimize(lambda x: jnp.where(x @ x > 1, 1e10, -x[0] - 2 * x[1]), [0.5, -0.5])
     assert result.status is Status.STALLED

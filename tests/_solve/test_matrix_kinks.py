@@ -114,7 +114,8 @@ def test_no_semidefinite_matrix_has_a_negative_trace():
     [
         (lambda x: eigvalsh(x)[1] + jnp.sum(x**2), "convexity stops at eigh"),
         (lambda x: jnp.linalg.eigh(x)[1][0, 0] + jnp.sum(x**2), "convexity stops at eigh"),
-        (lambda x: norm(x, 2) - slogdet(x + x.T)[1], "has no cone"),
+        (lambda x: norm(x, 2) - slogdet(x + x.T)[1], "needs a symmetric matrix"),
+        (lambda x: norm(x, 2) + jnp.cosh(x).sum(), "cosh at test_matrix_kinks.py"),
     ],
 )
 def test_what_is_not_convex_is_left_to_a_compiled_solver(fun, words):
