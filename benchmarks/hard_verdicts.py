@@ -79,7 +79,7 @@ def convex_verdict(seed):
     is_near = error <= 3 * np.finfo(dtype).eps ** 0.25 * float(LOSSES[loss](y.astype(float)))
     row = next(name for name, most in _CONDITIONS.items() if condition <= most)
     row = "float32" if dtype is np.float32 else row
-    return row, _verdict(result, is_near), error > result.gap + 1e-12 * least
+    return row, _verdict(result, is_near), error > float(result.gap) + 1e-12 * least
 
 
 def _verdict(result, is_right):
@@ -118,7 +118,9 @@ def other_verdict(seed):
     start = centre + (kind is not stationary) * unit * rng.uniform(-0.5, 0.5, size)
     result = diffopt.minimize(lambda x: weight * kind(turn @ (x - centre), *shape), start)
     ways = np.vstack([np.eye(size), -np.eye(size), rng.normal(size=(200, size))])
-    around = turn @ (result.x - centre) + np.vstack([0 * ways[:1], 1e-3 * ways, 3e-2 * ways])
+    around = turn @ (np.asarray(result.x) - centre) + np.vstack(
+        [0 * ways[:1], 1e-3 * ways, 3e-2 * ways]
+    )
     values = np.asarray(jax.vmap(lambda u: kind(u, *shape))(around))
     is_right = kind is not pole and values.min() >= values[0] - 1e-6
     return kind.__name__, _verdict(result, is_right), np.isfinite(result.gap)

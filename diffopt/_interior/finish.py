@@ -84,7 +84,7 @@ def finish(
         end,
         *verdict[1:3],
         np.sqrt(lifted.of_z.dot(residual, residual)),
-        np.minimum(gap + abs(last.fun - point.fun), abs(last.fun - convexity.least)),
+        gap + abs(last.fun - point.fun),
         scale,
         onward,
     )

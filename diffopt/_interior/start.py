@@ -10,7 +10,7 @@ from diffopt._lifted.lifted import Lifted, Point
 from diffopt._lifted.operations import CARRY, MAXIMUM, NORM, Inputs, Threshold
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
-from diffopt._lifted.sweeps import Stage, forward, tangents
+from diffopt._lifted.sweeps import Stage, Values, forward, tangents
 
 _PROBES = 3
 _TINY = 1e-100
@@ -32,10 +32,9 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     """The first barrier, and the room at each row, are this share of their own scale."""
     x = np.where(_is_as_good_as_zero(problem, x)[:, None], 0, x)
     values = problem.values(x)
-    slopes, sizes = (
-        np.nan_to_num(part[: x.size].reshape(x.shape), posinf=0, neginf=0)
-        for part in problem.adjoints(values)[:2]
-    )
+    slopes = problem.adjoints(values).columns[: x.size].reshape(x.shape)
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+    at_zero = problem.values(np.clip(0, problem.lower, problem.upper))
     inside, units = _inside_bounds(x, problem.lower, problem.upper, share)
     barrier = share * positive_or(np.mean(abs(slopes) * units, axis=1), 1)
     room = _room_at_constraints(problem, inside, units, share)
@@ -65,18 +64,19 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     guesses, extents = positive_or(abs(tops), 1), abs(tops)
     for stage in lifted.slices:  # a top is as small as its pieces are
         guesses[stage.columns] = guesses[stage.columns] if stage.operation is CARRY else _TINY
-    guesses[: x.size] = _balanced(problem, np.minimum(units, 1), sizes).ravel()
+    guesses[: x.size] = _balanced(problem, np.minimum(units, 1), at_zero).ravel()
     extents[: x.size] = np.where(is_dust, 0, abs(inside)).ravel()
     least = EPS**1.5 * np.minimum(barrier, positive_or(fun + effects.sum(axis=1), np.inf))
-    at_zero = problem.objective(problem.values(np.clip(0, problem.lower, problem.upper)).columns)
-    least = np.minimum(least, EPS**1.5 * (depth := positive_or(abs(at_zero), np.inf)))
+    depth = positive_or(abs(problem.objective(at_zero.columns)), np.inf)
+    least = np.minimum(least, EPS**1.5 * depth)
     floors = Floors(np.minimum(guesses[lifted.columns], 1), extents[lifted.columns], least)
     return Start(lifted, point._replace(slack=slack), multipliers, floors, falls, depth)
 
 
-def _balanced(problem: Problem, units: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _balanced(problem: Problem, units: np.ndarray, at_zero: Values) -> np.ndarray:
     """A start of all ones says nothing of an unknown that multiplies a timestamp. In a convex
-    problem, a far steeper slope shows a far smaller unknown."""
+    problem, a far steeper slope at 0 shows a far smaller unknown."""
+    slopes = problem.adjoints(at_zero).sizes[: units.size].reshape(units.shape)
     effects = positive_or(units * slopes, np.inf)
     shares = positive_or(effects.min(axis=1, keepdims=True) / effects / COARSE, 1)
     return units * np.where(problem.convexity.of_problem[:, None], np.minimum(shares, 1), 1)

@@ -82,8 +82,10 @@ def outcome_of(
     agrees = (loss <= verdict.noise + _ROUNDINGS * rounding) & np.isfinite(violation)
     has_ended = status == Status.CONVERGED
     is_solved, is_convex = has_ended & agrees, has_ended & problem.convexity.of_problem
-    gap = np.where(is_convex & agrees, verdict.gap + loss + 2 * rounding, np.inf)
-    is_blurred = is_convex & (~agrees | ((gap > eps**COARSE * verdict.scale) & (verdict.scale > 0)))
+    to_least = abs(fun - problem.convexity.least)
+    gap = np.where(is_convex, np.minimum(verdict.gap + loss, to_least) + 2 * rounding, np.inf)
+    is_open = (np.minimum(gap, to_least) > eps**COARSE * verdict.scale) & (verdict.scale > 0)
+    is_blurred = is_convex & (~agrees | is_open)
     certified = is_solved & ~is_blurred
     status[has_ended & ~certified] = Status.STALLED
     status[(status == Status.STALLED) & (best.worth == np.inf) & (best.violation > 0)] = (

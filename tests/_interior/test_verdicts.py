@@ -183,7 +183,7 @@ def test_starts_on_saddles_and_inflections_and_near_poles_and_walls(seed):
 
 def test_a_search_for_any_feasible_point():
     result = minimize(lambda x: 0.0, np.ones(3), ineq=lambda x: jnp.abs(x - 5) - 1)
-    assert (result.certified, result.violation, result.gap) == (True, 0, 0)
+    assert (result.certified, result.violation, result.gap) == (True, 0, pytest.approx(0))
 
 
 def test_a_wall_is_named():

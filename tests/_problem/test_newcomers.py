@@ -27,7 +27,7 @@ def fills_an_array(x):
         (distance, {"histroy": True}, "history"),
         (distance, {"solver": optax.adam(0.1)}, r"Optax\(optimizer\)"),
         (fills_an_array, {}, "NumPy array"),
-        (lambda x, count: x[:count].sum(), {"args": (np.array(1),)}, "functools.partial"),
+        (lambda x, count: x[:count].sum(), {"args": (np.array(1),)}, "Python int"),
     ],
 )
 def test_an_error_names_the_remedy(fun, options, advice):
