@@ -111,6 +111,7 @@ def program(seed):
     return fun, rng.uniform(-1, 1, N)
 
 
+@pytest.mark.usefixtures("as_a_user")
 @pytest.mark.parametrize("seed", range(36))
 @np.errstate(all="ignore")
 def test_value_gradient_and_hessian(seed):
