@@ -9,10 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from diffopt._lifted.affine import Affine
-from diffopt._lifted.graph import Builder, Node, inputs_of, stacked
-from diffopt._lifted.operations import CARRY, COPY, MAXIMUM, NORM, PRODUCT, SQUARE, Threshold
+from diffopt._lifted.graph import Builder, Node, stacked
+from diffopt._lifted.operations import CARRY, COPY, MAXIMUM, NORM, SQUARE, Threshold
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
+from diffopt._lifted.quadratic import products_among
 from diffopt._lifted.spectra import Spectral
 
 _NOT_DEFINITE = "needs a symmetric matrix, such as (X + X.T) / 2, with -eigvalsh of it in ineq"
@@ -46,14 +47,8 @@ class ConicForm:
 
         # Products that the objective adds up stay quadratic.
         objective = graph.objective
-        (roots, of_squares), (factors, of_products) = (
-            inputs_of(graph.nodes, objective.columns, kind) for kind in (SQUARE, PRODUCT)
-        )
-        places = np.r_[of_squares, of_products[::2]]
-        sides = [
-            Affine.joined([roots, factors.take(np.arange(k, factors.size, 2))]) for k in (0, 1)
-        ]
-        self._factors = sides[0] * objective.weights[places], sides[1]
+        left, right, places = products_among(graph.nodes, objective.columns)
+        self._factors = left * objective.weights[places], right
         (weights := objective.weights.copy())[places] = 0
         self._linear = objective.with_weights(weights, objective.offset)
         kept = Affine.joined([self._linear, *self._factors])

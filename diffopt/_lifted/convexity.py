@@ -8,7 +8,7 @@ from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Graph, inputs_of
 from diffopt._lifted.operations import ATOMS, LOG_SUM_EXP, MAXIMUM, NORM, PRODUCT, SQUARE
 from diffopt._lifted.patterns import Vector
-from diffopt._lifted.quadratic import form_of, is_semidefinite
+from diffopt._lifted.quadratic import form_of, is_semidefinite, products_among
 from diffopt._lifted.shapes import Shapes, shapes_after
 from diffopt._lifted.sweeps import Stage
 
@@ -57,17 +57,10 @@ class Convexity:
             return None
         rest = row.with_weights(row.weights * ~is_in, row.offset)
         others, weights = self._columns.of(rest).at(0), row.weights[is_in]
-        (roots, of_squares), (factors, of_products) = (
-            inputs_of(self._graph.nodes, row.columns[is_in], kind) for kind in (SQUARE, PRODUCT)
-        )
-        pairs, linear = factors.indices().reshape(-1, 2).T, rest * float(others.affine)
-        left, right = (
-            Affine.joined([roots, factors.take(side), last])
-            for side, last in zip(pairs, (linear, 1.0), strict=True)
-        )
-        if not (
-            form := form_of(left, right, np.r_[weights[of_squares], weights[of_products[::2]], 1])
-        ):
+        left, right, places = products_among(self._graph.nodes, row.columns[is_in])
+        linear = rest * float(others.affine)
+        left, right = Affine.joined([left, linear]), Affine.joined([right, 1.0])
+        if not (form := form_of(left, right, np.r_[weights[places], 1])):
             return None
         (matrix, sizes), eps = form, self._graph.rounding
         if others.affine and is_semidefinite(matrix, sizes + abs(linear.offset), eps):

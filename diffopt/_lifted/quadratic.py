@@ -8,11 +8,23 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from diffopt._lifted.affine import Affine
+from diffopt._lifted.graph import Node, inputs_of
+from diffopt._lifted.operations import PRODUCT, SQUARE
 from diffopt._lifted.patterns import MAX_ENTRIES, Vector
 
 _DENSE_SHARE = 0.05
 _SMALL = 10_000
 _TINY = 1e-300
+
+
+def products_among(nodes: list[Node], columns: Vector) -> tuple[Affine, Affine, Vector]:
+    """The two factors of each column that is a square or a product, and its place among them."""
+    roots, of_squares = inputs_of(nodes, columns, SQUARE)
+    factors, of_products = inputs_of(nodes, columns, PRODUCT)
+    left, right = (
+        Affine.joined([roots, factors.take(np.arange(k, factors.size, 2))]) for k in (0, 1)
+    )
+    return left, right, np.r_[of_squares, of_products[::2]]
 
 
 def form_of(left: Affine, right: Affine, weights: Vector) -> tuple[Any, Vector] | None:

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from diffopt._tracing.core import JaxprEqn, Literal
-from diffopt._tracing.jaxprs import name_of, programs_in
+from diffopt._tracing.jaxprs import CALLS, name_of, programs_in
 from diffopt._tracing.tapes.arithmetic import BY_KIND, EXACT, converted, settled
 from diffopt._tracing.tapes.indexing import ACCUMULATIONS, MOVES
 from diffopt._tracing.tapes.machine import RESULTS, SLOTS, Tape
 from diffopt._tracing.tapes.recorder import ONE, ZERO, Recorder, Slots, UnsuitedError
 
-_CALLS = "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "jit", "remat2"
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u4 f4 f8".split()))  # noqa: SIM905
 
 
@@ -79,7 +78,7 @@ def _apply(record: Recorder, equation: JaxprEqn, inputs: list[Slots]) -> Any:
     name, params = name_of(equation), equation.params
     if rule := MOVES.get(name) or EXACT.get(name):
         return rule(record, *inputs, **params)
-    if name in _CALLS:
+    if name in CALLS:
         return _call(record, programs_in(equation)[0], inputs)
     given: list[Any] = [variable.aval for variable in equation.invars]
     types: list[Any] = [variable.aval for variable in equation.outvars]
