@@ -48,3 +48,7 @@ def add_limit_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--upper", nargs="+", metavar="VALUE", help="upper bounds, like --x0")
     parser.add_argument("--max-steps", type=int, metavar="N", help="the step limit")
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="the time limit")
+
+
+def add_sheet_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook: its name, or number from 1")

@@ -1,84 +1,96 @@
-"""Divide text into rows of cells, whichever mark stands between them."""
+"""Divide text into lines and cells, and tell what kind of thing each cell holds."""
 
 import csv
+import functools
 import re
 from typing import NamedTuple
 
-_TYPOGRAPHY = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+import numpy as np
+
+from diffopt._files.dates import DATE
+from diffopt._files.numerals import is_missing, is_number
+
+DELIMITERS = ";", "\t", "|", None, ","
+"""None stands for spaces. Where two divide a file equally well, the earlier is meant."""
+NUMBER, MOMENT, MISSING, EMPTY, JUMBLE, WORD, TOTAL, SLIP = "ndm_jwts"
+"""The kinds of cell. A jumble is numbers with other marks between them; a slip is all the rest."""
+
+_TYPOGRAPHY = {"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\u00a0\u202f\u2009\0\x1a", " ")
+_DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 _QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
 _CONTENT = re.compile(r'[^\s,;|"=_+:-]')  # so not a row that is empty, or a rule under a header
-_AT_MOST_A_DECIMAL_COMMA = re.compile(r"[^,]*(\d,\d[^,]*)?")
-_SPACED_NUMBERS = re.compile(r" *[-+.\d][-+.,\deE]*( +[-+.\d][-+.,\deE]*)+ *")
-_SPACED_CELL = re.compile(r'"[^"]*"(?!\S)|\S+')
-_NAME_AND_UNIT = re.compile(r'"[^"]*"(?!\S)|\S+(?: +(?:\[[^]]*\]|\([^)]*\)))?')
+_COMMENT = re.compile(r"\s*(#(?![nN]/[aA]|[A-Z/\d]+[!?])|%+ |//|```)#*")  # not #N/A or #DIV/0!
+_SPACED_CELL = re.compile(r'"[^"]*"(?!\S)|\d+[-/.]\d+[-/.]\d+ +\d\d?:\S+|\S+')
+_TOTAL = re.compile(
+    r"((grand |sub)?totals?|sum|mean|average|avg|median|summe|gesamt|mittelwert|somme|moyenne"
+    r"|итого|всего|среднее|разом)\W*",
+    re.IGNORECASE,
+)
 
 
-class Line(NamedTuple):
-    number: int
+class Lines(NamedTuple):
+    """Those that hold anything but a comment."""
+
+    texts: np.ndarray
+    numbers: np.ndarray
     """Counted from 1."""
-    text: str
+    forms: list[str]
+    """The different lines that are left once every digit is a 1. A million rows have few."""
+    form_of: np.ndarray
+    comments: dict[int, str]
+    """By their number, and without their mark."""
 
 
-def lines_of(text: str) -> tuple[list[Line], list[Line]]:
-    """The lines that hold anything, and apart from them the `#` comments, without their mark."""
+def lines_of(text: str) -> Lines:
     for fancy, plain in _TYPOGRAPHY.items():
         text = text.replace(fancy, plain)
     if '"' in text:  # a quoted cell may run over several lines
         text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\v"), text)
-    lines, comments, number = [], [], 1
-    for line in text.split("\n"):
-        if _is_comment(line):
-            comments.append(Line(number, line.lstrip().lstrip("#")))
-        elif _CONTENT.search(line) and not line.startswith("```"):
-            lines.append(Line(number, line))
-        number += 1 + line.count("\v")
-    return lines, comments
+    texts = np.array(text.split("\n"), object)
+    as_ones = text.encode(errors="replace").translate(_DIGITS_AS_ONES).split(b"\n")
+    places = {form: index for index, form in enumerate(dict.fromkeys(as_ones))}
+    form_of = np.fromiter(map(places.__getitem__, as_ones), int, len(texts))
+    forms = [form.decode() for form in places]
+    lengths = np.array([1 + form.count("\v") for form in forms])[form_of]
+    numbers = 1 + np.cumsum(lengths) - lengths
+    is_comment = np.array([bool(_COMMENT.match(form)) for form in forms])[form_of]
+    is_kept = np.array([bool(_CONTENT.search(form)) for form in forms])[form_of] & ~is_comment
+    comments = {
+        int(number): _COMMENT.sub("", line, 1)
+        for number, line in zip(numbers[is_comment], texts[is_comment], strict=True)
+    }
+    return Lines(texts[is_kept], numbers[is_kept], forms, form_of[is_kept], comments)
 
 
-def _is_comment(line: str) -> bool:
-    """Not a spreadsheet's #N/A or #DIV/0!."""
-    start = line.lstrip()[:4].lower()
-    return start.startswith("#") and start != "#n/a" and not re.match(r"\s*#[A-Z/0]+[!?]", line)
-
-
-def delimiter_of(lines: list[Line]) -> str | None:
-    """The mark that most lines have outside quotes; None stands for spaces."""
-    bare = [re.sub(r'"[^"]*"', "0", line.text).strip(" ") for line in lines]
-    rows = [line for line in bare if not re.search(r"[^\W\d]{4}", line)]
-    if not any(re.search(r"\d", line) for line in rows):  # every row has a label or a note
-        rows = [line for line in bare if re.search(r"\d", line)]
-    for mark in ";\t|,":
-        if 2 * sum(mark in line.rstrip("\t ") for line in rows) > len(rows) or (
-            mark == "\t"
-            and 2 * sum(bool(re.fullmatch(r"\S+\t+", line)) for line in rows) > len(rows)
-        ):
-            # "1,5 2,5" is two numbers, but "1, 5" and "1,5,2" are not.
-            spaced = [line.split() for line in rows if "," in line]
-            decimal_commas = mark == "," and all(
-                len(cells) > 1 and all(map(_AT_MOST_A_DECIMAL_COMMA.fullmatch, cells))
-                for cells in spaced
-            )
-            return None if decimal_commas else mark
-    return None
-
-
-def split(line: Line, delimiter: str | None) -> list[str]:
-    if delimiter == "\t" and _SPACED_NUMBERS.fullmatch(line.text):
-        return line.text.split()  # typed by hand among rows with tabs
+def split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        text = re.split(r"\s#\s", line.text, maxsplit=1)[0]
-        cells = _SPACED_CELL.findall(text) if '"' in text else text.split()
-        return [cell.strip('"') for cell in cells]
-    try:
-        cells = next(csv.reader([line.text], delimiter=delimiter, skipinitialspace=True), [""])
-    except csv.Error as error:
-        raise ValueError(f"line {line.number}: {error}") from error
-    return [cell.strip() for cell in cells]
+        line = re.split(r"\s#\s", line, maxsplit=1)[0] if "#" in line else line
+        is_plain = '"' not in line and ":" not in line
+        return line.split() if is_plain else [c.strip('"') for c in _SPACED_CELL.findall(line)]
+    cells = line.split(delimiter)
+    if '"' in line and max(map(len, cells)) < csv.field_size_limit():
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise ValueError(f"a quotation mark is not closed in {line:.40}") from error
+    return list(map(str.strip, cells))
 
 
-def ways_to_split_names(line: Line, delimiter: str | None) -> list[list[str]]:
-    """Between columns of spaces a name may hold one too, as `x [mm]` and `Position X` do."""
-    if delimiter is not None:
-        return [split(line, delimiter)]
-    with_units = [cell.strip('"') for cell in _NAME_AND_UNIT.findall(line.text)]
-    return [with_units, re.split(r"\s{2,}", line.text.strip())]
+def kinds_of(form: str, delimiter: str | None) -> str:
+    """A letter for each cell."""
+    return "".join(map(kind_of, split(form, delimiter)))
+
+
+@functools.lru_cache(4096)
+def kind_of(cell: str) -> str:
+    if is_missing(cell):
+        return MISSING if cell else EMPTY
+    if is_number(cell):
+        return NUMBER
+    if DATE.fullmatch(cell):
+        return MOMENT
+    if re.fullmatch(r"[-+.,;|\s\d]*\d[-+.,;|\s\deE]*", cell[:400]):
+        return JUMBLE
+    if _TOTAL.fullmatch(cell):
+        return TOTAL
+    return WORD if re.match(r"(?!#[A-Z/\d]+[!?])\D*[^\W\d_].*[^\W\d_]", cell[:80]) else SLIP

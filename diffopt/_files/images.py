@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 from PIL import ExifTags, Image
@@ -115,28 +116,13 @@ def _read_with_pillow(path: Path) -> np.ndarray:
             image.width,
             getattr(image, "n_frames", 1) * (image.format in ("PNG", "WEBP", "GIF")),
         )
-        layout = image.tile[0].args if image.format == "PNG" else None
-        if layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
-            pixels = _read_deep_png(path, str(layout))
+        if image.format == "PNG":  # Pillow keeps only the high byte of 16-bit colour
+            pixels = imagecodecs.png_decode(path.read_bytes())
         elif _is_deep_ppm(image):
             pixels = _read_deep_ppm(path, image)
         else:
             pixels = pixels_of(image)
         return _upright(pixels, image.getexif().get(ExifTags.Base.Orientation))
-
-
-def _read_deep_png(path: Path, layout: str) -> np.ndarray:
-    """Pillow keeps only the high byte of 16-bit colour, so ask it for the low byte too."""
-
-    def unpacked(layout: str) -> np.ndarray:
-        with Image.open(path) as image:
-            image.tile = [tile._replace(args=layout) for tile in image.tile]
-            return np.asarray(image).astype(np.uint16)
-
-    if layout == "LA;16B":
-        pairs = unpacked("RGBA")
-        return pairs[..., ::2] << 8 | pairs[..., 1::2]
-    return unpacked(layout) << 8 | unpacked(layout.replace("16B", "16L"))
 
 
 def _is_deep_ppm(image: Any) -> bool:

@@ -1,11 +1,13 @@
 """Read a matrix from a CSV or NPY file."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 
-from diffopt._files.table import parse_table
+from diffopt._base.inputs import warn
+from diffopt._files.table import Table, named_lines, parse_table
 from diffopt._files.text import read_text
 from diffopt.models._images.grey import check_pixel_count
 
@@ -19,6 +21,7 @@ def read_csv(path: Path) -> np.ndarray:
     first, last = table.numeric[0], table.numeric[-1]
     values = table.columns(range(first, last + 1))
     height, width = values.shape
+    _name_skipped_numbers(path, table, width)
     if table.header is not None:
         has_index = table.header[first] == "" and _counts(values[:, 0])
         return values[:, 1:] if has_index else values
@@ -30,6 +33,19 @@ def read_csv(path: Path) -> np.ndarray:
             "delete it, or put a line of column names above it"
         )
     return values
+
+
+def _name_skipped_numbers(path: Path, table: Table, width: int) -> None:
+    """A matrix comes with no account of what was read, and a row less shifts all the others."""
+    counts = {n: len(re.findall(r"\b\d[\d.]*", text)) for n, text in table.skipped.items()}
+    for number in table.lines[0] - 1, table.lines[-1] + 1:
+        if 2 * counts.get(number, 0) >= width and (table.header is None or number > table.lines[0]):
+            raise ValueError(
+                f"line {number}, {table.skipped[number][:40]!r}, is no row as the others are, but "
+                "has numbers; mend it, or put # before it"
+            )
+    if lines := [number for number, count in counts.items() if count]:
+        warn(f"{path}: skipped {named_lines(lines)}, beginning {table.skipped[lines[0]][:40]!r}")
 
 
 def _counts(values: np.ndarray) -> bool:

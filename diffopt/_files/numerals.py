@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-_PLAIN = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_MISSING = re.compile(r"#?n/?a|[-+]?nan|null|none|missing|n\.[ad]\.|[-*.?\u2014]*", re.IGNORECASE)
+_PLAIN = re.compile(r"[-+]?((\d+(\.\d*|,\d+)?|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _GROUPED = {
     decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}' ]\d{{3}})+([{decimal}]\d*)?")
     for decimal, group in (".,", ",.")
@@ -21,9 +21,8 @@ def is_number(cell: str) -> bool:
     )
 
 
-def is_word(cell: str) -> bool:
-    """Neither a number nor a mark for a missing one."""
-    return cell.lower() not in _MISSING and not is_number(cell)
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], usual: str) -> str:
@@ -53,7 +52,7 @@ def other_mark(mark: str) -> str:
 
 def number_in(cell: str, decimal: str) -> float:
     """NaN for a missing value."""
-    if cell.lower() in _MISSING:
+    if is_missing(cell):
         return math.nan
     if not is_number(cell):
         raise ValueError(f"{cell[:40]!r} is not a number")

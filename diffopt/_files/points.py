@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from diffopt._files.headers import ANGLE_UNITS, length_unit
 from diffopt._files.roles import ROLES, account, chosen_columns, curvature_factor, find_columns
-from diffopt._files.table import ANGLE_UNITS, length_unit, parse_table
+from diffopt._files.table import parse_table
 from diffopt._files.text import naming, read_text
 
 MAX_BYTES = 20_000_000
@@ -26,14 +27,14 @@ class Points:
     """What was read, and what was not."""
 
 
-def read_points(path: Path, columns: str | None = None) -> Points:
+def read_points(path: Path, columns: str | None = None, sheet: str | None = None) -> Points:
     """Two columns are x and y. More need a header that names x and y, or `columns`."""
     with naming(path):
-        return parse_points(read_text(path, max_bytes=MAX_BYTES), columns)
+        return parse_points(read_text(path, max_bytes=MAX_BYTES, sheet=sheet), columns)
 
 
 def parse_points(text: str, chosen: str | None = None) -> Points:
-    table = parse_table(text, ROLES, max_rows=MAX_POINTS, reports_skipped=True)
+    table = parse_table(text, ROLES, max_rows=MAX_POINTS)
     columns = find_columns(table) if chosen is None else chosen_columns(table, chosen)
     words = table.words
     series = dict(zip(columns, table.columns(list(columns.values())).T, strict=True))

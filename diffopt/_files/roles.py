@@ -1,8 +1,9 @@
 """Which columns of a table of points are x, y, the angle and the curvature."""
 
-import numpy as np
+import re
 
-from diffopt._files.table import ANGLE_UNITS, METRES, Table, length_unit
+from diffopt._files.headers import ANGLE_UNITS, METRES, length_unit
+from diffopt._files.table import Table
 
 ROLES = {
     **dict.fromkeys(["x", "easting", "east"], "x"),
@@ -56,7 +57,8 @@ def chosen_columns(table: Table, chosen: str) -> dict[str, int]:
     if not 2 <= len(words) <= 4 or not all(words[:2]):
         raise ValueError(f"--columns takes X,Y or X,Y,ANGLE,CURVATURE, not {chosen!r}")
     pairs = zip(("x", "y", "angle", "curvature"), words, strict=False)
-    columns = {role: table.column(word) for role, word in pairs if word}
+    asked = {role: word for role, word in pairs if word}
+    columns = dict(zip(asked, table.find(list(asked.values())), strict=True))
     if len(set(columns.values())) < len(columns):
         raise ValueError(f"--columns names one column twice: {chosen!r}")
     return columns
@@ -80,18 +82,12 @@ def account(table: Table, columns: dict[str, int]) -> str:
         return f"{role}{unit} from {table.name(column)}"
 
     roles = ", ".join(described(*pair) for pair in columns.items())
-    notes = [f"Read {len(table.lines)} rows, lines {table.lines[0]} to {table.lines[-1]}: {roles}"]
-    if unused := [table.name(i) for i in table.numeric if i not in columns.values()]:
-        notes.append(f"Passed over {', '.join(unused)}")
-    if table.skipped:
-        runs = np.split(np.array(table.skipped), np.flatnonzero(np.diff(table.skipped) > 1) + 1)
-        lines = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
-        notes.append(f"Skipped line{'s' * (len(table.skipped) > 1)} {lines}")
-    return ". ".join(notes) + "."
+    unused = ", ".join(table.name(i) for i in table.numeric if i not in columns.values())
+    return table.account(roles, [unused and f"Passed over {unused}"])
 
 
 def _exact_role(name: str, words: list[str]) -> str | None:
-    if name[:1].isdigit():  # part of a title, such as 10-K-20
+    if re.match(r"\d|\S*\d\d", name):  # part of a title, such as 10-K-20 or K3311
         return None
     found = {ROLES.get(word) for word in words if word not in _FILLERS}
     return found.pop() if len(found) == 1 else None

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from diffopt._files.headers import METRES
 from diffopt._files.output import write_csv
 from diffopt._files.roles import account
-from diffopt._files.table import METRES, Table, parse_table
+from diffopt._files.table import Table, parse_table
 from diffopt._files.text import naming, read_text
 from diffopt.models import nozzle
 
@@ -28,13 +29,13 @@ def write_shape(path: Path, u: Any, cannon: nozzle.Cannon) -> None:
     write_csv(path, _COLUMNS, (dict(zip(_COLUMNS, row, strict=True)) for row in rows))
 
 
-def read_shape(path: Path, cannon: nozzle.Cannon) -> tuple[np.ndarray, str]:
+def read_shape(path: Path, cannon: nozzle.Cannon, sheet: str | None = None) -> tuple[np.ndarray, str]:
     """The u of a wall given as points (x, radius), joined by straight lines, and what was read.
 
     A file from `write_shape` gives its u back exactly, unless its radii have been edited.
     """
     with naming(path):
-        table = parse_table(read_text(path, max_bytes=MAX_BYTES), _ROLES)
+        table = parse_table(read_text(path, max_bytes=MAX_BYTES, sheet=sheet), _ROLES)
         x, radii, u, columns = _columns(table)
         said = account(table, columns)
         _check_wall(x, radii, table.lines, cannon)

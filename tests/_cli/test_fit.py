@@ -50,8 +50,8 @@ def test_weights_and_a_fixed_parameter(capsys):
     ("text", "options", "words"),
     [
         ("1,2,3\n4,5,6\n", [], "choose among them with --t and --y"),
-        ("t,y\n1,2\n2,\n3,5\n4,7\n", [], "line 3: y is missing"),
-        ("t,y\n1,2\n2,nan\n3,5\n", [], "line 3: y is missing"),
+        ("t,y\n1,2\n2,inf\n3,5\n", [], "line 3: y is infinite"),
+        ("t,y\n1,2\n2,3\n", ["--absolute-sigma"], "needs --sigma"),
         ("t,y\n1,2\n2,3\n", ["--y", "z"], "no column 'z'; the numbers are in t, y"),
         ("t,y,s\n1,2,1\n2,3,0\n", ["--sigma", "3"], "line 3: sigma must be above 0"),
     ],

@@ -65,7 +65,7 @@ def test_the_unit_of_angles_comes_only_from_the_header(name, unit):
         ("x,y\n1,2\n3,abc\n", "line 3: 'abc' is not a number"),
         ("x,y\n#DIV/0!,2\n3,4\n5,6", "line 2"),
         ("(1.5),2\n(1),3\n0,4\n", "line [12]"),
-        ("about 0,1.5\n3,4\n5,6", "line 1: 'about 0'"),
+        ("x,y\nabout 0,1.5\n3,4\n5,6", "line 2: 'about 0'"),
         ("x y\nabc 2\n3 4\n5 6", "line 2: 'abc'"),
         ("x,y\n1,\n2,\n", "line 2: y is missing"),
         ("x,y,angle\n1,2,auto\n3,4,auto\n5,6,0", "line 2: 'auto'"),

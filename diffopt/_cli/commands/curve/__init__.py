@@ -13,6 +13,8 @@ exit code: 0 a curve was found, 1 none was (no file is written), 2 a wrong input
 import argparse
 from pathlib import Path
 
+from diffopt._cli.shared_options import add_sheet_argument
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     unit = parser.add_mutually_exclusive_group()
@@ -57,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     points.add_argument(
         "--columns", metavar="X,Y", help="names or numbers of x, y, and perhaps angle, curvature"
     )
+    add_sheet_argument(points)
     points.add_argument(
         "--within", type=float, metavar="D", help="few fair pieces within D of every point"
     )

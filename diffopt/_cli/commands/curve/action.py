@@ -18,7 +18,7 @@ from diffopt.solvers import RAlgorithm
 _SOLVERS = {None: None, "r-algorithm": RAlgorithm(), "classic": RAlgorithm.classic()}
 _FOR_ENDS = ("start", "end", "control", "max_length", "all", "solver")
 _FOR_APPROXIMATION = ("least_squares", "map")
-_FOR_POINTS = (*_FOR_APPROXIMATION, "angles", "through", "closed", "columns", "within", "corners")
+_FOR_POINTS = (*_FOR_APPROXIMATION, "angles", "through", "closed", "columns", "sheet", "within", "corners")
 _MAX_PIECES = 2000
 
 
@@ -37,7 +37,7 @@ def run(options: Namespace) -> Outcome:
         lines, found = [], _between_ends(options)
     else:
         _refuse(options, _FOR_ENDS, "does not go with a file of points")
-        points = read_points(options.points, options.columns)
+        points = read_points(options.points, options.columns, options.sheet)
         lines, found = [points.account], _to_points(points, options)
         found.verdict["read"] = points.account
     lines.append(found.verdict["message"])

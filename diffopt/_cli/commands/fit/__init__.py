@@ -24,6 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     columns.add_argument("--t", nargs="+", metavar="COLUMN", help="the model's input")
     columns.add_argument("--y", metavar="COLUMN", help="the measurements")
     columns.add_argument("--sigma", metavar="COLUMN", help="their standard deviations")
+    shared_options.add_sheet_argument(parser)
+    parser.add_argument(
+        "--absolute-sigma",
+        action="store_true",
+        help="take the errors from --sigma alone, and not from the scatter of the residuals",
+    )
     parser.add_argument(
         "--loss", choices=("l1", "trimmed"), help="for data with outliers (default: squares)"
     )

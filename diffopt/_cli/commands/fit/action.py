@@ -17,7 +17,9 @@ _REPORTED = "success message x stderr names covariance correlation undetermined 
 
 
 def run(options: argparse.Namespace) -> Outcome:
-    data = read_measurements(options.data, options.t, options.y, options.sigma)
+    data = read_measurements(options.data, options.t, options.y, options.sigma, options.sheet)
+    if options.absolute_sigma and options.sigma is None:
+        raise ValueError("--absolute-sigma needs --sigma, the column of standard deviations")
     if options.plot is not None and data.t.ndim > 1:
         raise ValueError("--plot draws a model of one input, and --t names several")
     with user_file.opened(options) as file:
@@ -37,6 +39,7 @@ def run(options: argparse.Namespace) -> Outcome:
             args=(data.t, data.y, data.sigma),
             loss=options.loss and getattr(diffopt.losses, options.loss),
             fixed=options.fixed and [int(key) if key.isdecimal() else key for key in options.fixed],
+            absolute_sigma=options.absolute_sigma,
             progress=sys.stderr.isatty(),
             **file.limits(),
         )
@@ -44,9 +47,8 @@ def run(options: argparse.Namespace) -> Outcome:
             labels = data.roles["t"], data.roles["y"]
             write_figure(options.plot, diffopt.plots.fit(fit, model, data.t, data.y, labels=labels))
     fit = in_command_terms(fit)
-    roles = ", ".join(f"{role} from {name}" for role, name in data.roles.items())
-    text = f"Read {data.y.size} rows, lines {data.lines[0]} to {data.lines[1]}: {roles}.\n\n{fit}"
     record = {"status": str(fit.status), "rows": data.y.size, "columns": data.roles}
+    record["left_out"] = data.left_out
     record |= {name: getattr(fit, name) for name in _REPORTED.split()}
     code = Exit.INTERRUPTED if fit.status == diffopt.Status.INTERRUPTED else Exit.of(fit)
-    return Outcome(text, record, code)
+    return Outcome(f"{data.account}\n\n{fit}", record, code)

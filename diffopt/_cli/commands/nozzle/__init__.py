@@ -14,7 +14,7 @@ exit code: 0 a sound result, 1 the flow left the model or the search failed, 2 a
 import argparse
 from pathlib import Path
 
-from diffopt._cli.shared_options import add_output_folder
+from diffopt._cli.shared_options import add_output_folder, add_sheet_argument
 
 CONSTANTS = {
     "barrel_radius": ("M", "0.033"),
@@ -45,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     wall = simulate.add_mutually_exclusive_group()
     wall.add_argument("--cone", type=float, metavar="M", help="a cone with this exit radius")
     wall.add_argument("--shape", type=Path, metavar="CSV", help="a wall as points x, radius")
+    add_sheet_argument(simulate)
 
     sweep = _action(actions, "sweep", "fire through cones with a range of exit radii")
     sweep.add_argument(

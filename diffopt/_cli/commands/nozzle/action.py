@@ -44,7 +44,7 @@ def simulate(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     u: Any = np.zeros(1)
     paragraphs = []
     if options.shape:
-        u, said = read_shape(options.shape, cannon)
+        u, said = read_shape(options.shape, cannon, options.sheet)
         paragraphs.append(said)
     elif options.cone is not None:
         _require_metres("--cone", options.cone, cannon)
