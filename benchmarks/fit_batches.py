@@ -3,6 +3,8 @@
 import functools
 import resource
 import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ import scipy.optimize
 import diffopt
 from benchmarks.timing import measure
 from diffopt._base.display import table
+from diffopt._files.measurements import read_measurements
 
 TRUTH, START = np.array([3.0, 1.2, 0.5]), np.array([1.0, 0.3, 0.1])
 
@@ -37,6 +40,30 @@ def one_large_fit():
     unit = 2**20 if sys.platform == "darwin" else 2**10
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
     print(f"A million points: {timing.value.status}, {timing.warm:.2f} s, {memory:.0f} MiB")
+
+
+def one_large_file():
+    """From the text to the parameters, beside NumPy and SciPy."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "decay.csv")
+        np.savetxt(
+            path, np.transpose(measurements(10**6 + 1)), "%.8g", ",", header="t,y", comments=""
+        )
+
+        def ours():
+            data = read_measurements(path, None, None, None)
+            return diffopt.least_squares(residual, START, args=(data.t, data.y)).x
+
+        def peers():
+            t, y = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
+            return scipy.optimize.curve_fit(lambda t, *x: residual(x, t, 0, np), t, y, START)[0]
+
+        timing, peer = measure(ours, 2), measure(peers, 2)
+    np.testing.assert_allclose(timing.value, peer.value, rtol=1e-6)
+    print(
+        f"A file of a million rows: {timing.warm:.2f} s, and {timing.compile:.2f} s more at first; "
+        f"loadtxt and curve_fit {peer.warm:.2f} s"
+    )
 
 
 def many_small_fits():
@@ -75,4 +102,5 @@ def many_small_fits():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     one_large_fit()  # first, so that the peak memory is its own
+    one_large_file()
     many_small_fits()

@@ -34,7 +34,9 @@ def elapsed(cells: Sequence[str], lines: Sequence[int]) -> tuple[np.ndarray, str
     if not is_clock[0]:
         return (seconds - seconds[0]) / _SECONDS_A_DAY, f"days from {cells[0]}"
     if (goes_back := np.diff(seconds) < 0).any():
-        raise ValueError(f"line {lines[goes_back.argmax() + 1]}: the clock goes back; add the date")
+        raise ValueError(
+            f"line {lines[int(goes_back.argmax()) + 1]}: the clock goes back; add the date"
+        )
     return seconds - seconds[0], f"seconds from {cells[0]}"
 
 
@@ -42,7 +44,9 @@ def _seconds(cell: str, day_first: bool) -> float:
     moment = None
     with contextlib.suppress(ValueError):
         moment = datetime.datetime.fromisoformat(cell)  # a hundred times as fast
-    moment = moment or parser.parse(cell, default=_ORIGIN, dayfirst=day_first and not cell[:4].isdigit())
+    moment = moment or parser.parse(
+        cell, default=_ORIGIN, dayfirst=day_first and not cell[:4].isdigit()
+    )
     offset = moment.utcoffset() or datetime.timedelta()
     return (moment.replace(tzinfo=None) - offset - _ORIGIN).total_seconds()
 

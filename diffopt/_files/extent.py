@@ -91,7 +91,9 @@ def _commonest_shape(lines: Lines) -> Shape:
         digits, shapes = max(tallies, key=lambda tally: tally[0])
         if digits:
             return max(reversed(shapes), key=shapes.__getitem__)
-    raise ValueError("the file holds no rows of numbers; write them plain, with units in the header")
+    raise ValueError(
+        "the file holds no rows of numbers; write them plain, with units in the header"
+    )
 
 
 def _tally(sample: dict[str, int], delimiter: str | None, least: int) -> tuple[int, Counter[Shape]]:

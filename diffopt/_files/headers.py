@@ -46,7 +46,10 @@ def is_known(cells: list[str], known: Collection[str]) -> bool:
 def find_header(lines: Lines, extent: Extent, known: Collection[str]) -> Header | None:
     """The nearest line above the rows that has a name for each column. Names that are `known` go
     before others; if any are, a comment must have them."""
-    first, above = lines.numbers[extent.start], slice(max(extent.start - _LINES_ABOVE, 0), extent.start)
+    first, above = (
+        lines.numbers[extent.start],
+        slice(max(extent.start - _LINES_ABOVE, 0), extent.start),
+    )
     plain = dict(zip(lines.numbers[above].tolist(), lines.texts[above], strict=True))
     comments = {number: text for number, text in lines.comments.items() if number < first}
     found = list(filter(None, [_among(plain, extent.shape), _among(comments, extent.shape)]))
@@ -67,7 +70,9 @@ def _among(lines: dict[int, str], shape: Shape) -> Header | None:
     # A line with a number in it gives the names only where no other does.
     for index in sorted(range(len(rows)), key=lambda index: _has_numbers(rows[index] or [])):
         names, upper = rows[index], rows[index + 1] if index + 1 < len(rows) else None
-        is_beyond_a_title = not all(_has_numbers(split(lines[n], shape.delimiter)) for n in numbers[:index])
+        is_beyond_a_title = not all(
+            _has_numbers(split(lines[n], shape.delimiter)) for n in numbers[:index]
+        )
         if is_beyond_a_title:
             continue
         units = split(lines[numbers[index]], shape.delimiter)

@@ -41,7 +41,8 @@ def read_measurements(
         if not is_kept.any():
             raise ValueError(f"no row is whole: {' or '.join(left_out)}")
         faults = {f"{table.name(i)} is infinite": np.isinf(values[i]) for i in values}
-        faults |= {"sigma must be above 0": values[i] <= 0 for i in chosen["sigma"]}
+        if sigma:
+            faults["sigma must be above 0"] = values[chosen["sigma"][0]] <= 0
         for fault, where in faults.items():
             if (where & is_kept).any():
                 raise ValueError(f"line {lines[np.argmax(where & is_kept)]}: {fault}")

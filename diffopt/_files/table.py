@@ -119,7 +119,7 @@ class Table:
         others = counts @ ~np.isin(self._kinds, (*kinds, EMPTY, MISSING))
         return tuple(np.flatnonzero((own > 0) & (own >= others)).tolist())
 
-    def _cells(self, row: int) -> list[str]:
+    def _cells(self, row: int | np.integer) -> list[str]:
         cells = split(self._rows[row], self._shape.delimiter)
         return cells + [""] * (self._kinds.shape[1] - len(cells))
 
@@ -168,7 +168,11 @@ def parse_table(text: str, known: Collection[str] = (), max_rows: float = math.i
         # Under the names, all that is as wide as they are is meant as a row.
         above = kinds[kind_of[start - 1]]
         is_meant = above[0] == NUMBER or is_known(header.names, known)
-        if not (is_meant and len(above) >= shape.width and len(above.rstrip(EMPTY)) <= len(header.names) + 1):
+        if not (
+            is_meant
+            and len(above) >= shape.width
+            and len(above.rstrip(EMPTY)) <= len(header.names) + 1
+        ):
             break
         start -= 1
     if stop - start > max_rows:
@@ -198,7 +202,9 @@ def parse_table(text: str, known: Collection[str] = (), max_rows: float = math.i
 def named_lines(numbers: Sequence[int]) -> str:
     """Such as "lines 1 to 3, 7"."""
     runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) > 1) + 1)
-    names = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:_NAMED_RUNS]]
+    names = [
+        f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:_NAMED_RUNS]
+    ]
     more = f" and {sum(map(len, runs[_NAMED_RUNS:]))} more" * (len(runs) > _NAMED_RUNS)
     return f"line{'s' * (len(numbers) > 1)} {', '.join(names)}{more}"
 

@@ -29,7 +29,9 @@ def write_shape(path: Path, u: Any, cannon: nozzle.Cannon) -> None:
     write_csv(path, _COLUMNS, (dict(zip(_COLUMNS, row, strict=True)) for row in rows))
 
 
-def read_shape(path: Path, cannon: nozzle.Cannon, sheet: str | None = None) -> tuple[np.ndarray, str]:
+def read_shape(
+    path: Path, cannon: nozzle.Cannon, sheet: str | None = None
+) -> tuple[np.ndarray, str]:
     """The u of a wall given as points (x, radius), joined by straight lines, and what was read.
 
     A file from `write_shape` gives its u back exactly, unless its radii have been edited.

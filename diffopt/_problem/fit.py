@@ -26,11 +26,13 @@ class Fit(Result):
     residual: Array
     """At `x`, as one flat vector."""
     stderr: Any
-    """Shaped like x: 0 if fixed, inf if the data do not determine it, NaN if the fit failed."""
+    """Shaped like x: 0 if fixed or on a bound, inf if the data do not determine it, NaN if the
+    fit failed."""
     covariance: Array
     """Of the entries of x, in the order of `names`."""
     dof: Array
     """Degrees of freedom: the residuals, less the parameters that they determine."""
+    _is_held: Array | bool = False
 
     @property
     def names(self) -> list[str]:
@@ -67,12 +69,22 @@ class Fit(Result):
         advice = super()._advice(status)
         if self.residual.size == 1 < len(self.covariance):
             advice += " There is one residual; return them all, not their sum of squares."
-        if status is Status.CONVERGED and self.dof == 0:
-            return f"{advice} There are no more data than parameters, so no error can be estimated."
-        if status in (Status.CONVERGED, Status.PLATEAU) and (names := self.undetermined):
-            more = f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
-            return f"{advice} The data do not determine {', '.join(names[:_MAX_NAMED])}{more}."
-        return advice
+        names, remarks = _listed(self.undetermined), [advice, self._detour]
+        if status is Status.STALLED and names:
+            return (
+                f"the effects of {names} are so nearly alike that rounding hides the minimum. "
+                "Centre and scale what multiplies them, as by (t - mean) / range."
+            )
+        if status is Status.PLATEAU and names:
+            remarks.append(f"Here the residuals do not determine {names}.")
+        if status is Status.CONVERGED:
+            if held := _listed([self.names[entry] for entry in np.flatnonzero(self._is_held)]):
+                remarks.append(f"A bound holds {held}; the errors are those with that fixed.")
+            if names and self.dof == 0:
+                remarks.append("There are no more data than parameters, so no error is estimated.")
+            elif names:
+                remarks.append(f"The data do not determine {names}.")
+        return " ".join(filter(None, remarks))
 
     def _values(self) -> np.ndarray:
         return np.concatenate([np.ravel(a) for a in jax.tree.leaves(unknowns_in(self.x, "x")[0])])
@@ -92,9 +104,14 @@ class Fit(Result):
         return [summary, "", Table(["parameter", "value", "standard error"], rows)]
 
 
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
+    return ", ".join(names[:_MAX_NAMED]) + more
+
+
 jax.tree_util.register_dataclass(
     Fit,
-    [*FIELDS["data_fields"], "residual", "stderr", "covariance", "dof"],
+    [*FIELDS["data_fields"], "residual", "stderr", "covariance", "dof", "_is_held"],
     FIELDS["meta_fields"],
     FIELDS["drop_fields"],
 )

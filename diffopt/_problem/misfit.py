@@ -42,9 +42,20 @@ class Misfit(NamedTuple):
         value, slopes = jax.value_and_grad(self.of)(residuals)
         columns = jnp.vstack([jacobian.T, residuals])
         if self.loss is not None:  # iteratively reweighted least squares
-            roots = jnp.sqrt(jnp.abs(slopes / (2 * residuals)))
-            roots = jnp.where(residuals == 0, positive_or(jnp.nanmax(roots), 1), roots)
+            roots = _roots(slopes, residuals)
             columns = (columns * roots[None]).at[-1].set(slopes / (2 * positive_or(roots, 1)))
         return Point(
             x, value, jnp.where(jnp.isfinite(value), dot(slopes, jacobian), jnp.nan)
         ), columns
+
+    def beyond_squares(self, residuals: Array, centre: Array) -> Array:
+        """The loss, less the squares whose curvature `linearised` has at these `centre` values."""
+        if self.loss is None:
+            return 2 * jnp.sum(centre * residuals)
+        roots = _roots(jax.grad(self.of)(centre), centre)
+        return self.of(residuals) - jnp.sum((roots * (residuals - centre)) ** 2)
+
+
+def _roots(slopes: Array, residuals: Array) -> Array:
+    roots = jnp.sqrt(jnp.abs(slopes / (2 * residuals)))
+    return jnp.where(residuals == 0, positive_or(jnp.nanmax(roots), 1), roots)

@@ -61,6 +61,15 @@ def original_of(point: Point) -> Original:
     return point._original
 
 
+class Residuals(NamedTuple):
+    linearised: Callable[[Array], tuple[Point, Array]]
+    """See `Misfit.linearised`."""
+    curvature: Callable[[Array, Array], Array]
+    """At x, the part of the Hessian that those columns leave out, by differences over steps."""
+    may_fade: Callable[[], Any]
+    """For each unknown, whether it goes into an operation whose slope dies away."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
     """What `minimize` hands to a solver. Every function here takes the flat vector."""
@@ -73,8 +82,8 @@ class Problem:
     """Gives the vectors `(ineq, eq)`, either of which may be empty."""
     _box: tuple[Array, Array] | None = None
     """Bounds that are folded into `evaluate`. Within them it is the objective itself."""
-    _linearised: Callable[[Array], tuple[Point, Array]] | None = None
-    """For a fit; see `Misfit.linearised`."""
+    _residuals: Residuals | None = None
+    """For a fit."""
 
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds."""

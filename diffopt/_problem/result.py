@@ -175,6 +175,8 @@ class Result(Verdict):
     _proof: "Deferred | None" = None
     _doubt: str | None = None
     """Why the default has not certified it."""
+    _detour: str = ""
+    """How x was reached, if not by steps from x0."""
     _error: str = "an exception"
     _names: OptionNames = dataclasses.field(default_factory=OptionNames)
 
@@ -197,7 +199,8 @@ class Result(Verdict):
         If the solver did not make that test, the first use of this, of `gap`, `stationarity` or
         `multipliers` makes it where the kinks can be read, which is one more solve.
         """
-        return jnp.asarray(self._certified if self._optimality() is self._bundle else True)
+        is_proved = self._proof and not self._certified and self._proof.value()
+        return jnp.asarray(True if is_proved else self._certified)
 
     @property
     def gap(self) -> Array:
@@ -256,9 +259,9 @@ class Result(Verdict):
         """`certified` in words, as far as that is known without one more solve."""
         if np.ndim(self._certified):
             return f"{np.count_nonzero(self._certified)} of {np.size(self._certified)}"
-        if self._proof is not None and self._proof._seek is not None:
+        if not self._certified and self._proof is not None and self._proof._seek is not None:
             return "not tested; result.certified does that"
-        return "yes" if self._optimality() is not self._bundle or self._certified else "no"
+        return "yes" if self.certified else "no"
 
     def _shown(self) -> dict[str, Any]:
         violation = self.violation if is_traced(self) or np.any(self.violation) else None
@@ -270,6 +273,6 @@ class Result(Verdict):
 FIELDS = {
     "data_fields": "x fun aux violation nit nfev history _code _bundle _certified".split(),  # noqa: SIM905
     "meta_fields": ["solver"],
-    "drop_fields": ["checkpoint", "_proof", "_doubt", "_error", "_names"],
+    "drop_fields": ["checkpoint", "_proof", "_doubt", "_detour", "_error", "_names"],
 }
 jax.tree_util.register_dataclass(Result, **FIELDS)

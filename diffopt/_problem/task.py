@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from diffopt._base.inputs import as_scalar, explain_tracing_errors, warn
 from diffopt._base.layout import Layout, flatten
 from diffopt._base.unknowns import boxed, combined
 from diffopt._problem.misfit import Misfit
-from diffopt._problem.problem import Original, Point, Problem
+from diffopt._problem.problem import Original, Point, Problem, Residuals
+from diffopt._tracing.broadcasts import refuse_a_spread_column
 from diffopt._tracing.closure import Closure, closure
 from diffopt._tracing.derivatives import MODES, trace_derivative, trace_for_reverse_mode
 from diffopt._tracing.jaxprs import indices_out_of_range, may_saturate
 from diffopt._tracing.program import Program, Programs, programs_of, trace
+from diffopt._tracing.roles import roles_in
 
 Function = Callable[..., Any]
 
@@ -100,12 +102,19 @@ class Task:
             both, ineq = programs("constraints", x)
             return both[: ineq.size], both[ineq.size :]
 
+        residuals = None
+        if (function := self.functions.residuals) is not None:
+            residuals = Residuals(
+                functools.partial(programs, "linearised"),
+                functools.partial(programs, "curvature"),
+                lambda: roles_in(function, self.layout.size).may_fade,
+            )
         return Problem(
             evaluate=functools.partial(programs, "evaluate"),
             unravel=self.layout.unravel,
             bounds=self.bounds,
             constraints=constraints if self.constrained else None,
-            _linearised=functools.partial(programs, "linearised"),
+            _residuals=residuals,
         )
 
 
@@ -143,6 +152,7 @@ def _traced(statement: Statement, layout: Layout) -> Functions:
         functions = functions._replace(grad=traced(_gradient, grad=statement.grad))
     if isinstance(misfit := statement.fun, Misfit):
         residuals = traced(_residuals, fun=misfit)
+        refuse_a_spread_column(residuals)
         loss = misfit.loss and closure(
             Misfit.of, misfit._replace(residual=None), residuals.shapes()
         )
@@ -174,17 +184,35 @@ def _with_derivatives(functions: Functions, x: Any) -> dict[str, Program]:
     if functions.constraints is not None:
         programs["constraints"] = trace_for_reverse_mode(constraints, functions, x)
     if functions.residuals is not None:
-        modes = MODES if functions.residuals.shapes().size < x.size else MODES[::-1]
-        jacobian = trace_derivative(
-            modes, lambda given, x: (given.residuals(x), None), functions, x
-        )
-
-        def linearised(functions: Functions, x: Array) -> tuple[Point, Array]:
-            (values, _), matrix = jacobian(functions, x)
-            return Misfit(None, functions.loss).linearised(x, values, matrix)
-
-        programs |= {"jacobian": jacobian, "linearised": trace(linearised, functions, x)}
+        programs |= _for_a_fit(functions, x)
     return programs
+
+
+def _for_a_fit(functions: Any, x: Any) -> dict[str, Program]:
+    shape = functions.residuals.shapes()
+    modes = MODES if shape.size < x.size else MODES[::-1]
+    jacobian = trace_derivative(modes, lambda given, x: (given.residuals(x), None), functions, x)
+
+    def linearised(functions: Functions, x: Array) -> tuple[Point, Array]:
+        (values, _), matrix = jacobian(functions, x)
+        return Misfit(None, functions.loss).linearised(x, values, matrix)
+
+    def beyond_squares(given: Any, x: Array) -> tuple[Array, None]:
+        functions, centre = given
+        return Misfit(None, functions.loss).beyond_squares(functions.residuals(x), centre), None
+
+    def curvature(functions: Any, x: Array, steps: Array) -> Array:
+        given = functions, functions.residuals(x)
+        slopes = trace_derivative(MODES, beyond_squares, given, x)
+        places = jnp.vstack([x[None] + jnp.diag(steps), x])
+        found = lax.map(lambda place: slopes(given, place)[1], places)
+        return jnp.where(steps[:, None] == 0, 0, (found[:-1] - found[-1:]) / steps[:, None])
+
+    return {
+        "jacobian": jacobian,
+        "linearised": trace(linearised, functions, x),
+        "curvature": trace(curvature, functions, x, x),
+    }
 
 
 def _call(function: Any, name: str, layout: Layout, statement: Statement, x: Array) -> Any:

@@ -20,9 +20,11 @@ from diffopt._solve import relay
 from diffopt._solve.called_back import solve_on_host
 from diffopt._solve.choice import against_reading
 from diffopt._solve.derivative import REASONS, changes_of, irregularity_of, nan_if_refused, separate
+from diffopt._solve.fitting import solve_fit
 from diffopt._solve.plan import Plan
 from diffopt._solve.traced import solve_traced
 from diffopt._tracing.reading.matrices import MATRIX_KINKS
+from diffopt.solvers._gauss_newton import GaussNewton
 from diffopt.solvers._interior_point import InteriorPoint
 
 
@@ -34,7 +36,7 @@ def solve_differentiably(task: Task, x0: Any, plan: Plan) -> Result:
 
 def _solve(task: Task, x0: Any, plan: Plan) -> Result:
     if not (is_traced((task, x0)) or is_staging()):
-        return relay.solve(task, x0, plan)
+        return (solve_fit if isinstance(plan.solver, GaussNewton) else relay.solve)(task, x0, plan)
     if plan.deadline is not None or plan.resume is not None:
         raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
     if plan.each_step is not None:

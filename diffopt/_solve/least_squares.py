@@ -34,6 +34,7 @@ def least_squares(
     bounds: tuple[Any, Any] | None = None,
     loss: Callable[[Array], Array] | None = None,
     fixed: Any = None,
+    absolute_sigma: bool = False,
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
@@ -46,7 +47,7 @@ def least_squares(
 
     Like `minimize` it compiles once for each function, runs under `jax.jit` and `jax.vmap`, and
     can be differentiated with respect to the data. The standard errors are those of NIST and of
-    SciPy's `curve_fit`: the noise is estimated from the residuals.
+    SciPy's `curve_fit`. Outside `jit`, a start that leads nowhere is replaced by a scan.
 
     Args:
         residual: a pure JAX function that returns the model minus the data, as an array or a
@@ -57,6 +58,8 @@ def least_squares(
         loss: one of `diffopt.losses`, or any sum of one term for each entry of the residual.
         fixed: the parameters to hold at their start: a list of keys or indices, or True and
             False in the form of x0.
+        absolute_sigma: whether the residuals have been divided by their true standard deviations,
+            so that the errors follow from those and not from the scatter.
         max_steps: as in `minimize`.
         history: as in `minimize`.
         progress: as in `minimize`.
@@ -74,6 +77,8 @@ def least_squares(
     require_function("residual", residual, "(x, *args)")
     if loss is not None and not callable(loss):
         raise TypeError(f"loss must be a function such as diffopt.losses.l1, not {loss!r:.80}")
+    if absolute_sigma and loss is not None:
+        raise ValueError("With a loss the errors follow from the scatter; leave out absolute_sigma")
     if fixed is not None:
         bounds = _pinned(unknowns_in(x0, "x0")[0], fixed, bounds)
     options: dict[str, Any] = {"max_steps": max_steps, "history": history, "progress": progress}
@@ -84,16 +89,15 @@ def least_squares(
     misfit: Any = Misfit(residual, loss)
     prepared = prepare(misfit, x0, solver, sign=1, **options)
     result, task = prepared.result(), prepared.task
-    x, start = (
-        task.layout.ravel(tree) for tree in (unknowns_in(result.x, "x")[0], prepared.unknowns)
-    )
-    residuals, covariance, dof = uncertainty(task, x, start, result.success)
+    x = task.layout.ravel(unknowns_in(result.x, "x")[0])
+    residuals, covariance, dof, is_held = uncertainty(task, x, result.success, bool(absolute_sigma))
     return Fit(
         **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)},
         residual=residuals,
         stderr=task.layout.unravel(jnp.sqrt(jnp.diagonal(covariance))),
         covariance=covariance,
         dof=dof,
+        _is_held=is_held,
     )
 
 

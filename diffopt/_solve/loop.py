@@ -149,6 +149,7 @@ def _advance(task: Task, setup: _Setup, init: _Init, steps: _Steps, run: Run, un
     def until_a_review(run: Run) -> Run:
         run = until_a_stop(run)
         has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
+        has_stopped &= run.certified is None or ~run.certified
         return when(has_stopped & run.best.feasible, lambda run: _reviewed(task, init, run), run)
 
     if _looks_back(task, setup):
@@ -234,8 +235,6 @@ def _reviewed(task: Task, init: _Init, run: Run) -> Run:
         status=first_status((found.is_on_a_tail, Status.PLATEAU), otherwise=run.status),
     )
     run = when(found.is_lower, restart, run)
-    if run.certified is not None:
-        run = run._replace(certified=run.certified & (run.status == Status.CONVERGED.value))
     if run.history is not None:
         counts = run.history.nfev
         nfev = lax.dynamic_update_index_in_dim(counts, run.nfev, run.nit % len(counts), 0)

@@ -37,7 +37,7 @@ def solve(task: Task, x0: Any, plan: Plan) -> Result:
         return _by_newton(_interior(task, x0, plan), task, x0, plan, plan.max_steps)[0]
     if not plan.may_choose:
         result = compiled(task, x0, plan)
-        return result if plan.solver._certifies else with_deferred_proof(task, result)
+        return with_deferred_proof(task, result)
     opening: Interior | str
     if plan.resume is None and plan.max_steps and has_matrix_kinks(task, x0):
         if isinstance(found := solve_semidefinite(task, x0, plan), Result):
@@ -107,7 +107,7 @@ def _by_newton(
     outcome = interior.outcome(task.has_aux)
     result = interior.result(task, plan, outcome, cut_short)
     return (
-        (_ended(result, Status.PLATEAU), True) if is_on_a_tail else (result, outcome.is_settled[0])
+        (ended(result, Status.PLATEAU), True) if is_on_a_tail else (result, outcome.is_settled[0])
     )
 
 
@@ -131,22 +131,22 @@ def _closed(task: Task, x0: Any, plan: Plan, result: Result, may_go_on: bool = T
     nfev = jax.device_put(np.asarray(result.nfev) + np.asarray(opinion.result.nfev))
     result = dataclasses.replace(result, nfev=nfev, _doubt=opinion.objection or _UNCONFIRMED)
     if opinion.result.success and opinion.is_no_higher:
-        return _continued(result, opinion.result)
+        return continued(result, opinion.result)
     if not opinion.is_clearly_lower:
-        return _ended(result, Status.STALLED) if opinion.objection else result
-    result = _ended(_continued(result, opinion.result), Status.STALLED)
+        return ended(result, Status.STALLED) if opinion.objection else result
+    result = ended(continued(result, opinion.result), Status.STALLED)
     if may_go_on:
         plan = dataclasses.replace(plan, resume=None)
         return _closed(task, x0, plan, compiled(task, x0, plan, result), may_go_on=False)
     return result
 
 
-def _ended(result: Result, status: Status) -> Result:
+def ended(result: Result, status: Status) -> Result:
     code, no = jax.device_put([np.full_like(result._code, status), np.False_])
     return dataclasses.replace(result, _code=code, _certified=no)
 
 
-def _continued(result: Result, found: Result) -> Result:
+def continued(result: Result, found: Result) -> Result:
     """What another run found, as the outcome of the last step."""
 
     def with_last(column: Any, entry: Any) -> Any:

@@ -16,28 +16,33 @@ _MEDIAN_TO_SIGMA = 1.4826
 
 
 @taped
-def uncertainty(task: Task, x: Array, start: Array, success: Array) -> tuple[Array, Array, Array]:
-    """The residuals, the covariance s^2 (J'J)^-1, and the degrees of freedom."""
+def uncertainty(
+    task: Task, x: Array, success: Array, is_absolute: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The residuals, the covariance s^2 (J'J)^-1 of the free parameters, the degrees of freedom,
+    and which parameters are held by a bound."""
     (residuals, _), jacobian = task.programs("jacobian", x)
-    eps = epsilon(x)
-    is_free = jnp.ones(x.size, bool) if task.bounds is None else task.bounds[0] < task.bounds[1]
+    eps, (lower, upper) = epsilon(x), task.bounds or (-jnp.inf, jnp.inf)
+    is_free = (lower < x) & (x < upper) | ~jnp.isfinite(x)
     columns = compressed(jnp.where(is_free[:, None], jacobian.T, 0))
     factors = eliminated(columns, eps**FEASIBLE)
     dof = residuals.size - jnp.sum(factors.lengths > 0)
     variance = _scatter(task.functions.loss, residuals) / jnp.maximum(dof, 1).astype(x.dtype)
+    variance = jnp.ones_like(variance) if is_absolute else variance
     covariance = variance * dot(factors.inverse().T, factors.inverse())
 
     # The weights of a dependent column are a change of x that leaves the residuals as they are.
     slopes = positive_or(jnp.linalg.norm(columns, axis=1), 1)
     takes_part = jnp.abs(factors.weights) * slopes[None] > eps**COARSE * slopes[:, None]
     is_open = jnp.any(takes_part & (factors.lengths == 0)[:, None], axis=0)
-    sizes = jnp.maximum(jnp.abs(x), positive_or(jnp.abs(start), 1))
-    is_open |= (dof == 0) | (eps**HALF * jnp.sqrt(jnp.diagonal(covariance)) > sizes)
+    has_faded = eps**HALF * jnp.sqrt(jnp.diagonal(covariance)) > jnp.abs(x)
+    is_open |= (has_faded & ~success) | ((dof == 0) & (not is_absolute))
     is_open &= is_free & jnp.all(jnp.isfinite(columns))
 
     covariance = jnp.where(success & ~is_open[:, None] & ~is_open[None], covariance, jnp.nan)
     covariance = jnp.where(jnp.diag(is_open), jnp.inf, covariance)
-    return residuals, jnp.where(is_free[:, None] & is_free[None], covariance, 0), dof
+    covariance = jnp.where(is_free[:, None] & is_free[None], covariance, 0)
+    return residuals, covariance, dof, ~is_free & (lower < upper)
 
 
 def _scatter(loss: Callable[[Array], Array] | None, residuals: Array) -> Array:

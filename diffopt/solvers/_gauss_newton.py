@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._base.control import select
+from diffopt._base.control import select, when
 from diffopt._base.elimination import compressed, eliminated
 from diffopt._base.linalg import dot, epsilon, largest, length, positive_or
 from diffopt._base.tolerances import COARSE, FEASIBLE, HALF, ROUNDING
 from diffopt._problem.problem import Point, Problem
 from diffopt._problem.status import Status, first_status
+from diffopt.solvers._parts.curvature import Curvature, curvature_at
 from diffopt.solvers._parts.solver import Report, Solver
 
 _POOR, _GOOD = 0.25, 0.75
@@ -61,7 +62,8 @@ class GaussNewton(Solver):
     """Levenberg and Marquardt's method, with the damping that fits a radius (More, 1978).
 
     The region is round in units of each unknown's own size, so that the first steps stay in
-    proportion. It converges when the residual is at right angles to the Jacobian's free columns.
+    proportion. It converges when the residual is at right angles to the Jacobian's free columns,
+    and the value does not fall along the direction of least curvature.
     """
 
     handles_bounds: ClassVar[bool] = True
@@ -118,34 +120,66 @@ class GaussNewton(Solver):
             largest(pulls * jnp.minimum(units, reach))
             <= eps**COARSE * misfit**2 + noise / eps**COARSE
         )
-        ends = is_solved | (is_stuck & is_level)
-        # It also turns singular at the far end of a valley that falls on to infinity.
-        is_singular = (aim.offset > eps**COARSE * misfit + 4 * rounding) | (aim.rank < state.rank)
-        has_run_off = jnp.any((sizes > 0) & (eps**COARSE * jnp.abs(old.x) > sizes))
-        is_flat = jnp.all(slopes == 0) & (old.fun > 0)
+        ends = (is_solved | (is_stuck & is_level)) & ~is_first
+        model, no = select(moves, trial, state.model), jnp.asarray(False)
+        sides, is_exact = _sides(problem, model.point.x), misfit <= 4 * rounding
+        is_held = (sides[0] & sides[1]) | (_pushes_out(sides, -old.grad) & (old.grad != 0))
+        curvature = when(
+            ends & ~is_exact,
+            lambda _: curvature_at(problem, *model, is_held, units, noise),
+            Curvature(model.point, no, is_exact, jnp.zeros_like(is_held), jnp.asarray(0, int)),
+        )
         status = first_status(
-            (is_first, Status.RUNNING),
-            (is_flat | (ends & is_singular & has_run_off), Status.PLATEAU),
-            (ends, Status.CONVERGED),
+            (is_first | curvature.is_lower, Status.RUNNING),
+            (jnp.all(slopes == 0) & (old.fun > 0), Status.PLATEAU),
+            (ends, _verdict(problem, state._replace(sizes=sizes), aim, curvature, is_held)),
             (is_stuck & ~trial.point.finite, Status.NON_FINITE),
             (is_stuck, Status.STALLED),
         )
         state = _State(
-            select(moves, trial, state.model),
+            _Model(curvature.lowest, jnp.where(curvature.is_lower, 0, model.columns)),
             sizes,
-            radius,
+            jnp.where(curvature.is_lower, 0, radius),
             has_shrunk=is_poor | (state.has_shrunk & is_hidden),
             offset=jnp.where(is_first, jnp.inf, aim.offset),
             rank=jnp.maximum(state.rank, aim.rank),
         )
-        point, certified = state.model.point, is_solved & (status == Status.CONVERGED.value)
+        point, evaluations = state.model.point, evaluations + curvature.evaluations
+        certified = curvature.is_strict & (status == Status.CONVERGED.value)
         diagnostics = {"radius": radius, "step_length": length(point.x - old.x)}
         return state, Report(point, status, evaluations, diagnostics, _certified=certified)
 
 
+def _verdict(
+    problem: Problem, state: _State, aim: _Step, curvature: Curvature, is_held: Array
+) -> Array:
+    """On a point that no step and no look has improved."""
+    assert problem._residuals is not None
+    x, columns, eps = state.model.point.x, state.model.columns, epsilon(state.radius)
+    misfit, terms = length(columns[-1]), dot(jnp.linalg.norm(columns[:-1], axis=1), jnp.abs(x))
+    rounding, total = 4 * eps * (misfit + terms), misfit + length(dot(x, columns[:-1]))
+    is_singular = aim.offset > eps**COARSE * misfit + rounding
+
+    # The Jacobian also turns singular at the far end of a valley that falls on to infinity.
+    has_run_off = jnp.any((state.sizes > 0) & (eps**COARSE * jnp.abs(x) > state.sizes))
+    has_run_off |= eps**COARSE * terms > misfit
+    in_a_valley = has_run_off & (is_singular | (aim.rank < state.rank)) & (misfit > rounding)
+    # An amplitude that a bound holds at 0 leaves its rate without effect, at a true minimum.
+    has_faded = jnp.any(curvature.is_idle & problem._residuals.may_fade())
+    has_faded &= ~jnp.any(is_held & (x == 0))
+    # Terms that are far larger than their sum, as with powers of a year, round the rest away.
+    cancels = (eps**COARSE * terms > total) & (total > rounding) & (misfit > eps**COARSE * total)
+    is_blurred = cancels & ((rounding > eps**COARSE * total) | (aim.rank < x.size))
+    return first_status(
+        (in_a_valley | has_faded, Status.PLATEAU),
+        (is_blurred | (is_singular & ~curvature.is_strict), Status.STALLED),
+        otherwise=Status.CONVERGED,
+    )
+
+
 def _linearised(problem: Problem, x: Array) -> _Model:
-    assert problem._linearised is not None
-    point, columns = problem._linearised(x)
+    assert problem._residuals is not None
+    point, columns = problem._residuals.linearised(x)
     return _Model(point, compressed(columns))
 
 

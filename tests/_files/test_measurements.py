@@ -37,7 +37,12 @@ def read(tmp_path):
         ("x-axis,1,2\nsecond,Volt,Volt\n0E-03,1,9\n1,3,9\n2,5,9", "x-axis", "1", "y from 1 Volt"),
         ("x-axis,1,2\nsecond,Volt,Volt\n0E-03,1,9\n1,3,9\n2,5,9", "1", "2", "y from 1 Volt"),
         ("time,450,600\n0,9,1\n1,9,3\n2,9,5", "time", "600", "y from 600"),
-        (f"TITLE,a\nXYDATA\n{ROWS}\n[Comments]\nAccumulation,2", None, None, "lines 1 to 2, 7 to 8"),
+        (
+            f"TITLE,a\nXYDATA\n{ROWS}\n[Comments]\nAccumulation,2",
+            None,
+            None,
+            "lines 1 to 2, 7 to 8",
+        ),
         ("Gain,5\nRange,400,700\n" * 4 + ROWS + "Width,2\n" * 9, None, None, "lines 9 to 11"),
         ("3\n" + ROWS, None, None, "Skipped line 1"),
         ("time,signal\n3\n" + ROWS, "time", "signal", "Skipped line 2"),
@@ -45,7 +50,12 @@ def read(tmp_path):
         ("Scan 4\0\0\0\0\0\0\0\0\n" + ROWS + "\x1a", None, None, "Skipped line 1"),
         ("time\tsignal\tlamp\n0 1\t7\n1\t3 7\n2 \t 5\t7", "time", "signal", "Read 3 rows"),
         ("10,20\nsettings\nend\n" + ROWS, None, None, "Skipped lines 1 to 3"),
-        ("time,signal\nfirst,0,1\nsecond,1,3\nthird,2,5", "time", "signal", "no name for the first"),
+        (
+            "time,signal\nfirst,0,1\nsecond,1,3\nthird,2,5",
+            "time",
+            "signal",
+            "no name for the first",
+        ),
     ],
 )
 def test_the_rows_are_found_and_the_rest_is_named(read, text, t, y, said):
@@ -87,7 +97,12 @@ def test_dates_count_from_the_first(read, dates, expected):
 @pytest.mark.parametrize(
     ("text", "t", "y", "cause"),
     [
-        ("date,year,level\n2001-01,2001,10,0.1\n2001-02,2001,11,0.1", "year", "level", "each column"),
+        (
+            "date,year,level\n2001-01,2001,10,0.1\n2001-02,2001,11,0.1",
+            "year",
+            "level",
+            "each column",
+        ),
         ("when,y\n01/02/2024,1\n01/03/2024,2", None, None, "line 2: .* day or with the month"),
         ("when,y\n2024-02-28,1\n2024-02-30,2", None, None, "line 3: .* no date"),
         ("when,y\n23:59,1\n00:01,2", None, None, "line 3: the clock goes back"),

@@ -12,7 +12,7 @@ FAIR_WORK = 20_000
 compiling a solver does."""
 _NONLINEAR_WORK = 40
 """Any other is also computed anew in each step."""
-_LINEAR = frozenset(
+LINEAR = frozenset(
     [
         "add",
         "add_any",
@@ -25,7 +25,7 @@ _LINEAR = frozenset(
         *moves.MOVES,
     ]
 )
-_BILINEAR = "conv_general_dilated", "dot_general", "mul"
+BILINEAR = "conv_general_dilated", "dot_general", "mul"
 _HIDING = "argm", "eig", "scatter-m", "SearchSorted", "shard_map", "svd", "while"
 
 
@@ -60,8 +60,8 @@ def survey(program: Any, varying: list[bool]) -> Survey:
                 results = found.varying if name in CALLS else results
         else:
             is_linear = (
-                name in _LINEAR
-                or (name in _BILINEAR and not all(given))
+                name in LINEAR
+                or (name in BILINEAR and not all(given))
                 or (name == "div" and not given[1])
             )
             operations, work = operations + 1, work + (1 if is_linear else _NONLINEAR_WORK)

@@ -18,7 +18,16 @@ from diffopt.solvers import RAlgorithm
 _SOLVERS = {None: None, "r-algorithm": RAlgorithm(), "classic": RAlgorithm.classic()}
 _FOR_ENDS = ("start", "end", "control", "max_length", "all", "solver")
 _FOR_APPROXIMATION = ("least_squares", "map")
-_FOR_POINTS = (*_FOR_APPROXIMATION, "angles", "through", "closed", "columns", "sheet", "within", "corners")
+_FOR_POINTS = (
+    *_FOR_APPROXIMATION,
+    "angles",
+    "through",
+    "closed",
+    "columns",
+    "sheet",
+    "within",
+    "corners",
+)
 _MAX_PIECES = 2000
 
 
