@@ -1,6 +1,7 @@
 """The one loop that drives every solver, as three compiled stages: begin, advance, finish."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from diffopt._problem.status import Status, first_status
 from diffopt._problem.task import Task
 from diffopt._solve.history import Room, blank_history, with_row
 from diffopt._solve.plan import horizon_of
-from diffopt._solve.plateau import origin_of, review
+from diffopt._solve.plateau import Review, origin_of, review
 from diffopt._tracing.program import Program, Programs, programs_of, trace
 from diffopt.solvers._parts.solver import Report, Solver
 
@@ -149,8 +150,7 @@ def _advance(task: Task, setup: _Setup, init: _Init, steps: _Steps, run: Run, un
     def until_a_review(run: Run) -> Run:
         run = until_a_stop(run)
         has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
-        has_stopped &= run.certified is None or ~run.certified
-        return when(has_stopped & run.best.feasible, lambda run: _reviewed(task, init, run), run)
+        return when(has_stopped & run.best.feasible, functools.partial(_reviewed, task, setup.solver, init), run)
 
     if _looks_back(task, setup):
         return lax.while_loop(goes_on, until_a_review, run)
@@ -192,7 +192,7 @@ def _in_phases(solver: Solver, problem: Problem, goes_on: Callable[[Run], Array]
 
 def _after_step(problem: Problem, run: Run, state: Any, report: Report) -> Run:
     x, original = problem.project(report.point.x), original_of(report.point)
-    improves = is_no_worse(original, run.best) | report._certified | report._supersedes
+    improves = is_no_worse(original, run.best) | report._supersedes
     runs_off = (original.fun == -jnp.inf) | (jnp.max(jnp.abs(x)) > run.horizon)
     unbounded = improves & original.feasible & runs_off & (original.fun < run.best.fun)
     run = run._replace(
@@ -204,7 +204,6 @@ def _after_step(problem: Problem, run: Run, state: Any, report: Report) -> Run:
         nit=run.nit + 1,
         nfev=run.nfev + jnp.asarray(report.evaluations, int),
         status=first_status((unbounded, Status.UNBOUNDED), otherwise=report.status),
-        certified=None if run.certified is None else jnp.asarray(report._certified),
     )
     return _with_row(run, dataclasses.replace(report.point, x=x), report.diagnostics)
 
@@ -213,10 +212,24 @@ def _looks_back(task: Task, setup: _Setup) -> bool:
     return setup.solver._looks_back and task.may_level_off
 
 
-def _reviewed(task: Task, init: _Init, run: Run) -> Run:
-    """If the solver has stopped on a plateau, a fresh start from a lower point, or no success."""
+def _reviewed(task: Task, solver: Solver, init: _Init, run: Run) -> Run:
+    """If the solver has stopped on a plateau or a saddle, a fresh start from a lower point, or no
+    success."""
     problem, best = task.problem(), Point(run.best_x, run.best.fun, run.best_grad)
-    found = review(problem, best, run.origin, run.best.violation)
+
+    def led_back(so_far: Review) -> Review:
+        found = review(problem, best, run.origin, run.best.violation)
+        return found._replace(evaluations=found.evaluations + so_far.evaluations)
+
+    found = Review(best, no := jnp.asarray(False), no, jnp.asarray(0, int))
+    if solver._certifies:
+        seen, has_converged = solver._examined(problem, run.state), run.status == Status.CONVERGED.value
+        found = Review(seen.lowest, has_converged & seen.is_lower, no, seen.evaluations)
+        certified = has_converged & seen.certified
+        run = run._replace(status=jnp.where(has_converged, seen.status, run.status), certified=certified)
+        found = when(~certified & ~found.is_lower, led_back, found)
+    else:
+        found = led_back(found)
 
     def restart(run: Run) -> Run:
         point = found.lowest

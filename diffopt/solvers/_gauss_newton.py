@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt._base.control import select, when
+from diffopt._base.control import select
 from diffopt._base.elimination import compressed, eliminated
 from diffopt._base.linalg import dot, epsilon, largest, length, positive_or
 from diffopt._base.tolerances import COARSE, FEASIBLE, HALF, ROUNDING
 from diffopt._problem.problem import Point, Problem
 from diffopt._problem.status import Status, first_status
-from diffopt.solvers._parts.curvature import Curvature, curvature_at
-from diffopt.solvers._parts.solver import Report, Solver
+from diffopt.solvers._parts.curvature import curvature_at
+from diffopt.solvers._parts.solver import Examination, Report, Solver
 
 _POOR, _GOOD = 0.25, 0.75
 """Shares of the predicted reduction."""
@@ -44,6 +44,20 @@ class _State(NamedTuple):
     """That of the step before."""
     rank: Array
     """The highest that the Jacobian has had."""
+
+
+class _Measures(NamedTuple):
+    slopes: Array
+    """The lengths of the Jacobian's columns."""
+    misfit: Array
+    """That of the residual."""
+    rounding: Array
+    """Of the residual."""
+    noise: Array
+    """The rounding of the value."""
+    reach: Array
+    sizes: Array
+    units: Array
 
 
 class _Step(NamedTuple):
@@ -88,16 +102,8 @@ class GaussNewton(Solver):
         )
 
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        (old, columns), eps, is_first = state.model, epsilon(state.radius), state.radius == 0
-        slopes, misfit = jnp.linalg.norm(columns[:-1], axis=1), length(columns[-1])
-        rounding = eps * (misfit + dot(slopes, jnp.abs(old.x)))
-        noise = 4 * (misfit * rounding + eps * jnp.abs(old.fun))
-        # An unknown that is as good as 0 shows no size; its slope shows how far it may have to go.
-        reach = positive_or(misfit / slopes, 1)
-        sizes = jnp.where(state.sizes < eps**HALF * jnp.minimum(reach, 1), 0, state.sizes)
-        sizes = jnp.where(slopes > 0, sizes, state.sizes)
-        units = jnp.maximum(jnp.where(sizes > 0, sizes, 2 * reach), jnp.abs(old.x))
-
+        old, eps, is_first = state.model.point, epsilon(state.radius), state.radius == 0
+        _, misfit, rounding, noise, reach, sizes, units = _measures(state)
         trial, aim, evaluations = _tried(problem, state, units, noise)
         gain = _gain(old, trial.point)
         # Where rounding hides the gain, the offset still shows whether the steps get anywhere.
@@ -120,61 +126,70 @@ class GaussNewton(Solver):
             largest(pulls * jnp.minimum(units, reach))
             <= eps**COARSE * misfit**2 + noise / eps**COARSE
         )
-        ends = (is_solved | (is_stuck & is_level)) & ~is_first
-        model, no = select(moves, trial, state.model), jnp.asarray(False)
-        sides, is_exact = _sides(problem, model.point.x), misfit <= 4 * rounding
-        is_held = (sides[0] & sides[1]) | (_pushes_out(sides, -old.grad) & (old.grad != 0))
-        curvature = when(
-            ends & ~is_exact,
-            lambda _: curvature_at(problem, *model, is_held, units, noise),
-            Curvature(model.point, no, is_exact, jnp.zeros_like(is_held), jnp.asarray(0, int)),
-        )
         status = first_status(
-            (is_first | curvature.is_lower, Status.RUNNING),
-            (jnp.all(slopes == 0) & (old.fun > 0), Status.PLATEAU),
-            (ends, _verdict(problem, state._replace(sizes=sizes), aim, curvature, is_held)),
+            (is_first, Status.RUNNING),
+            (is_solved | (is_stuck & is_level), Status.CONVERGED),
             (is_stuck & ~trial.point.finite, Status.NON_FINITE),
             (is_stuck, Status.STALLED),
         )
         state = _State(
-            _Model(curvature.lowest, jnp.where(curvature.is_lower, 0, model.columns)),
+            select(moves, trial, state.model),
             sizes,
-            jnp.where(curvature.is_lower, 0, radius),
+            radius,
             has_shrunk=is_poor | (state.has_shrunk & is_hidden),
             offset=jnp.where(is_first, jnp.inf, aim.offset),
             rank=jnp.maximum(state.rank, aim.rank),
         )
-        point, evaluations = state.model.point, evaluations + curvature.evaluations
-        certified = curvature.is_strict & (status == Status.CONVERGED.value)
+        point, ends = state.model.point, status == Status.CONVERGED.value
         diagnostics = {"radius": radius, "step_length": length(point.x - old.x)}
-        return state, Report(point, status, evaluations, diagnostics, _certified=certified)
+        return state, Report(point, status, evaluations, diagnostics, _supersedes=ends)
+
+    def _examined(self, problem: Problem, state: _State) -> Examination:
+        assert problem._residuals is not None
+        (point, columns), eps = state.model, epsilon(state.radius)
+        slopes, misfit, rounding, noise, _, sizes, units = _measures(state)
+        x, sides, is_exact = point.x, _sides(problem, point.x), misfit <= 4 * rounding
+        is_held = (sides[0] & sides[1]) | (_pushes_out(sides, -point.grad) & (point.grad != 0))
+        curvature = curvature_at(problem, point, columns, is_held, units, noise, ~is_exact)
+        is_singular = state.offset > eps**COARSE * misfit + 4 * rounding
+        own = eliminated(columns[:-1], eps**ROUNDING).lengths > 0
+        rank, terms = jnp.sum(own | (is_held & (slopes > 0))), dot(slopes, jnp.abs(x))
+
+        # The Jacobian also turns singular at the far end of a valley that falls on to infinity.
+        has_run_off = jnp.any((sizes > 0) & (eps**COARSE * jnp.abs(x) > sizes))
+        has_run_off |= eps**COARSE * terms > misfit
+        in_a_valley = has_run_off & (is_singular | (rank < state.rank))
+        # An amplitude that a bound holds at 0 leaves its rate without effect, at a true minimum.
+        has_faded = jnp.any(curvature.is_idle & problem._residuals.may_fade())
+        has_faded = (has_faded & ~jnp.any(is_held & (x == 0))) | jnp.all(slopes == 0)
+        # Terms that are far larger than their sum, as with powers of a year, round the rest away.
+        total = misfit + length(dot(x, columns[:-1]))
+        cancels = (eps**COARSE * terms > total) & (total > 4 * rounding)
+        is_blurred = (rounding > eps**COARSE * total) | (rank < x.size)
+        status = first_status(
+            (is_blurred & cancels & (misfit > eps**COARSE * total), Status.STALLED),
+            (is_exact, Status.CONVERGED),
+            (in_a_valley | has_faded, Status.PLATEAU),
+            (is_singular & ~curvature.is_strict, Status.STALLED),
+            otherwise=Status.CONVERGED,
+        )
+        certified = (curvature.is_strict | is_exact) & (status == Status.CONVERGED.value)
+        return Examination(
+            status, certified, curvature.lowest, curvature.is_lower, curvature.evaluations
+        )
 
 
-def _verdict(
-    problem: Problem, state: _State, aim: _Step, curvature: Curvature, is_held: Array
-) -> Array:
-    """On a point that no step and no look has improved."""
-    assert problem._residuals is not None
-    x, columns, eps = state.model.point.x, state.model.columns, epsilon(state.radius)
-    misfit, terms = length(columns[-1]), dot(jnp.linalg.norm(columns[:-1], axis=1), jnp.abs(x))
-    rounding, total = 4 * eps * (misfit + terms), misfit + length(dot(x, columns[:-1]))
-    is_singular = aim.offset > eps**COARSE * misfit + rounding
-
-    # The Jacobian also turns singular at the far end of a valley that falls on to infinity.
-    has_run_off = jnp.any((state.sizes > 0) & (eps**COARSE * jnp.abs(x) > state.sizes))
-    has_run_off |= eps**COARSE * terms > misfit
-    in_a_valley = has_run_off & (is_singular | (aim.rank < state.rank)) & (misfit > rounding)
-    # An amplitude that a bound holds at 0 leaves its rate without effect, at a true minimum.
-    has_faded = jnp.any(curvature.is_idle & problem._residuals.may_fade())
-    has_faded &= ~jnp.any(is_held & (x == 0))
-    # Terms that are far larger than their sum, as with powers of a year, round the rest away.
-    cancels = (eps**COARSE * terms > total) & (total > rounding) & (misfit > eps**COARSE * total)
-    is_blurred = cancels & ((rounding > eps**COARSE * total) | (aim.rank < x.size))
-    return first_status(
-        (in_a_valley | has_faded, Status.PLATEAU),
-        (is_blurred | (is_singular & ~curvature.is_strict), Status.STALLED),
-        otherwise=Status.CONVERGED,
-    )
+def _measures(state: _State) -> _Measures:
+    (point, columns), eps = state.model, epsilon(state.radius)
+    slopes, misfit = jnp.linalg.norm(columns[:-1], axis=1), length(columns[-1])
+    rounding = eps * (misfit + dot(slopes, jnp.abs(point.x)))
+    noise = 4 * (misfit * rounding + eps * jnp.abs(point.fun))
+    # An unknown that is as good as 0 shows no size; its slope shows how far it may have to go.
+    reach = positive_or(misfit / slopes, 1)
+    sizes = jnp.where(state.sizes < eps**HALF * jnp.minimum(reach, 1), 0, state.sizes)
+    sizes = jnp.where(slopes > 0, sizes, state.sizes)
+    units = jnp.maximum(jnp.where(sizes > 0, sizes, 2 * reach), jnp.abs(point.x))
+    return _Measures(slopes, misfit, rounding, noise, reach, sizes, units)
 
 
 def _linearised(problem: Problem, x: Array) -> _Model:

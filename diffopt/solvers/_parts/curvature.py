@@ -29,9 +29,9 @@ class Curvature(NamedTuple):
 
 
 def curvature_at(
-    problem: Problem, point: Point, columns: Array, is_held: Array, units: Array, noise: Array
+    problem: Problem, point: Point, columns: Array, is_held: Array, units: Array, noise: Array, is_wanted: Array
 ) -> Curvature:
-    """`columns` are the Jacobian's, and last the residual.
+    """`columns` are the Jacobian's, and last the residual. Unless it `is_wanted`, no look is taken.
 
     The Hessian is taken in a basis in which those are orthogonal, so that it keeps its digits
     however nearly they depend on each other.
@@ -53,30 +53,28 @@ def curvature_at(
     scales = lax.rsqrt(positive_or(squares_or_like + jnp.abs(jnp.diagonal(rest)), 1))
     hessian = (rest + jnp.diag(jnp.where(is_free, squares, 1))) * jnp.outer(scales, scales)
 
-    def look_along_the_softest(found: Curvature) -> Curvature:
-        # An unknown at 0 with no slope has no unit but that which its curvature shows.
-        has_no_slope = is_free & (squares == 0)
-        bending = largest(jnp.where(has_no_slope[:, None] & has_no_slope[None], hessian, 0))
-        balance = jnp.where(has_no_slope, lax.rsqrt(positive_or(bending, 1)), 1)
-        balanced = hessian * jnp.outer(balance, balance)
-        softest = _least_eigenvector(balanced)
+    def look(found: Curvature) -> Curvature:
         way = misfit * dot(softest * balance * scales, basis)
         way /= jnp.maximum(largest(jnp.where(point.x == 0, 0, way / units)), 1)
         lowest = _lowest_along(problem, point, way)
         is_lower = lowest.fun < point.fun - noise / eps**COARSE
-        is_positive = dot(softest, dot(balanced, softest)) > eps**COARSE
         evaluations = found.evaluations + _LOOKS.size
-        return Curvature(
-            select(is_lower, lowest, point), is_lower, is_positive, is_idle, evaluations
-        )
+        return found._replace(lowest=lowest, is_lower=is_lower, evaluations=evaluations)
 
-    # By Gershgorin's circles, which are enough for most fits.
-    is_plain = jnp.all(2 * jnp.diagonal(hessian) - jnp.sum(jnp.abs(hessian), 1) > eps**COARSE)
-    found = Curvature(point, jnp.asarray(False), is_plain, is_idle, jnp.sum(is_free, dtype=int) + 1)
-    found = when(~is_plain, look_along_the_softest, found)
+    # An unknown at 0 with no slope has no unit but that which its curvature shows.
+    has_no_slope = is_free & (squares == 0)
+    bending = largest(jnp.where(has_no_slope[:, None] & has_no_slope[None], hessian, 0))
+    balance = jnp.where(has_no_slope, lax.rsqrt(positive_or(bending, 1)), 1)
+    balanced, diagonal = hessian * jnp.outer(balance, balance), jnp.diagonal(hessian)
+    # Gershgorin's circles are enough for most fits.
+    is_plain = jnp.all(2 * diagonal - jnp.sum(jnp.abs(hessian), 1) > eps**COARSE)
+    softest = when(is_wanted & ~is_plain, lambda _: _least_eigenvector(balanced), 0 * diagonal)
+    is_positive = is_plain | (dot(softest, dot(balanced, softest)) > eps**COARSE)
     slopes = scales * dot(basis, 2 * dot(columns[:-1], columns[-1]))
-    is_strict = jnp.all(jnp.diagonal(hessian) > eps**COARSE) & (dot(slopes, slopes) <= 16 * noise)
-    return found._replace(is_strict=found.is_strict & is_strict & ~jnp.any(is_idle))
+    is_strict = is_positive & jnp.all((diagonal > eps**COARSE) & ~is_idle)
+    is_strict &= dot(slopes, slopes) <= 16 * noise
+    found = Curvature(point, jnp.asarray(False), is_strict, is_idle, jnp.asarray(units.size + 1, int))
+    return when(is_wanted & ~is_strict, look, found)
 
 
 def _steps(problem: Problem, x: Array, units: Array, reach: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,10 +23,20 @@ class Report:
     """Scalars for `result.history.diagnostics`."""
     latest: Point | None = None
     """Where the step ended, if not at `point`. Its gradient counts for `result.stationarity`."""
-    _certified: Array | bool = False
-    """Whether `point` passed the test of optimality, and no point seen is lower beyond rounding."""
     _supersedes: Array | bool = False
-    """Whether `point` takes the place of the best one, which has proved not to be feasible."""
+    """Whether `point` takes the place of the best one, which has proved not to be feasible or is
+    lower only by rounding."""
+
+
+class Examination(NamedTuple):
+    """Of the point at which a solver has converged."""
+
+    status: Array
+    certified: Array
+    lowest: Point
+    is_lower: Array
+    """Whether the solver should begin again from `lowest`."""
+    evaluations: Array
 
 
 class Solver(abc.ABC):
@@ -73,6 +83,10 @@ class Solver(abc.ABC):
         together.
         """
         return *self.step(problem, state), jnp.asarray(False)
+
+    def _examined(self, problem: Problem, state: Any) -> Examination:
+        """For a solver that `_certifies`. A batch does this once, when all its members stand."""
+        raise NotImplementedError
 
     def default_max_steps(self, size: int) -> int:
         """The step limit for `size` unknowns when the user gives none."""
