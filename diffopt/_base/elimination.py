@@ -39,8 +39,7 @@ def eliminated(columns: Array, dependent: float = 0.0) -> Eliminated:
         square = jnp.where(products[i] > least[i], products[i], 0)
         shares = jnp.where(index > i, products, 0) * _reciprocal(square)
         rest = columns - jnp.outer(shares, columns[i]), weights - jnp.outer(shares, weights[i])
-        own = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-        return rest, own * jnp.where(index == i, 1, shares)
+        return rest, _root(square) * jnp.where(index == i, 1, shares)
 
     first = columns, jnp.eye(count, dtype=columns.dtype)
     (_, weights), overlaps = lax.scan(eliminate, first, index)
@@ -52,8 +51,23 @@ def compressed(columns: Array) -> Array:
     if columns.shape[1] <= len(columns):
         return columns
     if len(columns) <= _FEW_COLUMNS:
-        return eliminated(columns).overlaps.T
+        return _triangle(columns)
     return jnp.linalg.qr(columns.T, mode="r").T
+
+
+def _triangle(columns: Array) -> Array:
+    """R, transposed. Each column is dropped once it is done, which halves the work."""
+    rows = []
+    for done in range(len(columns)):
+        products = dot(columns, columns[0])
+        shares = products * _reciprocal(products[0])
+        rows.append(jnp.pad(shares * _root(products[0]), (done, 0)))
+        columns = columns[1:] - shares[1:, None] * columns[:1]
+    return jnp.stack(rows, axis=1)
+
+
+def _root(square: Array) -> Array:
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
 
 def _reciprocal(values: Array) -> Array:

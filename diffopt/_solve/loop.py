@@ -86,7 +86,8 @@ def _trace_stages(given: tuple[Task, _Setup], x0: Any) -> dict[str, Program]:
         "advance": advance(_one_by_one),
         "finish": trace(lambda given, *a: _finish(*given, *a), given, outcome_of(run), 0),
     }
-    if given[1].for_batches:
+    # Small fits keep abreast of each other, so they are quickest as plain vector code everywhere.
+    if given[1].for_batches and not given[1].solver._certifies:
         has_phases = type(given[1].solver)._plain_step is not Solver._plain_step
         stages["advance in phases"] = advance(_in_phases) if has_phases else stages["advance"]
     return stages
@@ -118,12 +119,15 @@ def _begin(task: Task, setup: _Setup, init: _Init, x0: Any) -> Run:
     best = original_of(start)
     # An objective may be undefined outside the feasible set, so that is no reason to stop.
     usable = given_is_finite & jnp.where(best.feasible, start.finite, jnp.isfinite(best.violation))
+    samples = Samples.filled_with(start)
+    if setup.for_batches and setup.solver._certifies:  # with no kinks the last gradient tells all
+        samples = Samples(samples.rows[:1])
     run = Run(
         state=init(task, start),
         best_x=start.x,
         best_grad=start.grad,
         best=best,
-        samples=Samples.filled_with(start),
+        samples=samples,
         horizon=horizon_of(jnp.max(jnp.abs(start.x), initial=1.0), given.dtype),
         origin=origin_of(start),
         nit=jnp.asarray(0, int),
@@ -150,7 +154,11 @@ def _advance(task: Task, setup: _Setup, init: _Init, steps: _Steps, run: Run, un
     def until_a_review(run: Run) -> Run:
         run = until_a_stop(run)
         has_stopped = jnp.any(run.status == jnp.array([status.value for status in _AT_REST], int))
-        return when(has_stopped & run.best.feasible, functools.partial(_reviewed, task, setup.solver, init), run)
+        return when(
+            has_stopped & run.best.feasible,
+            functools.partial(_reviewed, task, setup.solver, init),
+            run,
+        )
 
     if _looks_back(task, setup):
         return lax.while_loop(goes_on, until_a_review, run)
@@ -223,10 +231,15 @@ def _reviewed(task: Task, solver: Solver, init: _Init, run: Run) -> Run:
 
     found = Review(best, no := jnp.asarray(False), no, jnp.asarray(0, int))
     if solver._certifies:
-        seen, has_converged = solver._examined(problem, run.state), run.status == Status.CONVERGED.value
+        seen, has_converged = (
+            solver._examined(problem, run.state),
+            run.status == Status.CONVERGED.value,
+        )
         found = Review(seen.lowest, has_converged & seen.is_lower, no, seen.evaluations)
         certified = has_converged & seen.certified
-        run = run._replace(status=jnp.where(has_converged, seen.status, run.status), certified=certified)
+        run = run._replace(
+            status=jnp.where(has_converged, seen.status, run.status), certified=certified
+        )
         found = when(~certified & ~found.is_lower, led_back, found)
     else:
         found = led_back(found)

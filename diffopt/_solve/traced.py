@@ -16,16 +16,13 @@ from diffopt._solve.plan import Plan
 from diffopt._solve.progress import ProgressBar
 from diffopt._tracing.batching import by_platform_under_vmap
 from diffopt._tracing.program import Programs, compiled
-from diffopt.solvers._gauss_newton import GaussNewton
 
 _STEPS_BETWEEN_REPORTS = 100
 
 
 def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
     room = Room.of(task.layout, plan.max_steps, None) if plan.history else None
-    # Small fits keep abreast of each other, so they are quickest as plain vector code everywhere.
-    for_batches = not isinstance(plan.solver, GaussNewton)
-    stages = stages_of(task, x0, plan.solver, room, for_batches)
+    stages = stages_of(task, x0, plan.solver, room, for_batches=True)
     if plan.progress:
         result = _with_progress(stages, x0, plan.max_steps, task.sign)
     else:

@@ -29,7 +29,13 @@ class Curvature(NamedTuple):
 
 
 def curvature_at(
-    problem: Problem, point: Point, columns: Array, is_held: Array, units: Array, noise: Array, is_wanted: Array
+    problem: Problem,
+    point: Point,
+    columns: Array,
+    is_held: Array,
+    units: Array,
+    noise: Array,
+    is_wanted: Array,
 ) -> Curvature:
     """`columns` are the Jacobian's, and last the residual. Unless it `is_wanted`, no look is taken.
 
@@ -73,7 +79,9 @@ def curvature_at(
     slopes = scales * dot(basis, 2 * dot(columns[:-1], columns[-1]))
     is_strict = is_positive & jnp.all((diagonal > eps**COARSE) & ~is_idle)
     is_strict &= dot(slopes, slopes) <= 16 * noise
-    found = Curvature(point, jnp.asarray(False), is_strict, is_idle, jnp.asarray(units.size + 1, int))
+    found = Curvature(
+        point, jnp.asarray(False), is_strict, is_idle, jnp.asarray(units.size + 1, int)
+    )
     return when(is_wanted & ~is_strict, look, found)
 
 
