@@ -44,6 +44,8 @@ class Lines(NamedTuple):
 def lines_of(text: str) -> Lines:
     for fancy, plain in _TYPOGRAPHY.items():
         text = text.replace(fancy, plain)
+    if not text.isascii():  # full-width forms, as typed in Japanese or Chinese
+        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
     if '"' in text:  # a quoted cell may run over several lines
         text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\v"), text)
     texts = np.array(text.split("\n"), object)

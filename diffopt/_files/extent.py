@@ -122,7 +122,8 @@ def _likeness(kinds: str, shape: Shape) -> _Likeness:
         return _Likeness.BEGINNING
     if len(kinds) != shape.width or not entries:
         return _Likeness.NONE
-    return _Likeness.WIDTH if own[0] in (WORD, MOMENT) else _Likeness.BEGINNING
+    is_a_key = own[0] == WORD or (own[0] == MOMENT and shape.delimiter is None)
+    return _Likeness.WIDTH if is_a_key else _Likeness.BEGINNING
 
 
 def _largest_block(likeness: np.ndarray, numbers: np.ndarray) -> tuple[int, int]:

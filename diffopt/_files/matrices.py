@@ -39,7 +39,7 @@ def _name_skipped_numbers(path: Path, table: Table, width: int) -> None:
     """A matrix comes with no account of what was read, and a row less shifts all the others."""
     counts = {n: len(re.findall(r"\b\d[\d.]*", text)) for n, text in table.skipped.items()}
     for number in table.lines[0] - 1, table.lines[-1] + 1:
-        if 2 * counts.get(number, 0) >= width and (table.header is None or number > table.lines[0]):
+        if 2 * counts.get(number, 0) >= width:
             raise ValueError(
                 f"line {number}, {table.skipped[number][:40]!r}, is no row as the others are, but "
                 "has numbers; mend it, or put # before it"

@@ -83,7 +83,9 @@ def _chosen(table: Table, asked: dict[str, list]) -> dict[str, list[int]]:
 
 def _are_swapped(table: Table, first: int, second: int) -> bool:
     names = [table.words[i][:1] if table.header else [] for i in (first, second)]
-    return names[0] == ["y"] or (names[1] in (["t"], ["x"]) and names[0] not in (["t"], ["time"]))
+    return names[0] == ["y"] or (
+        names[1] in (["t"], ["time"], ["x"]) and names[0] not in (["t"], ["time"])
+    )
 
 
 def _values(

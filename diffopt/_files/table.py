@@ -165,14 +165,10 @@ def parse_table(text: str, known: Collection[str] = (), max_rows: float = math.i
     shape, kinds, kind_of, start, stop = extent = find_table(lines)
     header = find_header(lines, extent, known)
     while header and start and lines.numbers[start - 1] > max(header.lines):
-        # Under the names, all that is as wide as they are is meant as a row.
-        above = kinds[kind_of[start - 1]]
-        is_meant = above[0] == NUMBER or is_known(header.names, known)
-        if not (
-            is_meant
-            and len(above) >= shape.width
-            and len(above.rstrip(EMPTY)) <= len(header.names) + 1
-        ):
+        # Under the names, a line as wide as they are is meant as a row, unless it has a key.
+        above, first = kinds[kind_of[start - 1]], split(lines.texts[start - 1], shape.delimiter)[0]
+        fits = len(above) >= shape.width and len(above.rstrip(EMPTY)) <= len(header.names) + 1
+        if not (fits and (first[-1:].isdigit() or is_known(header.names, known))):
             break
         start -= 1
     if stop - start > max_rows:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from diffopt._base.control import is_real
+from diffopt._base.elimination import compressed
 from diffopt._base.inputs import as_scalar
 from diffopt._base.linalg import dot, positive_or
 from diffopt._problem.problem import Point
@@ -44,9 +45,9 @@ class Misfit(NamedTuple):
         if self.loss is not None:  # iteratively reweighted least squares
             roots = _roots(slopes, residuals)
             columns = (columns * roots[None]).at[-1].set(slopes / (2 * positive_or(roots, 1)))
-        return Point(
-            x, value, jnp.where(jnp.isfinite(value), dot(slopes, jacobian), jnp.nan)
-        ), columns
+        columns = compressed(columns)
+        grad = 2 * dot(columns[:-1], columns[-1])
+        return Point(x, value, jnp.where(jnp.isfinite(value), grad, jnp.nan)), columns
 
     def beyond_squares(self, residuals: Array, centre: Array) -> Array:
         """The loss, less the squares whose curvature `linearised` has at these `centre` values."""

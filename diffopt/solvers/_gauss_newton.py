@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffopt._base.control import select
-from diffopt._base.elimination import compressed, eliminated
+from diffopt._base.elimination import eliminated
 from diffopt._base.linalg import dot, epsilon, largest, length, positive_or
 from diffopt._base.tolerances import COARSE, FEASIBLE, HALF, ROUNDING
 from diffopt._problem.problem import Point, Problem
@@ -194,8 +194,7 @@ def _measures(state: _State) -> _Measures:
 
 def _linearised(problem: Problem, x: Array) -> _Model:
     assert problem._residuals is not None
-    point, columns = problem._residuals.linearised(x)
-    return _Model(point, compressed(columns))
+    return _Model(*problem._residuals.linearised(x))
 
 
 def _gain(old: Point, new: Point) -> Array:
