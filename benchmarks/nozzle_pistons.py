@@ -21,7 +21,7 @@ def main() -> None:
         radii = np.arange(0.003, 0.02, 0.0001)
         cones = np.array([nozzle.simulate(nozzle.cone(r), cannon).force for r in radii])
         started = time.perf_counter()
-        design = nozzle.optimize(cannon)
+        design = nozzle.optimize(cannon, min_pressure=-float("inf"))
         seconds = time.perf_counter() - started
         fine = nozzle.simulate(design.u, cannon, 1280)
         print(

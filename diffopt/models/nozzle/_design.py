@@ -53,7 +53,6 @@ class Design:
 
     That is 0 until it has found a wall within them.
     """
-    _limits_tension: bool = False
     _search_without_cavitation: Callable[[], "Design"] | None = None
 
     @functools.cached_property
@@ -85,8 +84,7 @@ class Design:
     def success(self) -> bool:
         """Whether the search converged, two grids agree on the force, and the limits hold.
 
-        Cavitation is no failure unless `min_pressure` forbids it. `flow.status` and `message`
-        report it.
+        Cavitation that `min_pressure` allows is no failure; `flow.status` and `message` report it.
         """
         return self.maxima[0].success
 
@@ -105,10 +103,9 @@ class Design:
         elif not best.converged:
             notes.append("The search had not converged: raise max_steps, or start again from u.")
         if not best.flow.success:
-            advice = "" if self._limits_tension else "; set min_pressure to forbid that"
             notes.append(
                 f"The pressure falls to {best.flow.min_pressure / 1e6:.3g} MPa, where real water "
-                f"cavitates{advice}."
+                "cavitates."
             )
         return " ".join(notes)
 

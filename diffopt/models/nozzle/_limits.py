@@ -20,8 +20,9 @@ _MAX_MACH = 0.95
 _MAX_TENSION = 0.25
 """As a share of Tait's B, the other edge of the model. Only a bore that widens gets near it."""
 
-NO_ALLOWANCE = np.zeros(5)
-"""One entry for each of `Limits.excesses`."""
+_RIPPLES = 1.5e-4
+"""Of the water hammer's pressure."""
+LIMIT_COUNT = 5
 
 
 class Limits(NamedTuple):
@@ -37,6 +38,8 @@ class Limits(NamedTuple):
     @classmethod
     def checked(cls, cannon: Cannon, may_widen: bool = False, **given: float | None) -> "Limits":
         chosen = {name: value for name, value in given.items() if value is not None}
+        if chosen.get("min_pressure") == -math.inf:
+            del chosen["min_pressure"]
         for name, value in chosen.items():
             (_checks.negative if name == "min_pressure" else _checks.positive)(name, value)
         bulk = float(cannon.density * cannon.sound_speed**2 / cannon.tait_exponent)
@@ -64,10 +67,10 @@ class Limits(NamedTuple):
         ]
         return jnp.maximum(jnp.stack(excesses), -1)
 
-    def most_allowance(self, cannon: Cannon) -> np.ndarray:
-        """How far a search may tighten each limit. Every flow starts at a pressure of 0."""
-        pressures = np.array([-self.min_pressure, self.max_pressure]) / _water_hammer(cannon)
-        return 0.8 * np.r_[0, 0, pressures, _MAX_MACH]  # a radius is the same on every grid
+    def margins(self, cannon: Cannon) -> np.ndarray:
+        """How far within each limit a search stays. Every flow starts at a pressure of 0, and its
+        ripples about that differ from grid to grid."""
+        return np.array([0, 0, min(_RIPPLES, -self.min_pressure / _water_hammer(cannon) / 2), 0, 0])
 
     def bounds(self, cannon: Cannon, segments: int) -> tuple[float, float]:
         width = cannon.nozzle_length / segments

@@ -13,12 +13,13 @@ from diffopt._base.control import is_traced
 from diffopt._base.options import require_count
 from diffopt.models.nozzle import _checks
 from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
-from diffopt.models.nozzle._climb import Climber
 from diffopt.models.nozzle._design import VERIFY_RATIO, Design, Maximum
-from diffopt.models.nozzle._limits import NO_ALLOWANCE, Limits, to_unknowns
-from diffopt.models.nozzle._retreat import shape_of
+from diffopt.models.nozzle._easing import eased
+from diffopt.models.nozzle._limits import Limits, to_shape, to_unknowns
+from diffopt.models.nozzle._local_search import Climber, Patience
 from diffopt.models.nozzle._shape import radii
-from diffopt.models.nozzle._simulate import simulate
+from diffopt.models.nozzle._simulate import DEFAULT_CELLS, simulate
+from diffopt.solvers._lbfgs import LBFGS
 from diffopt.solvers._parts.solver import Solver, require_solver
 
 _SAME_WALL = 0.01
@@ -26,10 +27,11 @@ _SAME_WALL = 0.01
 _SLIDE = 1.1
 """A slide moves the wall at x to x^power, in nozzle lengths, with this power or its inverse."""
 _MAX_SLIDES = 3
-_MAX_CORRECTIONS = 4
-"""Searches on one grid that allow for what the finer grid said about the limits."""
-_SMALL_LOSS = 0.01
-"""The share of the force that a retreat to within the limits may cost without another search."""
+_SMALL_LOSS = 0.005
+"""The share of the force that easing a wall may cost without another search."""
+_EXPLORING, _FINISHING = Patience(40, 4e-3), Patience(80, 5e-4)
+
+_shape_of = jax.jit(to_shape)
 
 
 def optimize(
@@ -65,11 +67,11 @@ def optimize(
         max_slope: Of the wall, |d radius / dx|.
         min_exit_radius: m.
         max_exit_radius: m.
-        min_pressure: Anywhere at any time, Pa. `cannon.cavitation_pressure` forbids cavitation.
+        min_pressure: Anywhere at any time, Pa; by default `cannon.cavitation_pressure`. With
+            `-math.inf` water bears any tension, as in the paper.
         max_pressure: Pa.
         may_widen: Whether to drop the limit u <= 0, as the paper does in one run.
-        solver: One of `diffopt.solvers`. The default is SciPy's L-BFGS-B, which gets near a
-            maximum in the fewest flow solves.
+        solver: One of `diffopt.solvers`; by default `LBFGS`.
         max_steps: For each local search.
         cells: The first grid of the search.
         max_cells: The finest grid for verifying.
@@ -99,13 +101,15 @@ def optimize(
         max_slope=max_slope,
         min_exit_radius=min_exit_radius,
         max_exit_radius=max_exit_radius,
-        min_pressure=min_pressure,
+        min_pressure=cannon.cavitation_pressure if min_pressure is None else min_pressure,
         max_pressure=max_pressure,
     )
     shapes = _start_shapes(starts, cannon, limits)
 
     with tqdm(desc="nozzle", unit=" flow solves", disable=None if progress else True) as bar:
-        search = _Search(Climber(cannon, limits, solver, max_steps, bar.update), tolerance)
+        search = _Search(
+            Climber(cannon, limits, solver or LBFGS(), max_steps, bar.update), tolerance
+        )
         found: list[_Candidate] = []
         for number, start in enumerate(search.usable(shapes, segments, cells), 1):
             bar.set_postfix_str(f"start {number} of {len(shapes)}")
@@ -120,9 +124,9 @@ def optimize(
         while not (found := sorted(found, key=_rank))[0].refined:
             found = _merged(found[1:], search.refine(found[0], max_cells), cannon)
     maxima = tuple(candidate.maximum for candidate in found)
-    changed = {"starts": min(len(shapes), 3), "min_pressure": cannon.cavitation_pressure}
-    again = functools.partial(optimize, **given | changed)
-    return Design(maxima, tuple(search.forces), min_pressure is not None, again)
+    given["min_pressure"] = None
+    again = functools.partial(optimize, **given)
+    return Design(maxima, tuple(search.forces), again)
 
 
 class _Candidate(NamedTuple):
@@ -147,22 +151,32 @@ class _Search:
         for variants in shapes:
             for u in variants:
                 unknowns = np.clip(to_unknowns(u, cannon, segments), *bounds)
-                flow = simulate(shape_of(unknowns, cannon), cannon, cells)
+                flow = simulate(_shape_of(unknowns, cannon), cannon, cells)
                 if np.isfinite(float(flow.force)):
                     yield unknowns
                     break
                 self.faults.append(flow.message)
 
-    def climb(
-        self, start: np.ndarray, cells: int, allowance: np.ndarray = NO_ALLOWANCE
-    ) -> _Candidate:
-        unknowns, converged, forces = self.climber.climb(start, cells, allowance)
-        self.forces.append(np.array(forces))
-        return self.verify(unknowns, cells, converged)
+    def climb(self, start: np.ndarray, cells: int, patience: Patience = _EXPLORING) -> _Candidate:
+        unknowns, converged, forces = self.climber.climb(start, cells, patience)
+        self.forces.append(forces)
+        return self.verify(self.eased(unknowns, cells), cells, converged)
+
+    def eased(self, unknowns: np.ndarray, *grids: int) -> np.ndarray:
+        cannon, limits = self.climber.cannon, self.climber.limits
+
+        def is_allowed(unknowns: np.ndarray) -> bool:
+            u = _shape_of(unknowns, cannon)
+            flows = (simulate(u, cannon, cells) for cells in grids)
+            return all(
+                np.max(limits.excesses(u, cannon, f) + limits.margins(cannon)) <= 0 for f in flows
+            )
+
+        return eased(unknowns, is_allowed)
 
     def verify(self, unknowns: np.ndarray, cells: int, converged: bool) -> _Candidate:
         cannon, limits = self.climber.cannon, self.climber.limits
-        u = shape_of(unknowns, cannon)
+        u = _shape_of(unknowns, cannon)
         coarse, fine = (simulate(u, cannon, n) for n in (cells, VERIFY_RATIO * cells))
         excesses = [np.asarray(limits.excesses(u, cannon, flow), float) for flow in (coarse, fine)]
         maximum = Maximum(
@@ -197,39 +211,27 @@ class _Search:
 
     def refine(self, candidate: _Candidate, max_cells: int) -> _Candidate:
         """Climb again until the finer grid confirms the force and the limits, or cannot."""
-        starts, corrections = candidate.maximum.starts, 0
-        allowance, most = NO_ALLOWANCE, self.climber.limits.most_allowance(self.climber.cannon)
-        ends: list[_Candidate] = []
-        while True:
-            ends.append(self.within_limits(candidate)._replace(refined=True))
-            best, latest = min(ends, key=_rank), candidate.maximum
-            confirmed = best.maximum.grids_agree and best.maximum.within_limits
-            if confirmed and best.maximum.force >= (1 - _SMALL_LOSS) * latest.force:
+        starts, cells, ends = candidate.maximum.starts, candidate.maximum.cells // VERIFY_RATIO, []
+        while VERIFY_RATIO * cells <= max_cells:
+            found = self.climb(candidate.unknowns, cells, _FINISHING)
+            unknowns = self.eased(found.unknowns, DEFAULT_CELLS, VERIFY_RATIO * cells)
+            ends.append(
+                candidate := self.verify(unknowns, cells, found.maximum.converged)._replace(
+                    refined=True
+                )
+            )
+            # A finer grid sees more of the ripples that easing has paid for.
+            is_dear = (
+                candidate.maximum.force < (1 - _SMALL_LOSS) * found.maximum.force
+                and cells < DEFAULT_CELLS
+            )
+            if not candidate.maximum.within_limits or (
+                candidate.maximum.grids_agree and not is_dear
+            ):
                 break
-            if np.any(candidate.coarse_excesses > 0) and not best.maximum.within_limits:
-                break  # the limits cannot be met on any grid
-            cells = latest.cells // VERIFY_RATIO
-            # Peaks of pressure converge slowly. Allowing for that is cheaper than refining.
-            gap = candidate.fine_excesses - candidate.coarse_excesses
-            wanted = np.maximum(allowance, gap) + np.maximum(candidate.fine_excesses, 0) / 4
-            wanted = np.minimum(wanted, most)
-            if latest.grids_agree and corrections < _MAX_CORRECTIONS and np.any(wanted > allowance):
-                corrections, allowance = corrections + 1, wanted
-            elif 2 * latest.cells <= max_cells and not confirmed:
-                cells, corrections, allowance = 2 * cells, 0, NO_ALLOWANCE
-            else:
-                break
-            candidate = self.climb(ends[-1].unknowns, cells, allowance)
+            cells *= 2
+        best = min(ends, key=_rank)
         return best._replace(maximum=dataclasses.replace(best.maximum, starts=starts))
-
-    def within_limits(self, candidate: _Candidate) -> _Candidate:
-        """The candidate, or a gentler wall near it if only that meets the limits when verified."""
-        maximum = candidate.maximum
-        if maximum.within_limits or not (
-            back := self.climber.retreat(candidate.unknowns, maximum.cells)
-        ):
-            return candidate
-        return self.verify(back.unknowns, maximum.cells // VERIFY_RATIO, maximum.converged)
 
 
 def _rank(candidate: _Candidate) -> tuple[float, bool, float]:

@@ -1,16 +1,24 @@
 """The search, on few segments and coarse grids so that the tests share one compilation."""
 
 import functools
-import types
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from diffopt.models import nozzle
-from diffopt.solvers import AdaptiveStep
+from diffopt.solvers import AdaptiveStep, RAlgorithm
 
-optimize = functools.partial(nozzle.optimize, segments=16, cells=24, starts=1, tolerance=0.01)
+sound = functools.partial(nozzle.optimize, segments=16, cells=24, starts=1, tolerance=0.01)
+optimize = functools.partial(sound, min_pressure=-np.inf)
+
+
+def test_by_default_the_wall_does_not_cavitate_and_scipy_has_no_part(monkeypatch):
+    monkeypatch.delattr("scipy.optimize.minimize")
+    design = sound(max_slope=0.577, starts=2)
+    assert design.success
+    assert nozzle.simulate(design.u).success
+    assert design.force > 6.8e4  # the best cone gives 60 kN
+    assert design.without_cavitation is design
 
 
 @pytest.mark.slow
@@ -84,12 +92,6 @@ def test_a_search_that_stalls_in_tension_returns_to_a_wall_without_it():
     assert all(np.all(np.diff(forces) >= 0) for forces in design.searches)
 
 
-def test_a_limit_that_was_set_is_not_advised():
-    design = optimize(min_pressure=-1e9)
-    assert "cavitates" in design.message
-    assert "min_pressure" not in design.message
-
-
 def test_a_fast_cannon_is_kept_subsonic():
     design = optimize(nozzle.Cannon(initial_speed=300, outflow_time=1e-4))
     assert design.success
@@ -127,18 +129,12 @@ def test_a_pipe_that_fails_is_replaced_by_a_start_that_works():
         optimize(nozzle.Cannon(column_length=0.2), starts=[np.zeros(4)])
 
 
-def test_a_diffopt_solver_can_do_the_search(monkeypatch):
-    def toy_flow(u, cannon, cells):
-        """Strongest at an exit radius of 10 mm, and far quicker to compile than the flow."""
-        force = 1e4 / (1 + jnp.log(nozzle.radii(u, cannon)[-1] / 0.01) ** 2)
-        return types.SimpleNamespace(
-            force=force, min_pressure=0.0, max_pressure=0.0, peak_speed=0.0
-        )
-
-    monkeypatch.setattr("diffopt.models.nozzle._climb.simulate", toy_flow)
-    design = optimize(solver=AdaptiveStep(xtol=1e-4), min_exit_radius=0.012)
-    assert design.maxima[0].converged
-    assert nozzle.radii(design.u)[-1] == pytest.approx(0.012, rel=2e-3)
+@pytest.mark.parametrize("solver", [RAlgorithm(), AdaptiveStep()], ids=repr)
+@pytest.mark.slow
+def test_other_solvers_reach_the_defaults_force(solver):
+    design = optimize(max_slope=0.577, starts=2, solver=solver)
+    assert design.success
+    assert design.force == pytest.approx(optimize(max_slope=0.577, starts=2).force, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -161,7 +157,7 @@ def test_bad_options_are_named(options, error, words):
 
 @pytest.mark.slow
 def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
-    design = nozzle.optimize(segments=8, cells=16, starts=1)
+    design = nozzle.optimize(segments=8, cells=16, starts=1, min_pressure=-np.inf)
     gentle = design.without_cavitation
     assert (bool(design.flow.success), bool(gentle.flow.success)) == (False, True)
     assert 60_000 < gentle.force < design.force  # the best cone gives 60 kN
@@ -170,7 +166,7 @@ def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
 
 @pytest.mark.slow
 def test_without_the_limit_on_u_the_bore_widens_and_gains():
-    options = {"segments": 8, "cells": 16, "starts": 1}
+    options = {"segments": 8, "cells": 16, "starts": 1, "min_pressure": -np.inf}
     free = nozzle.optimize(may_widen=True, **options)
     assert free.success
     assert np.max(free.u) > 0

@@ -32,7 +32,7 @@ LIMITS = {
     "max_slope": ("SLOPE", "of the wall, |d radius / dx|"),
     "min_exit_radius": ("M", None),
     "max_exit_radius": ("M", None),
-    "min_pressure": ("PA", "-1e5 forbids cavitation"),
+    "min_pressure": ("PA", "default: the cavitation pressure; -inf lets water bear any tension"),
     "max_pressure": ("PA", None),
 }
 SOLVERS = ("l-bfgs-b", "adaptive-step", "r-algorithm", "sliding-mode")
@@ -61,7 +61,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     optimize.add_argument("--segments", type=int, help="pieces of the wall (default: 64)")
     optimize.add_argument("--starts", type=int, help="shapes to start from (default: 8)")
     optimize.add_argument(
-        "--solver", choices=SOLVERS, default=SOLVERS[0], help="(default: %(default)s)"
+        "--solver",
+        choices=SOLVERS,
+        default=SOLVERS[0],
+        help="(default: %(default)s, by diffopt's LBFGS)",
     )
     optimize.add_argument("--max-steps", type=int, help="for each local search (default: 1000)")
     limits = optimize.add_argument_group("limits")

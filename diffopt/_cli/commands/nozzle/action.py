@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -23,8 +24,8 @@ from diffopt.solvers import AdaptiveStep, RAlgorithm, SlidingMode
 
 _SOLVERS = {
     "l-bfgs-b": None,
-    "adaptive-step": AdaptiveStep(xtol=1e-3),
-    "r-algorithm": RAlgorithm(xtol=1e-4),
+    "adaptive-step": AdaptiveStep(),
+    "r-algorithm": RAlgorithm(),
     "sliding-mode": SlidingMode(),
 }
 _MAX_CONES = 10_000
@@ -96,6 +97,7 @@ def sweep(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
 def optimize(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     folder = _folder(options)  # before the long search, so that a bad path costs nothing
     settings = _given(options, ["cells", "segments", "starts", "max_steps", "may_widen", *LIMITS])
+    print(_gradients_text(cannon), flush=True)
     design = nozzle.optimize(cannon, solver=_SOLVERS[options.solver], progress=True, **settings)
     (csv,) = folder.claim("shape", [".csv"])
     write_shape(csv, design.u, cannon)
@@ -125,6 +127,18 @@ def optimize(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     summary = {"force": gentle.force, "success": gentle.success, "u": gentle.u}
     data["without_cavitation"] = summary if gentle.flow.success else None
     return Outcome(text, data | {"files": files}, Exit.of(design.success))
+
+
+def _gradients_text(cannon: nozzle.Cannon) -> str:
+    """The search trusts autodiff, so that is first held against the hand-derived adjoint."""
+    u = nozzle.cone(0.6 * cannon.barrel_radius, cannon, segments=8)
+    slopes = [-np.asarray(g(u, cannon)) for g in (jax.grad(nozzle.objective), nozzle.gradient)]
+    rows = [[str(k), *(f"{a:.1f}" for a in pair)] for k, pair in enumerate(np.transpose(slopes), 1)]
+    apart = np.linalg.norm(slopes[0] - slopes[1]) / np.linalg.norm(slopes[0])
+    return (
+        "The force's gradient by u on a smooth cone, in N m:\n"
+        f"{table(['segment', 'autodiff', 'adjoint'], rows)}\nThey differ by {apart:.2%}.\n"
+    )
 
 
 def _require_metres(flag: str, radius: float, cannon: nozzle.Cannon) -> None:

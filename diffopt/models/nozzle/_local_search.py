@@ -1,0 +1,89 @@
+"""One local maximum on one grid, as a problem for `minimize`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffopt._problem.status import Status
+from diffopt._solve.minimize import minimize
+from diffopt.models.nozzle._cannon import Cannon
+from diffopt.models.nozzle._limits import Limits
+from diffopt.models.nozzle._shots import Shots, outcome
+from diffopt.solvers._exact_penalty import ExactPenalty
+from diffopt.solvers._parts.solver import Solver
+
+_PRICE = 5.0
+"""The share of the force that easing a wall costs, for each unit by which it breaks a limit."""
+
+
+class Patience(NamedTuple):
+    """A search has converged when so many flow solves gain less than this share.
+
+    The lowest pressure is the least of thousands of nearly equal ones, so a solver's own test
+    would go on for hours after the force has stopped changing by as much as the grid's error.
+    """
+
+    shots: int
+    gain: float
+
+
+class Climb(NamedTuple):
+    unknowns: np.ndarray
+    """They may still break a limit a little, as the solver comes to it from outside."""
+    converged: bool
+    forces: np.ndarray
+    """After each flow solve, the best force so far within the limits, or 0."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Climber:
+    cannon: Cannon
+    limits: Limits
+    solver: Solver
+    max_steps: int
+    count_solve: Callable[[], Any]
+
+    def climb(self, start: np.ndarray, cells: int, patience: Patience) -> Climb:
+        best, margins = start, self.limits.margins(self.cannon)
+        merits, forces = list[float](), list[float]()
+
+        def is_settled(_: Any = None) -> bool:
+            earlier = merits[-patience.shots] if len(merits) > patience.shots else -np.inf
+            return bool(merits[-1] - earlier < patience.gain)
+
+        def goes_on(unknowns: np.ndarray, force: float, excesses: np.ndarray) -> bool:
+            nonlocal best
+            excess = max(np.max(excesses + margins), 0)
+            merit = np.nan_to_num(np.log(force) - _PRICE * excess, nan=-np.inf)
+            best = unknowns if merit > max(merits[-1:], default=-np.inf) else best
+            merits.append(max([merit, *merits[-1:]]))
+            forces.append(force if force > 0 and np.max(excesses) <= 0 else 0)
+            self.count_solve()
+            return not is_settled()
+
+        with Shots(self.cannon, self.limits, cells, goes_on).in_jax() as token:
+            found = minimize(
+                _loss,
+                jnp.asarray(start, float),
+                self.solver if self.solver.handles_constraints else ExactPenalty(self.solver),
+                args=(token, jnp.asarray(margins, float)),
+                bounds=self.limits.bounds(self.cannon, start.size),
+                ineq=_excesses,
+                max_steps=self.max_steps,
+                callback=is_settled,
+            )
+        if found.status is Status.INTERRUPTED and not is_settled():
+            raise KeyboardInterrupt
+        return Climb(best, is_settled() or bool(found.success), np.maximum.accumulate(forces))
+
+
+def _loss(unknowns: Array, token: Array, _: Array) -> Array:
+    return -jnp.log(outcome(token, unknowns)[0])
+
+
+def _excesses(unknowns: Array, token: Array, margins: Array) -> Array:
+    return outcome(token, unknowns)[1:] + margins

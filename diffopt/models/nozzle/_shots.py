@@ -1,0 +1,99 @@
+"""The flow as a solver sees it: fired on the host, once for the objective and its limits.
+
+A flow takes seconds to compile for each grid. Within a solver it would be compiled several times
+over, and again for each solver.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffopt._base.host import on_host
+from diffopt._tracing.steady import steady
+from diffopt.models.nozzle._cannon import Cannon
+from diffopt.models.nozzle._limits import LIMIT_COUNT, Limits, to_shape
+from diffopt.models.nozzle._simulate import simulate
+
+_TOKENS = itertools.count()
+_ACTIVE: dict[int, "Shots"] = {}
+
+
+class Shots:
+    """`on_shot(unknowns, force, excesses)` hears of each flow that is solved. Once it returns
+    False all values are NaN, which ends even a long step of the solver at no cost."""
+
+    def __init__(self, cannon: Cannon, limits: Limits, cells: int, on_shot: Callable[..., Any]):
+        self._given, self._on_shot = (cannon, limits, cells), on_shot
+        self._is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self._last: Any = None, None, None
+        self._goes_on = True
+
+    @contextlib.contextmanager
+    def in_jax(self) -> Iterator[np.ndarray]:
+        """A token for `outcome`. It is traced, so that all searches share their compiled code."""
+        _ACTIVE[token := next(_TOKENS)] = self
+        try:
+            yield np.array(token, np.int32)
+        finally:
+            del _ACTIVE[token]
+
+    def values(self, unknowns: np.ndarray) -> np.ndarray:
+        if not self._goes_on:
+            return np.full_like(self._last[1], np.nan)
+        if not np.array_equal(unknowns, self._last[0]):
+            with jax.enable_x64(self._is_x64):  # XLA may call on a thread of its own
+                values, pull_back = _fire(unknowns, *self._given)
+            self._last = unknowns.copy(), np.asarray(values), pull_back
+            self._goes_on = self._on_shot(self._last[0], self._last[1][0], self._last[1][1:])
+        return self._last[1]
+
+    def gradient(self, unknowns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """That of the weighted values. Limits that hold have no weight, and cost nothing."""
+        if not (self._goes_on and weights.any()):
+            return np.zeros_like(unknowns)
+        self.values(unknowns)
+        with jax.enable_x64(self._is_x64):
+            return np.asarray(_pull(self._last[2], weights))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _fire(unknowns: Array, cannon: Cannon, limits: Limits, cells: int) -> Any:
+    def values(unknowns: Array) -> Array:
+        flow = simulate(u := to_shape(unknowns, cannon), cannon, cells)
+        return jnp.append(flow.force, limits.excesses(u, cannon, flow))
+
+    return jax.vjp(steady(values), unknowns)
+
+
+@jax.jit
+def _pull(pull_back: Any, weights: Array) -> Array:
+    return pull_back(weights)[0]
+
+
+@jax.jit  # so that each search traces to the same callbacks
+def outcome(token: Array, unknowns: Array) -> Array:
+    """The force, and then by how much each limit is exceeded."""
+    return _outcome(token, unknowns)
+
+
+@jax.custom_vjp
+def _outcome(token: Array, unknowns: Array) -> Array:
+    like = jax.ShapeDtypeStruct((1 + LIMIT_COUNT,), unknowns.dtype)
+    return on_host(lambda token, x: _ACTIVE[int(token)].values(x), like, token, unknowns)
+
+
+def _backward(given: tuple[Array, Array], weights: Array) -> tuple[None, Array]:
+    def gradient(token: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+        return _ACTIVE[int(token)].gradient(*rest)
+
+    return None, on_host(gradient, given[1], *given, weights)
+
+
+_outcome.defvjp(lambda *given: (_outcome(*given), given), _backward)
