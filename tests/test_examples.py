@@ -9,6 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+from benchmarks.curve_cases import CENTRAL_BODY
+from benchmarks.outlines import distances, traced
+
 FOLDER = Path(__file__).parent.parent / "examples"
 CHECKS = {}
 
@@ -24,6 +27,13 @@ def adaptive_steps(ran):
     matrix = np.vstack([np.tri(cells) / cells, np.eye(cells) / 10])
     best = optimize.lsq_linear(matrix, np.r_[np.sin(6 * x), 0 * x], (-np.inf, 2))
     assert ran.result.fun == pytest.approx(2 * best.cost / cells, rel=0.02)
+
+
+@check
+def central_body(ran):
+    line, k = traced(ran.fit.contour)
+    assert distances(CENTRAL_BODY, line).max() < 2.01
+    assert np.count_nonzero(np.diff(np.sign(k[abs(k) > 1e-9]))) == 1
 
 
 @check

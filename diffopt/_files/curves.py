@@ -57,8 +57,7 @@ def save_curve(
     elif path.suffix.lower() == ".svg":
         _write_svg(path, curve, tolerance, units)
     else:
-        splines = _splines(curve, tolerance)
-        _write_dxf(path, [_joined(splines)] if one_spline else splines, units)
+        _write_dxf(path, curve, _splines(curve, tolerance, 2), units, one_spline)
 
 
 def default_tolerance(curve: Curve | Contour) -> float:
@@ -86,12 +85,30 @@ def _write_polyline(path: Path, curve: Curve | Contour, tolerance: float, degree
     write_csv(path, names, (dict(zip(names, row, strict=True)) for row in rows))
 
 
-def _write_dxf(path: Path, splines: list[BSpline], units: str | None) -> None:
+def _write_dxf(
+    path: Path, curve: Curve | Contour, splines: list[BSpline], units: str | None, as_one: bool
+) -> None:
     from ezdxf.filemanagement import new
 
     drawing = new("R2010", units=_DXF_UNITS[units])
-    for spline in splines:
-        drawing.modelspace().add_open_spline(spline.c.tolist(), 3, spline.t.tolist())
+    space, splines = drawing.modelspace(), [_joined(splines)] if as_one else splines
+    for spline, piece in zip(splines, _pieces(curve), strict=False):
+        *varying, curvature = np.asarray(piece.coefficients, float).tolist()
+        if as_one or isinstance(curve, Curve) or any(varying):
+            space.add_open_spline(spline.c.tolist(), 3, spline.t.tolist())
+        elif curvature == 0:
+            space.add_line(*spline.c[[0, -1]].tolist())
+        else:
+            x, y, angle = np.asarray(piece.start, float).tolist()
+            centre = x - math.sin(angle) / curvature, y + math.cos(angle) / curvature
+            turn, first = (
+                math.degrees(curvature * float(piece.length)),
+                math.degrees(angle) - math.copysign(90, curvature),
+            )
+            if math.isclose(abs(turn), 360, rel_tol=1e-6):
+                space.add_circle(centre, 1 / abs(curvature))
+            else:
+                space.add_arc(centre, 1 / abs(curvature), first, first + turn, turn > 0)
     text = io.StringIO()
     drawing.write(text)
     write_bytes(path, drawing.encode(text.getvalue()))
@@ -99,7 +116,7 @@ def _write_dxf(path: Path, splines: list[BSpline], units: str | None) -> None:
 
 def _write_svg(path: Path, curve: Curve | Contour, tolerance: float, units: str | None) -> None:
     """One path of cubic Bezier segments in the curve's own coordinates, shown with y upwards."""
-    segments = np.concatenate([_beziers(spline) for spline in _splines(curve, tolerance)])
+    segments = np.concatenate([_beziers(spline) for spline in _splines(curve, tolerance, 1)])
     low, high = segments.min(axis=(0, 1)), segments.max(axis=(0, 1))
     margin = float(np.max(high - low)) / 50
     width, height = (high - low + 2 * margin).tolist()
@@ -121,8 +138,9 @@ def _write_svg(path: Path, curve: Curve | Contour, tolerance: float, units: str 
     write_bytes(path, text.encode())
 
 
-def _splines(curve: Curve | Contour, tolerance: float) -> list[BSpline]:
-    """For each piece, the twice differentiable cubic spline that has its end tangents."""
+def _splines(curve: Curve | Contour, tolerance: float, orders: int) -> list[BSpline]:
+    """For each piece, the twice differentiable cubic spline that has its end tangents. With two
+    `orders` it has the end curvatures too, for one more knot beside each end."""
 
     def step(k: np.ndarray, dk: np.ndarray, ddk: np.ndarray) -> float:
         # Such a spline errs by at most 5 h^4 / 384 times the curve's fourth derivative.
@@ -136,8 +154,16 @@ def _splines(curve: Curve | Contour, tolerance: float) -> list[BSpline]:
         length = s[-1] - s[0]
         turns = np.polyval(np.polyint(np.asarray(piece.coefficients, float)), [0, length])
         angles = float(np.asarray(piece.start)[2]) + turns  # its own, as a joint may be a corner
-        tangents = [[(1, length * np.array([np.cos(a), np.sin(a)]))] for a in angles]
-        spline = make_interp_spline(np.linspace(0, 1, len(s)), xy - xy[0], bc_type=tangents)
+        bends = np.polyval(np.asarray(piece.coefficients, float), [0, length])
+        tangents = length * np.exp(1j * angles)
+        ends = [
+            [(1, [a.real, a.imag]), (2, [b.real, b.imag])][:orders]
+            for a, b in zip(tangents, 1j * length * bends * tangents, strict=True)
+        ]
+        shares = np.linspace(0, 1, len(s))
+        beside = np.full(orders - 1, shares[1] / 3)
+        knots = np.r_[[0] * 4, beside, shares[1:-1], 1 - beside, [1] * 4]
+        spline = make_interp_spline(shares, xy - xy[0], t=knots, bc_type=ends)
         splines.append(BSpline(spline.t, spline.c + xy[0], 3))
     return splines
 
@@ -162,8 +188,9 @@ def _pieces(curve: Curve | Contour) -> tuple[Curve, ...]:
 def _beziers(spline: BSpline) -> np.ndarray:
     """Four control points for each span."""
     knots = spline.t[3:-3]
-    points, handles = spline(knots), spline(knots, 1) / (3 * (len(knots) - 1))
-    return np.stack([points[:-1], (points + handles)[:-1], (points - handles)[1:], points[1:]], 1)
+    points, slopes, thirds = spline(knots), spline(knots, 1), np.diff(knots)[:, None] / 3
+    inner = points[:-1] + thirds * slopes[:-1], points[1:] - thirds * slopes[1:]
+    return np.stack([points[:-1], *inner, points[1:]], 1)
 
 
 def _divisions(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from diffopt._files.drawings import read_outline
 from diffopt._files.headers import ANGLE_UNITS, length_unit
 from diffopt._files.roles import ROLES, account, chosen_columns, curvature_factor, find_columns
 from diffopt._files.table import parse_table
@@ -25,11 +26,24 @@ class Points:
     """Either "degrees" or "radians", if the header says which."""
     account: str
     """What was read, and what was not."""
+    closed: bool = False
+    """Whether the file says that the outline is."""
 
 
-def read_points(path: Path, columns: str | None = None, sheet: str | None = None) -> Points:
+def read_points(
+    path: Path, columns: str | None = None, sheet: str | None = None, layer: str | None = None
+) -> Points:
     """Two columns are x and y. More need a header that names x and y, or `columns`."""
     with naming(path):
+        if path.suffix.lower() == ".dxf":
+            if columns or sheet:
+                raise ValueError("a drawing has no columns or sheets; choose with --layer")
+            if path.stat().st_size > MAX_BYTES:
+                raise ValueError(f"the file is too large: the limit is {MAX_BYTES / 1e6:g} MB")
+            xy, closed, said = read_outline(path, layer)
+            return Points(xy, None, None, None, said, closed)
+        if layer:
+            raise ValueError("only a DXF file has layers")
         return parse_points(read_text(path, max_bytes=MAX_BYTES, sheet=sheet), columns)
 
 

@@ -5,6 +5,8 @@ four Bernstein coefficients of its curvature, and the logarithm of its length. A
 index of a piece plus the share of that piece.
 """
 
+import math
+
 import numpy as np
 from numpy.polynomial import polynomial
 
@@ -12,9 +14,21 @@ ANGLE, CURVATURE, LOG_LENGTH = 2, slice(3, 7), 7
 BERNSTEIN = np.array([[1, 0, 0, 0], [-3, 3, 0, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], float)
 """Column j holds the powers of the share in polynomial j, lowest first."""
 _TURNS = polynomial.polyint(BERNSTEIN)
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
+_NODES, WEIGHTS = (_NODES + 1) / 2, WEIGHTS / 2
+ANGLES_AT_NODES = np.array(
+    [math.comb(4, j) * _NODES**j * (1 - _NODES) ** (4 - j) for j in range(5)]
+)
+"""From the five Bernstein coefficients of a piece's angle."""
 _PROJECTIONS = 12
+
+TIES = np.zeros((10, 8))
+"""Sums of a row that may be held at 0: its coefficients, their changes, and the changes of those.
+The last holds its length as it is."""
+TIES[:9, CURVATURE] = np.vstack([np.diff(np.eye(4), order, axis=0) for order in range(3)])
+TIES[9, LOG_LENGTH] = 1
+STRAIGHT, ROUND, BLEND = slice(4), slice(4, 7), slice(7, 10)
+"""The ties of a line, of an arc, and of the short clothoid that leads from one to the other."""
 
 
 def lengths(chain: np.ndarray) -> np.ndarray:
@@ -38,7 +52,7 @@ def located(chain: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def poses(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The point, the angle and the curvature of each row at its share."""
     angles = _angles(rows, shares[:, None] * np.append(_NODES, 1))
-    mean = np.cos(angles[:, :-1]) @ _WEIGHTS + 1j * (np.sin(angles[:, :-1]) @ _WEIGHTS)
+    mean = np.cos(angles[:, :-1]) @ WEIGHTS + 1j * (np.sin(angles[:, :-1]) @ WEIGHTS)
     curvatures = np.sum(curvature_basis(shares) * rows[:, CURVATURE], axis=1)
     return rows[:, 0] + 1j * rows[:, 1] + lengths(rows) * shares * mean, angles[:, -1], curvatures
 
@@ -46,7 +60,7 @@ def poses(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 def point_slopes(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The derivatives of each row's point by the row."""
     length, along = lengths(rows), shares[:, None] * _NODES
-    steps = np.exp(1j * _angles(rows, along)) * _WEIGHTS * (length * shares)[:, None]
+    steps = np.exp(1j * _angles(rows, along)) * WEIGHTS * (length * shares)[:, None]
     moments = (steps @ polynomial.polyvander(_NODES, 4)) * polynomial.polyvander(shares, 4)
     offset, by_curvature = moments[:, 0], 1j * length[:, None] * (moments @ _TURNS)
     by_length = offset + np.sum(by_curvature * rows[:, CURVATURE], axis=1)

@@ -23,6 +23,8 @@ SAMPLES = _chain.curvature_basis(np.linspace(0, 1, 13))
 _CHANGES = np.diff(SAMPLES[::2], axis=0)
 _JOINED = 1e-7
 """The gap that counts as none, in tolerances."""
+_SLACK = 1e-10
+"""Ties may repeat each other, as on both sides of a joint."""
 _CORRECTIONS = 6
 _FIRST_DAMPING = 1e-3
 
@@ -32,11 +34,16 @@ class Fitted(NamedTuple):
     places: np.ndarray
     offsets: np.ndarray
     """Of the points from their places, as `_chain.project` gives them."""
+    ties: np.ndarray
+    """For each piece, which of `_chain.TIES` hold."""
 
     @classmethod
-    def of(cls, stretch: Stretch, chain: np.ndarray, places: np.ndarray) -> "Fitted":
+    def of(
+        cls, stretch: Stretch, chain: np.ndarray, places: np.ndarray, ties: np.ndarray
+    ) -> "Fitted":
         accuracy = 1e-4 * stretch.tolerance
-        return cls(chain, *_chain.project(chain, stretch.points, places, stretch.closed, accuracy))
+        projected = _chain.project(chain, stretch.points, places, stretch.closed, accuracy)
+        return cls(chain, *projected, ties)
 
     def ratios(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
         """Distances over the tolerance, then curvatures over their limit; and the piece of each."""
@@ -59,7 +66,7 @@ def descend(
     """Until a step gains less than this share. A chain with gaps is joined first, at any cost."""
 
     def cost(fitted: Fitted) -> float:
-        if not is_joined(stretch, fitted.chain):
+        if not is_joined(stretch, fitted):
             return math.inf
         total = of_ratios(fitted.ratios(stretch)[0])[0]
         return total + of_changes(curvature_changes(fitted.chain))[0]
@@ -77,8 +84,10 @@ def descend(
         if lowest == math.inf:
             gradient, damping = 0 * gradient, max(damping, _FIRST_DAMPING)
         while True:
-            chain = _stepped(stretch, fitted.chain, units, gradient, blocks + damping * stiffness)
-            trial = fitted if chain is None else Fitted.of(stretch, chain, fitted.places)
+            chain = _stepped(stretch, fitted, units, gradient, blocks + damping * stiffness)
+            trial = (
+                fitted if chain is None else Fitted.of(stretch, chain, fitted.places, fitted.ties)
+            )
             value = cost(trial)
             if value < lowest or (lowest == math.inf and trial is not fitted):
                 break
@@ -91,8 +100,9 @@ def descend(
     return fitted
 
 
-def is_joined(stretch: Stretch, chain: np.ndarray) -> bool:
-    return _is_closed_up(stretch, _gaps(stretch, chain, _chain.lengths(chain)))
+def is_joined(stretch: Stretch, fitted: Fitted) -> bool:
+    arms = _chain.lengths(fitted.chain)
+    return _is_closed_up(stretch, _gaps(stretch, fitted.chain, arms, fitted.ties))
 
 
 def _is_closed_up(stretch: Stretch, gaps: np.ndarray, share: float = 1) -> bool:
@@ -139,19 +149,18 @@ def _expansion(
 
 
 def _stepped(
-    stretch: Stretch, chain: np.ndarray, units: np.ndarray, gradient: np.ndarray, blocks: np.ndarray
+    stretch: Stretch, fitted: Fitted, units: np.ndarray, gradient: np.ndarray, blocks: np.ndarray
 ) -> np.ndarray | None:
     """After Newton's step, and corrections that close the gaps it opens; None if it goes wild."""
-    count, arms, scale = len(chain), _chain.lengths(chain), np.abs(blocks).max()
-    joints = _gap_slopes(stretch, chain, arms) @ sparse.diags_array(
-        units.ravel() / stretch.tolerance
-    )
-    hessian = sparse.bsr_array((blocks / scale, np.arange(count), np.arange(count + 1)))
+    chain, ties = fitted.chain, fitted.ties
+    arms, scale = _chain.lengths(chain), np.abs(blocks).max()
+    rows, pieces, slopes = _gap_slopes(stretch, chain, arms, ties)
+    slopes *= units[pieces] / stretch.tolerance
     try:
-        solve = splu(sparse.block_array([[hessian, joints.T], [joints, None]], format="csc")).solve
+        solve = splu(_kkt_matrix(blocks / scale, rows, pieces, slopes, _SLACK * ties.any())).solve
     except RuntimeError:  # singular
         return None
-    pull, gaps, best = gradient.ravel() / scale, _gaps(stretch, chain, arms), None
+    pull, gaps, best = gradient.ravel() / scale, _gaps(stretch, chain, arms, ties), None
     for turn in range(1 + _CORRECTIONS):
         step = units * solve(-np.r_[pull, gaps / stretch.tolerance])[: pull.size].reshape(-1, 8)
         turns = np.c_[step[:, [ANGLE, LOG_LENGTH]], step[:, CURVATURE] * arms[:, None] / 8]
@@ -160,7 +169,7 @@ def _stepped(
             is_opening = turn == 0 and np.isfinite(turns).all() and not _is_closed_up(stretch, gaps)
             return chain + step / (2 * np.abs(turns).max()) if is_opening else best
         before, chain, pull = np.abs(gaps).max(), chain + step, 0 * pull
-        gaps = _gaps(stretch, chain, arms)
+        gaps = _gaps(stretch, chain, arms, ties)
         if turn and np.abs(gaps).max() > before:
             break
         best = chain
@@ -169,8 +178,8 @@ def _stepped(
     return best
 
 
-def _gaps(stretch: Stretch, chain: np.ndarray, arms: np.ndarray) -> np.ndarray:
-    """What the joints and the end conditions miss by, as lengths."""
+def _gaps(stretch: Stretch, chain: np.ndarray, arms: np.ndarray, ties: np.ndarray) -> np.ndarray:
+    """What the joints, the end conditions and the ties miss by, as lengths."""
     point, angle, curvature = _chain.poses(chain, np.ones(len(chain)))
     ends = np.column_stack([point.real, point.imag, angle, curvature])
     first, second = _selectors(stretch, arms)
@@ -182,23 +191,51 @@ def _gaps(stretch: Stretch, chain: np.ndarray, arms: np.ndarray) -> np.ndarray:
         differences[0] = chain[0, :4] - ends[-1]
     differences[:, ANGLE] = (differences[:, ANGLE] + np.pi) % math.tau - np.pi
     inner = differences[1:-1] * arms[:-1, None] ** np.array([0, 0, 1, 2])
-    return np.r_[first @ differences[0], inner.ravel(), second @ differences[-1]]
+    tied = (chain[:, CURVATURE] @ _chain.TIES[:, CURVATURE].T * arms[:, None] ** 2)[ties]
+    return np.r_[first @ differences[0], inner.ravel(), second @ differences[-1], tied]
 
 
-def _gap_slopes(stretch: Stretch, chain: np.ndarray, arms: np.ndarray) -> sparse.csr_array:
-    count = len(chain)
+def _gap_slopes(
+    stretch: Stretch, chain: np.ndarray, arms: np.ndarray, ties: np.ndarray
+) -> list[np.ndarray]:
+    """For each gap and each piece that it depends on: their indices, and its slopes by that row."""
+    count, starts = len(chain), np.eye(4, 8)
     moves, ends = _chain.point_slopes(chain, np.ones(count)), np.zeros((count, 4, 8))
     ends[:, 0], ends[:, 1], ends[:, 2, ANGLE], ends[:, 3, 6] = moves.real, moves.imag, 1, 1
     ends[:, 2, CURVATURE] = arms[:, None] / 4
     ends[:, 2, LOG_LENGTH] = arms * chain[:, CURVATURE].mean(axis=1)
-    of_ends = sparse.bsr_array((ends, np.arange(count), np.arange(count + 1))).tocsr()
-    columns = (8 * np.arange(count)[:, None] + np.arange(4)).ravel()
-    of_starts = sparse.eye_array(8 * count, format="csr")[columns]
-    first, second = map(sparse.csr_array, _selectors(stretch, arms))
-    weights = sparse.diags_array((arms[:-1, None] ** np.array([0, 0, 1, 2])).ravel())
-    opening = of_starts[:4] - of_ends[-4:] if stretch.closed else of_starts[:4]
-    inner = [weights @ (of_starts[4:] - of_ends[:-4])] if count > 1 else []
-    return sparse.vstack([first @ opening, *inner, -second @ of_ends[-4:]], format="csr")
+    (first, second), (piece, tie) = _selectors(stretch, arms), np.nonzero(ties)
+    weights = (arms[:-1, None] ** np.array([0, 0, 1, 2]))[..., None]
+    before = np.repeat(np.arange(count - 1), 4)
+    cuts = np.cumsum([len(first), len(before), len(second), len(tie)])
+    opening, inner, closing, tied = np.split(np.arange(cuts[-1]), cuts[:-1])
+    parts = [
+        (opening, 0 * opening, first @ starts),
+        (opening, 0 * opening + count - 1, -first @ ends[-1] * stretch.closed),
+        (inner, before + 1, (weights * starts).reshape(-1, 8)),
+        (inner, before, -(weights * ends[:-1]).reshape(-1, 8)),
+        (closing, 0 * closing + count - 1, -second @ ends[-1]),
+        (tied, piece, _chain.TIES[tie] * arms[piece, None] ** np.r_[[2] * LOG_LENGTH, 1]),
+    ]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def _kkt_matrix(
+    blocks: np.ndarray, gaps: np.ndarray, pieces: np.ndarray, slopes: np.ndarray, slack: float
+) -> sparse.csc_array:
+    own = np.arange(8 * len(blocks)).reshape(-1, 8)
+    rows, columns = np.broadcast_arrays(own.size + gaps[:, None], own[pieces])
+    duals = np.unique(rows)
+    entries = [
+        (blocks, *np.broadcast_arrays(own[:, :, None], own[:, None])),
+        (slopes, rows, columns),
+        (slopes, columns, rows),
+        (np.full(duals.size, -slack), duals, duals),
+    ]
+    values, *places = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
+    return sparse.csc_array(
+        (values[values != 0], tuple(a[values != 0] for a in places)), (duals[-1] + 1,) * 2
+    )
 
 
 def _selectors(stretch: Stretch, arms: np.ndarray) -> list[np.ndarray]:

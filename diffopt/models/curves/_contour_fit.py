@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from diffopt._base.control import is_traced
 from diffopt._base.inputs import working_dtype
+from diffopt._base.tolerances import HALF
 from diffopt._problem.status import Status, Verdict
 from diffopt.models.curves._contour import Contour
 from diffopt.models.curves._curve import unchecked_curve
@@ -22,6 +23,8 @@ from diffopt.models.curves._fit import fit, without_derivatives
 from diffopt.models.curves._numbers import as_limit, as_numbers, as_points, difference, known
 from diffopt.models.curves._problem import Request
 from diffopt.models.curves._result import CurveFit
+from diffopt.models.curves._shaped import Condition, Knots, shaped
+from diffopt.models.curves._shapes import Shape, has_shape, limited, require_shape, wanted_signs
 
 _REVERSAL = math.radians(160)
 _SWEEPS = 50
@@ -47,8 +50,8 @@ class ContourFit(Verdict):
             return f"the ends of piece {failed[0] + 1} coincide, or its data are not finite."
         if not failed.size:
             return (
-                "the wall overhangs or dips below the throat. Try a larger throat radius, other "
-                "controls or smaller end angles."
+                "no contour of that shape was found. A wall must not overhang, and must narrow "
+                "to the throat and widen after it. Try other angles, curvatures or controls."
             )
         return (
             f"no curve was found for piece {failed[0] + 1} of {self._piece_codes.size}. Loosen "
@@ -66,6 +69,7 @@ def fit_contour(
     curvatures: Any = None,
     closed: bool = False,
     max_curvature: ArrayLike | None = None,
+    shape: Shape | None = None,
 ) -> ContourFit:
     """Pass through points in order, with continuous angle and curvature.
 
@@ -79,11 +83,48 @@ def fit_contour(
         closed: whether a last piece leads back to the first point. A last point that repeats the
             first is dropped, unless the points are traced.
         max_curvature: a limit on |k|.
+        shape: "monotone" curvature, "convex" for no inflection, or "s" for one. Pieces are added
+            as needed, so this runs outside `jit` and `vmap`.
 
     >>> fit = fit_contour([(1, 0), (0, 1), (-1, 0), (0, -1)], closed=True)
     >>> print(fit.success, fit.contour.length.round(9))
     True 6.283185307
     """
+    require_shape(shape, closed)
+    knots = knots_of(points, angles, curvatures, closed, max_curvature)
+    plain = through(knots, closed)
+    if shape is None:
+        return plain
+    if is_traced(without_derivatives(plain)):
+        raise TypeError("With a shape fit_contour chooses its pieces; call it outside jit and vmap")
+    stack = jax.device_get(without_derivatives(plain.contour._stack))
+    places = stack.length[:, None] * np.linspace(0, 1, 101)
+    samples = np.ravel(list(map(np.polyval, stack.coefficients, places)))
+    negligible = np.finfo(samples.dtype).eps ** HALF * max(abs(samples).max(), 1 / places.max())
+    if plain.success and has_shape(shape, samples, negligible):
+        return plain
+
+    def condition_for(curvatures: np.ndarray, lengths: np.ndarray) -> Condition:
+        signs = wanted_signs(shape, curvatures, lengths).astype(stack.length.dtype)
+        return lambda curvatures, _: -signs * limited(shape, curvatures)
+
+    return reshaped(plain, knots, condition_for)
+
+
+def reshaped(plain: ContourFit, knots: Knots, condition_for: Any) -> ContourFit:
+    """With as many more pieces as the condition takes; if no number does, a failure."""
+    is_usable = all(
+        np.isfinite(a).all() for a in jax.tree.leaves(without_derivatives(plain.contour))
+    )
+    found = shaped(knots, plain.contour, condition_for) if is_usable else None
+    contour, residual = found or differentiable_if(
+        jnp.bool_(False), (plain.contour, plain.residual)
+    )
+    code = jnp.full_like(plain._code, Status.CONVERGED if found else Status.INFEASIBLE)
+    return ContourFit(contour, residual, code, jnp.zeros(contour._stack.length.shape, code.dtype))
+
+
+def knots_of(points: Any, angles: Any, curvatures: Any, closed: bool, max_curvature: Any) -> Knots:
     dtype = working_dtype(points, angles, curvatures)
     points = as_points(points, 3 if closed else 2, dtype)
     given = [
@@ -99,12 +140,18 @@ def fit_contour(
     if (repeats := np.flatnonzero(_coincide(points, dtype)[first])).size:
         row = int(repeats[0])
         raise ValueError(f"Points {row + 1} and {(row + 1) % count + 1} coincide; remove one")
-    chords = difference(points[(first + 1) % count], points[first], dtype)
     if (values := known(points)) is not None:
         _refuse_a_step_back(values, closed, given[0][1])
         _warn_if_unresolved(values, dtype)
-    starts, ends = _ends_of_pieces(chords, *given)
-    limit = as_limit(max_curvature, "max_curvature", dtype)
+    return Knots(points, given[0], given[1], as_limit(max_curvature, "max_curvature", dtype))
+
+
+def through(knots: Knots, closed: bool) -> ContourFit:
+    """With one piece from each point to the next."""
+    points, angles, curvatures, limit = knots
+    first, dtype = np.arange(len(points) - (not closed)), limit.dtype
+    chords = difference(points[(first + 1) % len(points)], points[first], dtype)
+    starts, ends = _ends_of_pieces(chords, angles, curvatures)
 
     def fit_piece(origin: Array, start: Array, end: Array) -> CurveFit:
         return fit(Request(origin, start, end, None, as_limit(None, "max_length", dtype), limit))
@@ -146,7 +193,7 @@ def _warn_if_unresolved(points: np.ndarray, dtype: Any) -> None:
         warnings.warn(
             f"In {np.dtype(dtype)} these coordinates resolve only {resolution:.2g}, so the pieces "
             "may have gaps that wide. Use float64 with jax_enable_x64, or subtract an origin.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

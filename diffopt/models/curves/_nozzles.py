@@ -9,16 +9,27 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from diffopt._base.control import is_traced
 from diffopt._base.inputs import working_dtype
 from diffopt._base.linalg import epsilon
 from diffopt._base.tolerances import NEARBY
 from diffopt._problem.status import Status, first_status
-from diffopt.models.curves._contour_fit import ContourFit, fit_contour, joined, stacked
+from diffopt.models.curves._contour_fit import (
+    ContourFit,
+    joined,
+    knots_of,
+    reshaped,
+    stacked,
+    through,
+)
 from diffopt.models.curves._curve import Curve
 from diffopt.models.curves._derivatives import differentiable_if
-from diffopt.models.curves._fit import fit_quadratic
+from diffopt.models.curves._fit import fit_quadratic, without_derivatives
 from diffopt.models.curves._numbers import as_limit, as_numbers, known
 from diffopt.solvers import Solver
+
+_STEEPEST = 1.5
+"""In radians."""
 
 
 def laval_nozzle(
@@ -30,7 +41,8 @@ def laval_nozzle(
     inlet_angle: ArrayLike = 0.0,
     throat_radius: ArrayLike | None = None,
 ) -> ContourFit:
-    """The upper wall of a nozzle as two cubic pieces, with continuous curvature.
+    """The upper wall of a nozzle with continuous curvature, which narrows to the throat and only
+    widens after it. It has two cubic pieces; outside `jit` and `vmap` more, if two cannot do that.
 
     Args:
         inlet: (x, y), as are `throat` and `outlet`. The wall is level at the throat.
@@ -42,7 +54,18 @@ def laval_nozzle(
     radius = as_limit(throat_radius, "throat_radius", working_dtype(inlet, throat, outlet))
     curvature = None if throat_radius is None else 1 / radius
     angles = [inlet_angle, 0.0, outlet_angle]
-    return _as_wall(fit_contour(points, angles=angles, curvatures=[None, curvature, None]))
+    knots = knots_of(points, angles, [None, curvature, None], False, None)
+    wall = _as_wall(plain := through(knots, False))
+    if is_traced(without_derivatives(wall)) or wall.success:
+        return wall
+    return reshaped(plain, knots, lambda *_: _breaches)
+
+
+def _breaches(_: Array, angles: Array) -> list[Array]:
+    """The first half of the pieces lie before the throat, where the angle is known to be 0."""
+    before, after = jnp.split(angles, 2)
+    slopes = jnp.concatenate([-before[:, :-1], after[:, 1:]]).ravel()
+    return [-slopes, slopes - _STEEPEST]
 
 
 def frankl_nozzle(
@@ -88,16 +111,15 @@ def _key_points(inlet: Any, throat: Any, outlet: Any) -> list[Any]:
 
 @jax.jit
 def _as_wall(fit: ContourFit) -> ContourFit:
-    """Refuse a contour that overhangs, or that is narrower elsewhere than at its throat."""
-    pieces = fit.contour._stack
-    throat_y = pieces.start[1, 1]
+    """Refuse a contour that overhangs, widens before its throat or narrows after it."""
 
-    def is_wall(piece: Curve) -> Array:
-        s = piece.length * jnp.linspace(0, 1, 200, dtype=piece.length.dtype)
-        slack = epsilon(s) ** NEARBY * piece.length
-        return jnp.all((jnp.cos(piece.angle(s)) > 0) & (piece.point(s)[:, 1] >= throat_y - slack))
+    def is_wall(piece: Curve, side: Array) -> Array:
+        angles = piece.angle(piece.length * jnp.linspace(0, 1, 200, dtype=piece.length.dtype))
+        return jnp.all(
+            (jnp.cos(angles) > 0) & (side * jnp.sin(angles) >= -(epsilon(angles) ** NEARBY))
+        )
 
-    sound = jnp.all(jax.vmap(is_wall)(pieces))
+    sound = jnp.all(jax.vmap(is_wall)(fit.contour._stack, jnp.array([-1, 1], fit.residual.dtype)))
     code = first_status((fit.success & ~sound, Status.INFEASIBLE), otherwise=fit._code)
     contour, residual = differentiable_if(sound, (fit.contour, fit.residual))
     return dataclasses.replace(fit, contour=contour, residual=residual, _code=code)

@@ -1,9 +1,8 @@
 """`fit_within`: few fair pieces within a tolerance of every point."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,15 +15,22 @@ from diffopt._base.control import is_traced
 from diffopt._base.inputs import working_dtype
 from diffopt._problem.status import Status, Verdict
 from diffopt.models.curves import _chain
-from diffopt.models.curves._chain_descent import Fitted, is_joined
+from diffopt.models.curves._chain_descent import Fitted
 from diffopt.models.curves._contour import Contour
 from diffopt.models.curves._curve import unchecked_curve
 from diffopt.models.curves._fewest_pieces import fit_stretch
+from diffopt.models.curves._flaws import Flaw, flaw_of
 from diffopt.models.curves._numbers import as_limit, as_numbers, as_points
+from diffopt.models.curves._shapes import Shape, require_shape
+from diffopt.models.curves._spans import Span, kinks_in, spans_of
 from diffopt.models.curves._stretches import Stretch, find_corners
 
 _MARGIN = 0.995
 """The search aims this far inside each limit. It sees the curvature only at samples."""
+_FLAWS = {
+    Flaw.STRAYS: "the contour strays between the points. Add points, or name the corners.",
+    Flaw.SHAPE: "no contour of this shape was found within the tolerance.",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -43,17 +49,20 @@ class ToleranceFit(Verdict):
     _sides: Array
     """1 for a point on the left, and -1 for one on the right."""
     _code: Array
+    _flaw: Array
 
     def _advice(self, status: Status) -> str:
         distances, count = np.asarray(self.distances), self.contour._stack.length.size
         if status is Status.CONVERGED:
             pieces = "1 piece passes" if count == 1 else f"{count} pieces pass"
             return f"{pieces} within {float(self.tolerance):g} of every point."
+        if (flaw := Flaw(int(self._flaw))) in _FLAWS:
+            return _FLAWS[flaw]
         return (
             f"no contour was found within the limits; this one misses point "
             f"{distances.argmax() + 1} by {distances.max():.3g}. Check that the points are in "
             "order and scatter by less than the tolerance, name the corners, or loosen "
-            "max_curvature or the end angles."
+            "max_curvature, the shape or the end angles."
         )
 
     def _shown(self) -> dict[str, Any]:
@@ -70,12 +79,13 @@ def fit_within(
     start_angle: float | None = None,
     end_angle: float | None = None,
     max_curvature: float | None = None,
+    shape: Shape | None = None,
     progress: bool = False,
 ) -> ToleranceFit:
     """Few pieces with continuous curvature that pass within `tolerance` of every point.
 
-    Among such contours it seeks the one whose curvature varies least. It runs outside `jit`, and
-    compiles nothing.
+    Straight sides and arcs, as CAD gives them, become single pieces. Elsewhere it seeks the contour
+    whose curvature varies least. It runs outside `jit`, and compiles nothing.
 
     Args:
         points: rows of (x, y), in order along the contour. They may repeat.
@@ -85,6 +95,8 @@ def fit_within(
         start_angle: of an open contour, in radians.
         end_angle: likewise.
         max_curvature: a limit on |k|.
+        shape: "monotone" curvature, "convex" for no inflection, or "s" for one; between each two
+            corners.
         progress: whether to show a progress bar, if standard error is a terminal.
 
     >>> t = np.linspace(0, 2 * np.pi, 100)
@@ -96,6 +108,7 @@ def fit_within(
 
     if is_traced((points, tolerance, start_angle, end_angle, max_curvature)):
         raise TypeError("fit_within chooses its pieces as it goes; call it outside jit and grad")
+    require_shape(shape, closed)
     dtype = working_dtype(points)
     xy = as_points(points, 2, dtype)
     tolerance = float(
@@ -121,29 +134,26 @@ def fit_within(
         breaks = merged[_as_indices(corners, len(line))]
     breaks = np.setdiff1d(breaks, [] if closed else [0, len(distinct) - 1]).astype(int)
 
-    chains, s, offsets = [], np.zeros(len(distinct)), np.zeros(len(distinct), complex)
-    holds, travelled = True, 0.0
-    bar = tqdm(desc="contour", unit=" rounds", disable=None if progress else True, leave=False)
-    with bar, threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
-        for rows, stretch in _stretches(
-            line[distinct], closed, breaks, aim, _MARGIN * limit, angles
-        ):
-            fitted = fit_stretch(stretch, bar.update)
-            holds &= is_joined(stretch, fitted.chain)
-            chain, places, offsets[rows] = _covering(stretch, fitted)
-            s[rows] = travelled + _chain.arc_lengths(chain, places)
-            travelled += _chain.lengths(chain).sum()
-            chains.append(chain)
-    chain = np.concatenate(chains)
+    given = Stretch(
+        line[distinct], closed, aim, _MARGIN * limit, (angles[0], angles[1]), (False, False), shape
+    )
+    with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
+        stretches = spans_of(given, breaks)
+        if corners is None and limit == math.inf and (kinks := kinks_in(stretches)):
+            stretches = spans_of(given, breaks := np.union1d(breaks, kinks))
+        with tqdm(
+            desc="contour", unit=" rounds", disable=None if progress else True, leave=False
+        ) as bar:
+            chain, s, offsets, flaw = _fitted(stretches, len(distinct), bar.update)
     distances = np.abs(offsets[merged]) + np.abs(line - line[distinct][merged])
-    sharpest = np.abs(chain[:, _chain.CURVATURE] @ _chain.curvature_basis(np.linspace(0, 1, 201)).T)
-    holds &= bool(distances.max() <= tolerance and sharpest.max() <= limit)
+    curvatures = chain[:, _chain.CURVATURE] @ _chain.curvature_basis(np.linspace(0, 1, 201)).T
+    flaw = flaw if distances.max() <= tolerance and abs(curvatures).max() <= limit else Flaw.MISSES
     fields = distances, tolerance, s[merged], np.copysign(1, offsets.imag[merged])
     distances_, tolerance_, s_, sides = jax.device_put([np.asarray(f, dtype) for f in fields])
-    code = np.int32(Status.CONVERGED if holds else Status.INFEASIBLE)
-    found, code_ = jax.device_put((distinct[breaks].astype(np.int32), code))
+    code = np.int32(Status.INFEASIBLE if flaw else Status.CONVERGED)
+    found, *codes = jax.device_put((distinct[breaks].astype(np.int32), code, np.int32(flaw)))
     return ToleranceFit(
-        _contour(chain, origin, dtype), distances_, found, tolerance_, s_, sides, code_
+        _contour(chain, origin, dtype), distances_, found, tolerance_, s_, sides, *codes
     )
 
 
@@ -178,33 +188,29 @@ def _as_indices(corners: Any, count: int) -> np.ndarray:
     return indices.astype(int)
 
 
-def _stretches(
-    line: np.ndarray, closed: bool, breaks: np.ndarray, aim: float, limit: float, angles: list[Any]
-) -> list[tuple[np.ndarray, Stretch]]:
-    """Each with the indices of its points."""
-    count = len(line)
-    if closed and not breaks.size:
-        return [(np.arange(count), Stretch(line, True, aim, limit, (None, None), (False, False)))]
-    ends = np.r_[breaks, breaks[0] + count] if closed else np.r_[0, breaks, count - 1]
-    stretches = []
-    for first, last in itertools.pairwise(ends):
-        rows = np.arange(first, last + 1) % count
-        points = line[rows]
-        is_outer = not closed and first == 0, not closed and last == count - 1
-        pinned = [not (is_outer[i] and _scatters(points[:: 1 - 2 * i], aim)) for i in (0, 1)]
-        given = [angle if outer else None for angle, outer in zip(angles, is_outer, strict=True)]
-        stretch = Stretch(points, False, aim, limit, (given[0], given[1]), (pinned[0], pinned[1]))
-        stretches.append((rows, stretch))
-    return stretches
-
-
-def _scatters(points: np.ndarray, tolerance: float) -> bool:
-    """Whether the first points are close and rough, so that the first is no truer than the rest."""
-    first = points[:8]
-    chords = first[2:] - first[:-2]
-    offsets = ((first[1:-1] - first[:-2]) * np.exp(-1j * np.angle(chords))).imag
-    is_rough = np.abs(np.diff(offsets)).max(initial=0) > tolerance / 5
-    return bool(is_rough and abs(first[1] - first[0]) < 4 * tolerance)
+def _fitted(
+    spans: list[Span], count: int, on_round: Callable[[], object]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Flaw]:
+    """The chain, the arc length and the offset of each point, and the first flaw."""
+    chains, s, offsets, travelled, flaw = (
+        [],
+        np.zeros(count),
+        np.zeros(count, complex),
+        0.0,
+        Flaw.NONE,
+    )
+    for stretch, rows, own in spans:
+        fitted = fit_stretch(stretch, on_round)
+        flaw = flaw or flaw_of(stretch, fitted)
+        chain, places, seen, ties = _covering(stretch, fitted)
+        offsets[rows], s[rows] = seen[own], travelled + _chain.arc_lengths(chain, places[own])
+        travelled += _chain.lengths(chain).sum()
+        curvatures = chain[:, _chain.CURVATURE]
+        is_round = ties[:, _chain.ROUND].all(axis=1)
+        curvatures[is_round] = curvatures[is_round, :1]
+        curvatures[ties[:, _chain.STRAIGHT]] = 0
+        chains.append(chain)
+    return np.concatenate(chains), s, offsets, flaw
 
 
 def _covering(stretch: Stretch, fitted: Fitted) -> Fitted:
@@ -222,12 +228,14 @@ def _covering(stretch: Stretch, fitted: Fitted) -> Fitted:
     places = np.clip(_chain.places_at(longer, s), 0, count)
     piece, share = _chain.located(longer, places)
     point, angle, _ = _chain.poses(longer[piece], share)
-    return Fitted(longer, places, (stretch.points - point) * np.exp(-1j * angle))
+    return Fitted(longer, places, (stretch.points - point) * np.exp(-1j * angle), fitted.ties)
 
 
 def _contour(chain: np.ndarray, origin: complex, dtype: Any) -> Contour:
     length = _chain.lengths(chain)
-    powers = chain[:, _chain.CURVATURE] @ _chain.BERNSTEIN.T / length[:, None] ** np.arange(4)
+    first = (curvatures := chain[:, _chain.CURVATURE])[:, :1]  # taken off, so that an arc is exact
+    powers = (curvatures - first) @ _chain.BERNSTEIN.T / length[:, None] ** np.arange(4)
+    powers[:, :1] = first
     start = chain[:, :3] + [origin.real, origin.imag, 0]
     end_angles = _chain.poses(chain, np.ones(len(chain)))[1]
     start[1:, 2] += math.tau * np.cumsum(np.round((end_angles[:-1] - start[1:, 2]) / math.tau))

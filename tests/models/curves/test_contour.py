@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from benchmarks.curve_cases import QUADRATICS, end_error, reached
+from benchmarks.outlines import distances, traced
 from diffopt import Status
 from diffopt.models import curves
 
@@ -83,9 +84,66 @@ def test_a_laval_nozzle_and_its_derivative():
 
 
 def test_a_wall_that_dips_below_its_throat_is_no_success():
-    fit = curves.laval_nozzle((0, 3), (3, 1), (9, 1.1), outlet_angle=0.6, throat_radius=10)
+    fit = curves.laval_nozzle((0, 3), (3, 1), (9, 1.1), outlet_angle=-0.1, throat_radius=10)
     assert not fit.success
-    assert "below the throat" in fit.message
+    assert "widen after it" in fit.message
+
+
+@pytest.mark.parametrize("radius", [3, 4, 15, 20])
+def test_a_wall_narrows_to_its_throat_and_only_widens_after_it(radius):
+    fit = curves.laval_nozzle(
+        (0, 40), (50, 10), (150, 30), outlet_angle=0.1745, throat_radius=radius
+    )
+    assert fit.success
+    assert_smooth(fit.contour)
+    line, k = traced(fit.contour)
+    rises = np.diff(line[:, 1]) * np.sign(line[1:, 0] + line[:-1, 0] - 100)
+    assert min(rises.min(), np.diff(line[:, 0]).min()) > -1e-9
+    assert k[len(k) // 2, 0] == pytest.approx(1 / radius)
+    assert end_error(fit.contour.pieces[-1], (150, 30, 0.1745)) < 1e-9
+
+
+def test_a_wall_of_many_pieces_has_its_derivative():
+    def length(y):
+        wall = curves.laval_nozzle((0, 40), (50, 10), (150, y), outlet_angle=0.17, throat_radius=15)
+        return wall.contour.length
+
+    slope = (length(30.01) - length(29.99)) / 0.02
+    np.testing.assert_allclose(jax.grad(length)(30.0), slope, rtol=0.02)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e4])
+def test_the_ends_of_a_spiral_are_joined_with_monotone_curvature(unit):
+    angles = 0.4 * np.log1p(np.linspace(0, 20, 20001))
+    end = unit * np.trapezoid(np.exp(1j * angles), dx=1 / 20000)
+    ends = {"angles": angles[[0, -1]], "curvatures": np.array([8, 0.4 / 1.05]) / unit}
+    fit = curves.fit_contour([(0, 0), (end.real, end.imag)], shape="monotone", **ends)
+    k = traced(fit.contour)[1].ravel() * unit
+    assert fit.success
+    assert np.diff(k).max() < 1e-9
+    np.testing.assert_allclose(k[[0, -1]], [8, 0.4 / 1.05])
+    assert end_error(fit.contour.pieces[-1], (end.real, end.imag, angles[-1])) < 1e-9 * max(unit, 1)
+
+
+@pytest.mark.parametrize(
+    ("points", "shape", "closed"),
+    [
+        ([(0, 0), (5, 0), (10, 0.01), (10.5, 1), (10, 2), (0, 2), (-1, 1)], "convex", True),
+        ([(0, 0), (2, 0.01), (3, 0.1), (3.5, 1), (4, 1.9), (5, 1.99), (7, 2)], "s", False),
+    ],
+)
+def test_a_shape_on_request_has_no_other_inflection(points, shape, closed):
+    plain, fit = (curves.fit_contour(points, closed=closed, shape=s) for s in (None, shape))
+    line, k = traced(fit.contour)
+    assert np.count_nonzero(np.diff(np.sign(k[abs(k) > 1e-9]))) == (shape == "s")
+    assert (bool(fit.success), len(plain.contour.inflections) > 1) == (True, True)
+    assert distances(np.array(points), line).max() < 1e-6
+
+
+def test_a_shape_that_the_points_deny_is_no_success():
+    assert not curves.fit_contour([(0, 0), (1, 1), (2, 0), (3, 1)], shape="convex").success
+    with pytest.raises(ValueError, match="shape must be"):
+        curves.fit_contour([(0, 0), (1, 1)], shape="S")
 
 
 def test_mistakes_are_named():

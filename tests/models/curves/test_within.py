@@ -5,9 +5,9 @@ import jax
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline, CubicSpline, splev, splprep
-from scipy.spatial import KDTree
 
 import diffopt
+from benchmarks.outlines import distances, traced
 from diffopt import Status
 from diffopt.models import curves
 from diffopt.plots.curves import deviations
@@ -30,30 +30,6 @@ def track(seed):
     phases = np.random.default_rng(seed).uniform(0, 6, 10)
     radius = 500 + sum(150 / k * np.cos(k * TURN + phase) for k, phase in enumerate(phases, 2))
     return radius[:, None] * np.c_[np.cos(TURN), np.sin(TURN)]
-
-
-def distances(points, line):
-    nearest = KDTree(line).query(points)[1]
-    found = []
-    for first in np.maximum(nearest - 1, 0), np.minimum(nearest, len(line) - 2):
-        edge, offset = line[first + 1] - line[first], points - line[first]
-        share = np.clip(np.sum(offset * edge, 1) / np.sum(edge**2, 1), 0, 1)
-        found.append(np.hypot(*(offset - share[:, None] * edge).T))
-    return np.min(found, axis=0)
-
-
-def traced(contour):
-    """Points and curvatures from the pieces' coefficients alone, by Simpson's rule."""
-    lines, curvatures = [], []
-    for piece in contour.pieces:
-        (x, y, angle), k = np.asarray(piece.start), np.asarray(piece.coefficients)
-        s = np.linspace(0, float(piece.length), 8001)
-        tangent = np.exp(1j * (angle + np.polyval(np.polyint(k), s)))
-        steps = (tangent[:-1:2] + 4 * tangent[1::2] + tangent[2::2]) * s[1] / 3
-        lines.append(x + 1j * y + np.cumsum(steps))
-        curvatures.append(np.polyval(k, s))
-    line = np.r_[complex(*np.asarray(contour.pieces[0].start)[:2]), *lines]
-    return np.c_[line.real, line.imag], np.array(curvatures)
 
 
 def variation(dx, dy, ddx, ddy):

@@ -54,12 +54,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     points = parser.add_argument_group("to points")
     points.add_argument(
-        "points", nargs="?", type=Path, metavar="FILE", help="rows of x, y along the contour"
+        "points",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help="rows of x, y along the contour, or a DXF",
     )
     points.add_argument(
         "--columns", metavar="X,Y", help="names or numbers of x, y, and perhaps angle, curvature"
     )
     add_sheet_argument(points)
+    points.add_argument("--layer", metavar="NAME", help="of a DXF file that has several outlines")
+    points.add_argument(
+        "--shape",
+        choices=("monotone", "convex", "s"),
+        help="monotone curvature, no inflection, or one; with --within or --through",
+    )
     points.add_argument(
         "--within", type=float, metavar="D", help="few fair pieces within D of every point"
     )

@@ -25,6 +25,8 @@ _FOR_POINTS = (
     "closed",
     "columns",
     "sheet",
+    "layer",
+    "shape",
     "within",
     "corners",
 )
@@ -46,7 +48,8 @@ def run(options: Namespace) -> Outcome:
         lines, found = [], _between_ends(options)
     else:
         _refuse(options, _FOR_ENDS, "does not go with a file of points")
-        points = read_points(options.points, options.columns, options.sheet)
+        points = read_points(options.points, options.columns, options.sheet, options.layer)
+        options.closed |= points.closed
         lines, found = [points.account], _to_points(points, options)
         found.verdict["read"] = points.account
     lines.append(found.verdict["message"])
@@ -135,6 +138,7 @@ def _to_points(points: Points, options: Namespace) -> _Found:
     if options.through or options.closed or points.angles or points.curvatures:
         return _through(points, ends, options)
     _refuse(options, ["max_curvature"], "needs --within, --through, or --start and --end")
+    _refuse(options, ["shape"], "needs --within or --through")
     p = 2 if options.least_squares else 1
     fit = curves.approximate(points.xy, p=p, start_angle=ends[0], end_angle=ends[1])
     return _Found([fit.curve], _verdict(fit), points.xy, fit)
@@ -158,6 +162,7 @@ def _within(points: Points, ends: list[Any], options: Namespace) -> _Found:
         start_angle=ends[0],
         end_angle=ends[1],
         max_curvature=options.max_curvature,
+        shape=options.shape,
         progress=True,
     )
     verdict = _verdict(fit)
@@ -184,6 +189,7 @@ def _through(points: Points, ends: list[Any], options: Namespace) -> _Found:
         curvatures=points.curvatures,
         closed=options.closed,
         max_curvature=options.max_curvature,
+        shape=options.shape,
     )
     return _Found([fit.contour], _verdict(fit) | {"residual": fit.residual})
 
