@@ -4,10 +4,12 @@ import argparse
 import contextlib
 import importlib
 import importlib.metadata
+import io
 import os
 import pkgutil
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -64,6 +66,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """With `arguments` it runs within another program, and leaves the process's settings alone."""
+    try:
+        return _run(arguments)
+    except Exception:  # Python would exit with 1, which here means that the answer is no
+        traceback.print_exc()
+        return Exit.ERROR
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     words = sys.argv[1:] if arguments is None else arguments
     try:
         options = build_parser().parse_args(words)
@@ -78,6 +88,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
         if arguments is None:
             interrupts.repeat_if_lost()
+            if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack a name's letters
+                sys.stdout.reconfigure(errors="backslashreplace")
             warnings.formatwarning = lambda text, *_, **__: f"diffopt: warning: {text}\n"
             keep_compiled_code()
         # Whatever a user's code prints must not get into the result.

@@ -149,7 +149,12 @@ def _read_tiff(path: Path) -> np.ndarray:
         pages += [below.aspage() for page in pages for below in page.pages or ()]
         whole = [page for page in pages if not (page.is_reduced or page.is_mask)]
         page = max(whole or pages, key=lambda page: page.size)
-        _check_size(page.imagelength, page.imagewidth, max(len(whole), page.imagedepth))
+        # One page may describe a whole stack, as ImageJ writes a large one.
+        stacks = (
+            s.size // page.size for s in file.series if page.size and s.keyframe.shape == page.shape
+        )
+        frames = max([page.imagedepth, *stacks])
+        _check_size(page.imagelength, page.imagewidth, max(len(whole), frames))
         if page.samplesperpixel > 4:
             raise _Unsuitable(f"the image has {page.samplesperpixel} channels; the limit is 4")
         if page.photometric not in COLOUR_MODELS:

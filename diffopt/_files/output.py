@@ -3,6 +3,8 @@
 import csv
 import io
 import os
+import re
+import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,10 +26,13 @@ def require_writable(path: Path, endings: Sequence[str] = ()) -> None:
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    """Replace the file at once: a failure leaves the old one, and a link is not written through."""
+    """Replace the file at once: a failure leaves the old one, and a link is not written through.
+    The new file is no more open than the old."""
     partial = path.with_name(f".{os.urandom(8).hex()}.partial")
     try:
         with partial.open("wb") as file:
+            if path.is_file():  # before there is anything to read
+                shutil.copymode(path, partial)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())  # or a power cut could leave an empty file under the new name
@@ -46,17 +51,20 @@ def write_figure(path: Path, figure: "Figure") -> None:
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
-    """UTF-8 with a header. Text that a spreadsheet would run as a formula gets a leading '."""
+    """UTF-8 with a header, and with the mark that Excel needs if it is not all ASCII. Text that a
+    spreadsheet would run as a formula gets a leading ', wherever it might split the line."""
     text = io.StringIO()
     writer = csv.DictWriter(text, columns)
     writer.writeheader()
     writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
-    write_bytes(path, text.getvalue().encode(errors="backslashreplace"))
+    encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
+    write_bytes(path, text.getvalue().encode(encoding, "backslashreplace"))
 
 
 def _inert(value: Any) -> Any:
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value
+    return (
+        re.sub(r'(^|[;\t\n\r])(?=[\s"]*[-=+@])', r"\1'", value) if isinstance(value, str) else value
+    )
 
 
 def make_folder(path: Path) -> None:

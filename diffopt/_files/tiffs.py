@@ -17,8 +17,10 @@ def pixels_of_page(page: Any) -> np.ndarray:
     if page.axes.startswith("S"):
         pixels = np.moveaxis(pixels, 0, -1)
     top = 1 if pixels.dtype.kind == "f" else 2**page.bitspersample - 1
-    if tuple(page.extrasamples) == (EXTRASAMPLE.UNSPECIFIED,):
-        pixels = pixels[..., :-1]  # not alpha
+    if extras := tuple(page.extrasamples):  # of which only an alpha has a meaning
+        own = page.samplesperpixel - len(extras)
+        alphas = [own + i for i, kind in enumerate(extras) if kind != EXTRASAMPLE.UNSPECIFIED]
+        pixels = pixels[..., [*range(own), *alphas[:1]]]
     if model == PHOTOMETRIC.PALETTE:
         return _from_palette(np.atleast_3d(pixels), page.colormap)
     if pixels.dtype == bool:

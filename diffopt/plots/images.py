@@ -21,17 +21,23 @@ def overlay(image: ArrayLike, found: Detection) -> np.ndarray:
 
     Pixels that were left out are tinted blue.
     """
-    grey = to_grey(image)
-    if grey.shape != found.mask.shape:
-        raise ValueError(f"the image has shape {grey.shape}, the detection {found.mask.shape}")
-    low, high = _grey_range(grey, found)
-    with np.errstate(over="ignore"):
-        shade = np.nan_to_num(np.clip((grey - low) * (255 / (high - low)), 0, 255)).astype(np.uint8)
+    shade = in_grey(image, found)[0]
     pixels = np.repeat(shade[..., None], 3, axis=2)
     tints = [(found.probability > level, colour) for level, colour in _LEVELS]
     for where, colour in [*tints, (found.score == 0, _LEFT_OUT)]:
         pixels[where] = 0.4 * shade[where][:, None] + 0.6 * np.array(colour)
     return pixels
+
+
+def in_grey(image: ArrayLike, found: Detection) -> list[np.ndarray]:
+    """The image and its ideal in 8 bits, on one scale."""
+    grey = to_grey(image)
+    if grey.shape != found.mask.shape:
+        raise ValueError(f"the image has shape {grey.shape}, the detection {found.mask.shape}")
+    low, high = _grey_range(grey, found)
+    with np.errstate(over="ignore"):
+        shades = (np.clip((a - low) * (255 / (high - low)), 0, 255) for a in (grey, found.ideal))
+        return [np.nan_to_num(shade).astype(np.uint8) for shade in shades]
 
 
 def detection(image: ArrayLike, found: Detection) -> Figure:
@@ -52,7 +58,7 @@ def detection(image: ArrayLike, found: Detection) -> Figure:
     shown = score.imshow(found.score, cmap="magma", vmin=0, vmax=max(4, found.score.max()))
     figure.colorbar(shown, cax=score.inset_axes((1.02, 0, 0.04, 1)))
     verdict.imshow(tinted)
-    for defect in found.defects:
+    for defect in () if found.reason else found.defects:
         top, left, bottom, right = defect.box
         corner = (left - 0.5, top - 0.5)
         verdict.add_patch(Rectangle(corner, right - left, bottom - top, fill=False, color="cyan"))

@@ -1,5 +1,6 @@
 """One size of pixel in the pyramid, and the channels that look at it."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,9 @@ from diffopt.models._images.pixels import Pixels, centre_and_spread, choose_pixe
 _SAMPLE = 1 << 15
 _LEAST_AREA, _LEAST_SIDE = 100, 4
 """Of the coarsest level, in its own pixels."""
+_EXCESSES = 1.1, 1.1
+"""On the finest levels a photograph's noise is less even than a random field's. With these factors
+the share of false alarms is the stated one in `benchmarks.detect_photographs`."""
 _OUTLINE = 0.55
 """Of a peak's height. A blurred step passes half its height at the step itself."""
 _FAINTEST_OUTLINE = 0.65
@@ -34,6 +38,7 @@ class Level:
     """Those from which the noise is learnt."""
     outlying: np.ndarray
     """Where a bell has found what normal noise would not reach."""
+    excess: float
 
     def without(self, marked: np.ndarray) -> "Level":
         """The level with no marked pixel in its sample, as long as a quarter is left."""
@@ -56,15 +61,20 @@ class Level:
         return spread
 
     def field(self, response: np.ndarray) -> Field:
-        return Field.of(response, self.pixels, self.area)
+        return Field.of(response, self.pixels, self.area, self.excess)
 
     def alarm(
-        self, response: np.ndarray, share: float, tail_weight: float, learns_tails: bool
+        self,
+        response: np.ndarray,
+        share: float,
+        outlying_share: float,
+        tail_weight: float,
+        learns_tails: bool,
     ) -> float:
         """The height of a bell's standardised response that has this share of the false alarms."""
         field, sizes = self.field(response), np.abs(response)
         outlying = sizes > field.height(share, tail_weight)
-        self.outlying[outlying] = True
+        self.outlying[sizes > field.height(outlying_share, tail_weight)] = True
         if learns_tails:
             # What may be a defect has no say, so that more damage cannot raise the alarm's height.
             near = filters.widened(outlying, max(2, int(field.grain)))[self.pixels]
@@ -110,9 +120,9 @@ class Level:
 def pyramid(valid: np.ndarray) -> Iterator[Level]:
     """The levels of an image, the finest first."""
     cover, usual = valid, valid.mean()
-    while True:
+    for excess in itertools.chain(_EXCESSES, itertools.repeat(1.0)):
         pixels = choose_pixels(valid, _SAMPLE)
-        yield Level(valid, int(np.count_nonzero(valid)), pixels, np.zeros_like(valid))
+        yield Level(valid, int(np.count_nonzero(valid)), pixels, np.zeros_like(valid), excess)
         cover = filters.halved(cover)
         valid = cover > usual / 2
         if np.count_nonzero(valid) < _LEAST_AREA or min(valid.shape) < _LEAST_SIDE:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import erf
 
-from diffopt.models._images.filters import widened
-from diffopt.models._images.flaws import Defect, list_defects
-from diffopt.models._images.grey import Standardised
+from diffopt.models._images.filters import halved, resized, widened
+from diffopt.models._images.flaws import Box, Defect, list_defects
+from diffopt.models._images.grey import MIN_SIDE, Standardised
 from diffopt.models._images.pixels import NOISE_FLOOR, choose_pixels, robust_spread
 from diffopt.models._images.reference import Reference, SoundSample
-from diffopt.models._images.score import ALARM, Scan, by_own_noise, scan
+from diffopt.models._images.score import ALARM, FALSE_ALARMS, Scan, by_own_noise, scan
 
 _NORMAL_WITHIN = 0.1
 """The paper's p: how far the residual's distribution may be from the normal one."""
@@ -19,6 +19,7 @@ _CROWDED = 0.8
 """The share of the rest that lies within a period of an outlier, when no sound part is left."""
 _TOO_CROWDED_FOR_CLEAN = 0.3
 """The same share, when the outliers may be heavy-tailed noise, but as well many faint flaws."""
+_COLOUR_LEVEL = 1.2
 _LEAST_GRAINS = 40
 """Independent values of the residual. Noise cannot be told from a defect with fewer."""
 
@@ -36,7 +37,8 @@ class Detection:
     mask: np.ndarray
     """Where the probability is above the threshold."""
     defects: list[Defect]
-    """The flaws in the mask, highest score first. None are listed if the image is not checked."""
+    """The flaws in the mask, highest score first. An image that is not checked has one entry
+    for all of it, with an area and a probability of 0, so that it cannot be taken for clean."""
     pattern: str
     """The chosen model: "stripes", "product", "lattice", "regular", or "none" (a background)."""
     periods: tuple[float, ...]
@@ -93,14 +95,20 @@ def compare(
     criterion: Criterion,
     pattern: str,
     periods: tuple[float, ...] = (),
+    colours: Iterable[np.ndarray] = (),
 ) -> Detection:
-    """Judge an image against `ideal`, which is in the same standard grey levels."""
+    """Judge an image against `ideal`, which is in the same standard grey levels. `colours` are the
+    residuals of its colour differences."""
     valid = standard.valid
     residual = np.where(valid, standard.image - ideal, 0).astype(np.float32, copy=False)
     pixels = choose_pixels(valid, 1 << 15)
     rest = residual[pixels]
-    seen = scan(residual, ideal.astype(np.float32, copy=False), valid)
+    seen = scan(
+        residual, ideal.astype(np.float32, copy=False), valid, periods, 1 - criterion.threshold
+    )
     del residual
+    for colour in colours:
+        np.maximum(seen.score, _colour_score(colour, ideal, valid), out=seen.score)
     probability = criterion.probability(seen.score)
     mask = probability > np.float64(criterion.threshold)  # in float32 it could round up to 1
     rest = rest if mask[pixels].all() else rest[~mask[pixels]]
@@ -117,12 +125,22 @@ def compare(
         noise=robust_spread(rest) * standard.scale,
         residual_is_noise=_is_normal(rest),
     )
-    # Sound samples vouch for marks like their own. A stricter threshold vouches for nothing.
-    is_accounted_for = bool(found.defects or criterion.reference)
-    doubt = _doubt(seen, valid, cell, is_accounted_for and seen.score.max() > ALARM)
+    # Sound samples vouch for marks like their own.
+    is_vouched_for = bool(criterion.reference and seen.score.max() > ALARM)
+    doubt = _doubt(seen, valid, cell, bool(found.defects) or is_vouched_for)
     if criterion.reference and not (doubt or found.defects):
         doubt = criterion.reference.unlike(found.noise, pattern != "none")
     return withheld(found, doubt)
+
+
+def _colour_score(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """At half the resolution, which is all that cameras and JPEG give colour. The three channels
+    share their false alarms, hence the higher level."""
+    small = [np.array(halved(image)) for image in (residual, ideal)]
+    if min(small[0].shape) < MIN_SIDE:
+        return np.zeros(valid.shape, np.float32)
+    score = scan(small[0], small[1], halved(valid) > 0.75, (), FALSE_ALARMS).score
+    return resized(score / _COLOUR_LEVEL, valid.shape) * valid
 
 
 def withheld(found: Detection, reason: str) -> Detection:
@@ -130,7 +148,8 @@ def withheld(found: Detection, reason: str) -> Detection:
     if not reason:
         return found
     probability, mask = np.zeros_like(found.probability), np.zeros_like(found.mask)
-    return replace(found, probability=probability, mask=mask, defects=[], reason=reason)
+    whole = Defect(Box(0, 0, *mask.shape), 0, 0.0, float(found.score.max()))
+    return replace(found, probability=probability, mask=mask, defects=[whole], reason=reason)
 
 
 def _doubt(seen: Scan, valid: np.ndarray, cell: float, stands_out: bool) -> str:

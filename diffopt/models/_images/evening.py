@@ -1,6 +1,9 @@
 """Noise is not the same everywhere. Even it out, in ways that a defect is too local to sway."""
 
+import itertools
+
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from diffopt.models._images.filters import resized, widened
 from diffopt.models._images.pixels import (
@@ -11,27 +14,61 @@ from diffopt.models._images.pixels import (
     robust_spread,
 )
 
-_CONTRAST_STEPS = 8
-_EDGE_NOISE = 2.0
-"""How many times noisier than usual the pattern's edges are left."""
+_WAVER, _LEAST_CELL = 0.4, 10
+"""In pixels: the most that each of two steps shifts a cell, and the least side of one."""
+_SIZE = 0.8
+"""The quantile of the residual's size by which kinds of place are compared."""
+_CONTRAST_STEPS, _LEVEL_STEPS = 6, 4
 _NOISE_STEP = 0.3
 """Between the logarithms of a tile's noise and of the smooth field: more is not the light."""
 _MOST_NOISE = 4.0
+_RIM, _BORDER_ERROR = 3, 0.1
 
 
-def even_edges(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> None:
-    """Scale down, in place, the pattern's edges, if most of them are noisy: hard ones are."""
+def follow_wavering(
+    residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray, pixels: Pixels, cell: float
+) -> None:
+    """Take out, in place, what a shift of each cell by a fraction of a pixel explains. Real wires
+    and threads waver by that much, and most of all where the fit has one side only to go by."""
+    grid = tuple(max(round(length / max(cell, _LEAST_CELL)), 1) for length in residual.shape)
+    down, across = (slope * valid for slope in np.gradient(np.nan_to_num(ideal)))
+    a, b, c = (resized(x * y, grid) for x, y in [(down, down), (down, across), (across, across)])
+    a, c = a + (ridge := np.mean(a + c) / 20 + 1e-12), c + ridge
+    reach = 2 * _WAVER * np.hypot(down, across) + 3 * robust_spread(residual[pixels])
+    for _ in range(2):
+        # What no such shift could explain is a defect's, and has no say.
+        slight = residual * (np.abs(residual) < reach)
+        p, q = resized(down * slight, grid), resized(across * slight, grid)
+        for slope, pull in (down, c * p - b * q), (across, a * q - b * p):
+            residual -= slope * resized(
+                np.clip(pull / (a * c - b * b), -_WAVER, _WAVER), residual.shape
+            )
+
+
+def even_pattern(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> None:
+    """Scale down, in place, the parts of the pattern that are noisier wherever they recur: bright
+    ones by shot noise, and edges by jitter and by JPEG."""
     contrast = widened(ideal)
     contrast += widened(-ideal)
-    contrast *= _CONTRAST_STEPS / max(float(np.quantile(contrast[pixels], 0.99)), 1)
-    steps = np.minimum(contrast, _CONTRAST_STEPS - 1, out=contrast).astype(np.uint8)
-    sizes, sampled = np.abs(residual[pixels]), steps[pixels]
-    present = np.flatnonzero(np.bincount(sampled) >= min(100, len(sizes) / _CONTRAST_STEPS))
-    noise = [np.quantile(sizes[sampled == step], 0.6) for step in present]
-    allowed = _EDGE_NOISE * max(np.quantile(sizes, 0.6), NOISE_FLOOR)
-    if max(noise) > allowed:
-        excess = np.interp(np.arange(_CONTRAST_STEPS), present, noise) / allowed
-        residual /= np.maximum(excess, 1).astype(np.float32)[steps]
+    kinds = _ranks(contrast, pixels, _CONTRAST_STEPS) * np.uint8(_LEVEL_STEPS) + _ranks(
+        ideal, pixels, _LEVEL_STEPS
+    )
+    sizes, sampled = np.abs(residual[pixels]), kinds[pixels]
+    counts = np.bincount(sampled, minlength=_CONTRAST_STEPS * _LEVEL_STEPS)
+    noise, usual = np.zeros(len(counts), np.float32), max(np.quantile(sizes, _SIZE), NOISE_FLOOR)
+    for kind in np.flatnonzero(counts >= min(100, len(sizes) / len(counts))):
+        noise[kind] = np.quantile(sizes[sampled == kind], _SIZE)
+    table = noise.reshape(_CONTRAST_STEPS, -1)
+    table = np.where(table > 0, table, table.max(axis=1, keepdims=True))
+    residual /= np.maximum(table.ravel() / usual, 1, dtype=np.float32)[kinds]
+
+
+def _ranks(values: np.ndarray, pixels: Pixels, count: int) -> np.ndarray:
+    """In even steps over the range of most of them."""
+    low, high = np.quantile(values[pixels], [0.01, 0.99])
+    return np.clip((values - low) * np.float32(count / max(high - low, 1)), 0, count - 1).astype(
+        np.uint8
+    )
 
 
 def even_field(residual: np.ndarray, pixels: Pixels) -> None:
@@ -58,6 +95,29 @@ def even_field(residual: np.ndarray, pixels: Pixels) -> None:
     residual /= resized(field.reshape(32, 32).astype(np.float32), residual.shape)
 
 
+def mend_rim(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> None:
+    """Take out, in place, what a filter has done to the outermost lines by inventing what lies
+    beyond them. That is a mixture of the pattern's lines beside them and at the far side."""
+    for lines, model, counted in (residual, ideal, valid), (residual.T, ideal.T, valid.T):
+        for side, index in itertools.product((np.s_[::1], np.s_[::-1]), range(_RIM)):
+            line, seen = lines[side][index], counted[side][index]
+            terms = np.nan_to_num(model[side][[0, 1, 2, 3, -1]][:, seen])
+            if seen.sum() < 10 * len(terms):
+                continue
+            terms, left = terms - terms.mean(axis=1, keepdims=True), line[seen]
+            for _ in range(3):
+                roots = 1 / np.hypot(left, 2 * max(robust_spread(left), NOISE_FLOOR))
+                left = (
+                    line[seen]
+                    - np.linalg.lstsq((terms * roots).T, line[seen] * roots, 1e-3)[0] @ terms
+                )
+            # The mixture is only near the truth, so where it is large, outliers count for less.
+            noise = max(robust_spread(left), NOISE_FLOOR)
+            doubt = np.maximum(maximum_filter1d(abs(line[seen] - left), 5) / noise, 1)
+            usual = np.clip(left, -1.5 * noise, 1.5 * noise)
+            line[seen] = usual + (left - usual) / doubt**2
+
+
 def even_frame(residual: np.ndarray, valid: np.ndarray, rim: int) -> None:
     """Scale down, in place, each of the outermost lines that is noisy along most of its length.
 
@@ -72,6 +132,13 @@ def even_frame(residual: np.ndarray, valid: np.ndarray, rim: int) -> None:
     ]
     for line, excess in excesses:
         line /= max(excess, 1)
+
+
+def leverage(shape: tuple[int, ...], period: float) -> np.ndarray:
+    """How many times the error at the centre a fitted pattern has: more towards the borders, and
+    most in the corners, where its fields have few periods to go by."""
+    down, across = (np.linspace(-1, 1, length, dtype=np.float32) ** 4 for length in shape)
+    return 1 + min(1.5 * period / min(shape), _BORDER_ERROR) * (down[:, None] + across)
 
 
 def _quadratics(side: int) -> np.ndarray:

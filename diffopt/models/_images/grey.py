@@ -22,6 +22,8 @@ class Standardised:
     valid: np.ndarray
     offset: float
     scale: float
+    chroma: tuple[np.ndarray, ...] = ()
+    """Red and blue less the luminance, over the scale; none for a grey image."""
 
     def restore(self, levels: np.ndarray) -> np.ndarray:
         """Standard grey levels in the image's own."""
@@ -105,4 +107,14 @@ def standardise(image: ArrayLike, ignore: ArrayLike | None) -> Standardised:
         standard = (grey - offset) / scale
     np.clip(standard, -1e3, 1e3, out=standard)  # a dead pixel's value must not swamp the sums
     standard[~valid] = 0
-    return Standardised(standard.astype(np.float32, copy=False), valid, offset, scale)
+    chroma = tuple(
+        np.where(valid, np.float32(part / scale), 0) for part in _chroma(image, grey, valid)
+    )
+    return Standardised(standard.astype(np.float32, copy=False), valid, offset, scale, chroma)
+
+
+def _chroma(image: ArrayLike, grey: np.ndarray, valid: np.ndarray) -> list[np.ndarray]:
+    pixels = np.atleast_3d(pixels_of(image) if hasattr(image, "getbands") else np.asarray(image))
+    if pixels.shape[2] < 3 or np.all(pixels[..., :2] == pixels[..., 1:3], where=valid[..., None]):
+        return []
+    return [pixels[..., 0] - grey, pixels[..., 2] - grey]

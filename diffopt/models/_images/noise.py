@@ -26,17 +26,19 @@ class Field:
     area: int
     roughness: np.ndarray
     """The standard deviation of the difference between neighbours, down and across."""
+    excess: float = 1.0
+    """How many times as high as a random field's its peaks are."""
 
     @classmethod
-    def of(cls, response: np.ndarray, pixels: Pixels, area: int) -> "Field":
+    def of(cls, response: np.ndarray, pixels: Pixels, area: int, excess: float) -> "Field":
         sample = response[pixels]
         sound = np.abs(sample) < 3
         if not sound.any() or np.mean(sample[sound] ** 2) < 0.5:  # a noise floor sets the unit
-            return cls(area, np.ones(2))
+            return cls(area, np.ones(2), excess)
         steps = np.abs(neighbour_steps(response, pixels)[:, sound])
         # Not the median, which is 0 in an image that was enlarged by repeating its pixels.
         steps = np.minimum(steps, np.quantile(steps, _STEPS_KEPT, axis=1, keepdims=True))
-        return cls(area, np.sqrt(np.mean(steps**2, axis=1, dtype=float) / _VARIANCE_KEPT))
+        return cls(area, np.sqrt(np.mean(steps**2, axis=1, dtype=float) / _VARIANCE_KEPT), excess)
 
     @property
     def grains(self) -> float:
@@ -63,7 +65,7 @@ class Field:
         # The spread is only an estimate, so the law is Student's.
         freedom = max(_EFFICIENCY * self.grains, 4)
         student = np.sqrt(freedom * np.expm1(normal**2 / freedom))
-        return float(student * (1 + tail_weight * (normal - _SHOULDER)))
+        return float(self.excess * student * (1 + tail_weight * (normal - _SHOULDER)))
 
     def is_split(self, sample: np.ndarray) -> bool:
         """Whether the values fall into two kinds, as when damage is too dense to stand out.

@@ -14,7 +14,14 @@ import numpy as np
 
 from diffopt.models._images import filters
 from diffopt.models._images.channels import Level, outlined, pyramid
-from diffopt.models._images.evening import even_edges, even_field, even_frame
+from diffopt.models._images.evening import (
+    even_field,
+    even_frame,
+    even_pattern,
+    follow_wavering,
+    leverage,
+    mend_rim,
+)
 from diffopt.models._images.pixels import NOISE_FLOOR, centre_and_spread
 
 ALARM = 2.5
@@ -79,13 +86,24 @@ class _Plan(NamedTuple):
     """How many of them are finer than the noise's grain."""
     share: float
     """Of the false alarms, for each channel."""
+    outlying_share: float
 
 
-def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
-    """Both images are in standard grey levels. The residual is overwritten."""
+def scan(
+    residual: np.ndarray,
+    ideal: np.ndarray,
+    valid: np.ndarray,
+    periods: tuple[float, ...],
+    false_alarms: float,
+) -> Scan:
+    """Both images are in standard grey levels. The residual is overwritten. `false_alarms` is the
+    share of sound images that may have something outlying."""
     levels = list(pyramid(valid))
     finest = levels[0]
-    even_edges(residual, ideal, finest.pixels)
+    mend_rim(residual, ideal, valid)
+    if periods:
+        follow_wavering(residual, ideal, valid, finest.pixels, periods[-1])
+    even_pattern(residual, ideal, finest.pixels)
     even_field(residual, finest.pixels)
     # With few grey levels the densest cluster is one of them; a blur fills the gaps.
     least = centre_and_spread(filters.blurred(residual)[finest.pixels])[1]
@@ -97,7 +115,7 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
     lined = sum(min(level.valid.shape) >= filters.LINE_LENGTH for level in levels[:_LINE_LEVELS])
     cloudy = min(max(int(np.log2(noise.grain / 1.5)), 0), len(levels))
     channels = 2 * len(levels) - 1 + max(2 * lined - 1, 0) + max(cloudy, 1)
-    plan = _Plan(levels, lined, cloudy, FALSE_ALARMS / channels)
+    plan = _Plan(levels, lined, cloudy, FALSE_ALARMS / channels, false_alarms / channels)
 
     # One pixel's size says no more than its shift, so that pyramid starts a level up.
     above = plan._replace(levels=levels[1:], lined=lined - 1)
@@ -110,9 +128,14 @@ def scan(residual: np.ndarray, ideal: np.ndarray, valid: np.ndarray) -> Scan:
     del sizes
 
     score = _highest([view.outlined for view in views])
+    if periods:
+        score = score / leverage(score.shape, periods[-1])
     if score.max() > 1:
         strength = 1 + np.log(np.maximum(_highest([view.strength for view in views]), 1))
         np.maximum(score, strength, out=score, where=score > 1)
+        # A flat patch shows only on the strokes that it hides, and those beside them have its tone.
+        filled = filters.closed(score, int(np.ceil(max(periods, default=2) / 2)))
+        np.copyto(score, filled, where=filled > 1)
     del views
     score *= ALARM
     _add_severity(score, np.abs(residual, out=residual))
@@ -156,7 +179,7 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
             values = whole = filters.blurred(filters.resized(values, shape))
             least /= level.standardise(values, least)
         weight = tails.least_weight if index <= plan.cloudy else 0
-        alarm = level.alarm(values, plan.share, weight, tails.learnt)
+        alarm = level.alarm(values, plan.share, plan.outlying_share, weight, tails.learnt)
         seen = outlined(np.abs(values), alarm)
         is_split = index > 0 and level.field(values).is_split(values[level.pixels])
         if index < plan.lined:
@@ -199,7 +222,9 @@ def _scan_detail(values: np.ndarray, plan: _Plan, least: float, rim: int) -> lis
         level.standardise(detail, least)
         is_patchy = np.quantile(np.abs(detail[level.pixels]), 0.9) > _EDGY
         detail[cut_off] = 0
-        alarm = level.alarm(detail, plan.share, _DETAIL.least_weight, _DETAIL.learnt)
+        alarm = level.alarm(
+            detail, plan.share, plan.outlying_share, _DETAIL.least_weight, _DETAIL.learnt
+        )
         seen = outlined(np.abs(detail), alarm)
         views.append(_View(seen, seen, bool(is_patchy)))
     return views

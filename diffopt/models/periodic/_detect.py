@@ -3,9 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
@@ -13,16 +11,13 @@ from diffopt import losses
 from diffopt.models._images.detection import Criterion, Detection, compare, withheld
 from diffopt.models._images.grey import Standardised, standardise
 from diffopt.models.periodic._basis import Basis, scaled_images
-from diffopt.models.periodic._fit import PHASES, Fit, Loss, gauss_newton
-from diffopt.models.periodic._levelling import background_bend
-from diffopt.models.periodic._render import render
-from diffopt.models.periodic._sample import Sample, draw_sample
-from diffopt.models.periodic._select import Refine, choose_model
+from diffopt.models.periodic._colour import colour_residuals
+from diffopt.models.periodic._fit import Loss, gauss_newton
+from diffopt.models.periodic._ideal import Ideal, fit_ideal, with_shadows
+from diffopt.models.periodic._select import Refine
 from diffopt.models.periodic._solve import solve
-from diffopt.models.periodic._start import find_phases
 from diffopt.models.periodic._suspects import find_suspects
 from diffopt.models.periodic._unexplained import missed_pattern, weak_pattern
-from diffopt.models.periodic._wrapping import Circle, find_circle, unwrap
 from diffopt.solvers._parts.solver import Solver, require_solver
 
 _CLEARLY_BETTER = 0.85
@@ -45,8 +40,8 @@ def detect(
     """Find the defects in one image of a periodic structure, with no training.
 
     Args:
-        image: grey `(height, width)`, or with 1 to 4 channels last. Colour is judged by its
-            luminance. NaN, infinite, masked and fully transparent pixels are left out.
+        image: grey `(height, width)`, or with 1 to 4 channels last. NaN, infinite, masked and
+            fully transparent pixels are left out.
         ignore: true at further pixels to leave out. They get a score and a probability of 0.
         threshold: the probability above which a pixel joins the mask.
         reference: what `detect` returned for samples that are known to be sound. The probability
@@ -70,79 +65,38 @@ def detect(
         return _detect(standard, basis, criterion, loss, refine)
 
 
-class _Ideal(NamedTuple):
-    standard: Standardised
-    """The image that it is the ideal of: unwrapped, if that is a phase map."""
-    image: np.ndarray
-    pattern: str
-    periods: tuple[float, ...]
-    wavelength: float | None
-    circle: Circle | None
-    fit: Fit
-
-    def misfit(self, pixels: tuple[np.ndarray, np.ndarray]) -> float:
-        return float(np.mean(np.abs(self.standard.image[pixels] - self.image[pixels])))
-
-    def judge(self, criterion: Criterion) -> Detection:
-        standard = self.standard
-        found = compare(standard, self.image, criterion, self.pattern, self.periods)
-        if self.wavelength is None:
-            found = withheld(found, missed_pattern(standard, self.image, found))
-        else:
-            contrast = float(self.fit.pattern.std())
-            doubt = weak_pattern(standard, self.image, self.wavelength, contrast, found)
-            found = withheld(found, doubt)
-        if self.circle:
-            return replace(
-                found, ideal=standard.restore(self.circle.wrap(self.image)), wrapped=True
-            )
-        return found
-
-
 def _detect(
     standard: Standardised, basis: Basis, criterion: Criterion, loss: Loss, refine: Refine
 ) -> Detection:
-    sample = draw_sample(standard.image, standard.valid, basis)
-    ideal = _fit_ideal(standard, standard.valid, sample, basis, loss, refine)
-    found = ideal.judge(criterion)
-    for suspect in () if ideal.circle else find_suspects(sample, ideal.fit.pattern, basis):
+    ideal = with_shadows(
+        fit_ideal(standard, standard.valid, basis, loss, refine), basis, loss, refine
+    )
+    found = _judged(ideal, basis, criterion)
+    suspects = find_suspects(ideal.sample, ideal.fit.pattern, basis)
+    for suspect in (
+        () if ideal.circle or (ideal.is_shadowed and found.verdict == "clean") else suspects
+    ):
         if found.mask[suspect & standard.valid].mean() > _MARKED:
             continue
-        valid = standard.valid & ~suspect
-        rest = draw_sample(standard.image, valid, basis)
-        other = _fit_ideal(standard, valid, rest, basis, loss, refine)
-        pixels = rest.rows, rest.columns
-        is_better = other.misfit(pixels) < _CLEARLY_BETTER * ideal.misfit(pixels)
-        if is_better:
-            second = other.judge(criterion)
+        other = fit_ideal(standard, standard.valid & ~suspect, basis, loss, refine)
+        if other.misfit(other.sample) < _CLEARLY_BETTER * ideal.misfit(other.sample):
+            second = _judged(other, basis, criterion)
             # A defect over half the image is the norm of the second fit, and would go unmarked.
-            if second.defects or (second.reason and not found.defects):
+            if second.verdict == "defective" or (second.reason and found.verdict != "defective"):
                 ideal, found = other, second
     return found
 
 
-def _fit_ideal(
-    standard: Standardised,
-    valid: np.ndarray,
-    sample: Sample,
-    basis: Basis,
-    loss: Loss,
-    refine: Refine,
-) -> _Ideal:
-    """The ideal of the whole image, from the pixels in `valid`, of which `sample` is drawn."""
-    phases = find_phases(standard.image, valid, sample, basis)
-    choice = choose_model(phases, sample, basis, loss, refine)
-    circle = None if choice.wavelength else find_circle(standard.image, valid, sample)
-    if circle:
-        unwrapped = unwrap(standard.image, valid, sample, basis, circle)
-        standard = replace(standard, image=unwrapped)
-        sample = replace(sample, values=unwrapped[sample.rows, sample.columns])
-        choice = choose_model(phases[:0], sample, basis, loss, refine)
-    model = choice.fit.model
-    fitted = model.fields[PHASES][: len(phases) if choice.wavelength else 0]
-    periods = tuple(sorted(1 / float(np.hypot(*basis.frequency(phase))) for phase in fitted))
-    image = render(model, basis)
-    if (bend := background_bend(standard.image - image, valid, model, basis)) is not None:
-        for band, field in basis.bands(bend):
-            image[band] += field
-    return _Ideal(standard, image, choice.pattern, periods, choice.wavelength, circle, choice.fit)
+def _judged(ideal: Ideal, basis: Basis, criterion: Criterion) -> Detection:
+    standard = ideal.standard
+    colours = colour_residuals(ideal, basis)
+    found = compare(standard, ideal.image, criterion, ideal.pattern, ideal.periods, colours)
+    if ideal.wavelength is None:
+        doubt = missed_pattern(standard, ideal.image, found)
+    else:
+        contrast = float(ideal.fit.pattern.std())
+        doubt = weak_pattern(standard, ideal.image, ideal.wavelength, contrast, found)
+    found = withheld(found, doubt)
+    if ideal.circle:
+        return replace(found, ideal=standard.restore(ideal.circle.wrap(ideal.image)), wrapped=True)
+    return found

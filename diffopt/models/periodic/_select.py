@@ -86,6 +86,8 @@ def choose_model(
     if directions == 1:
         return Choice(fit, "stripes", period)
     product = as_product(fit, sample, loss)
+    if product and max(np.hypot(*basis.frequency(p)) for p in product.model.fields[1:3]) > 0.5:
+        product = None  # its periods would be under two pixels
     return Choice(product or fit, "product" if product else "lattice", period)
 
 

@@ -43,6 +43,7 @@ def find_peaks(power: np.ndarray, image_shape: tuple[int, ...]) -> list[Peak]:
     frequency, strength = bins / shape, power.ravel()[found]
     prominence = strength / np.interp(np.hypot(*frequency.T), radii, noise)
     open_ = (prominence > needed) & (np.hypot(*bins.T) >= MIN_REPEATS - 0.5)
+    open_ &= np.hypot(*frequency.T) <= 0.5  # a period under two pixels is a harmonic's alias
     open_ &= strength > _FAINTEST * strength[open_].max(initial=0)
 
     # Thin lines have many harmonics of equal strength, and the lowest is the easiest to follow.

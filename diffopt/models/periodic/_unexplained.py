@@ -1,5 +1,7 @@
 """Signs that the fit has not explained an image, so that it cannot be judged against it."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.fft
 
@@ -49,10 +51,21 @@ def weak_pattern(
     if found.periods[-1] * MIN_REPEATS > max(valid.shape):
         return _FEW_REPEATS
     if found.verdict == "clean":
+        rest = replace(standard, image=standard.image - ideal)
+        if _has_few_repeats(rest) or _holds_a_coarser_wave(rest, wavelength, contrast):
+            return "a motif is larger than the pattern that was fitted, and repeats too few times"
         shape = tuple(max(1, round(length / wavelength)) for length in valid.shape)
         if np.nanstd(block_means(standard.image - ideal, valid, shape)) > _MOTTLED * contrast:
             return "the brightness of its cells varies so much that a stain would not stand out"
     return ""
+
+
+def _holds_a_coarser_wave(rest: Standardised, wavelength: float, contrast: float) -> bool:
+    shape = tuple(round(length / (1.5 * wavelength)) for length in rest.valid.shape)
+    if min(shape) < _THUMBNAIL // 2:
+        return False
+    means = np.nan_to_num(block_means(rest.image, rest.valid, shape))
+    return bool(means.std() > _MOTTLED * contrast / 2) and _holds_wave(means)
 
 
 def _has_bare_part(standard: Standardised) -> bool:

@@ -140,7 +140,8 @@ def test_a_bare_corner_of_a_plain_surface_is_not_clean(blur):
 
 
 def assert_not_checked(found, reason):
-    assert (found.verdict, found.defects) == ("not checked", [])
+    (whole,) = found.defects
+    assert (found.verdict, whole.box, whole.area) == ("not checked", (0, 0, *found.mask.shape), 0)
     assert reason in found.reason
     assert not found.mask.any()
     assert not found.probability.any()

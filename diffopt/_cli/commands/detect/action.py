@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import glob
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -19,7 +21,7 @@ from diffopt._files.output import OutputFolder, write_bytes, write_csv
 from diffopt.models import periodic, regular
 from diffopt.models._images.detection import Criterion, Detection
 from diffopt.models._images.grey import to_grey
-from diffopt.plots.images import overlay
+from diffopt.plots.images import in_grey, overlay
 from diffopt.solvers import RAlgorithm
 
 FORMAT_VERSION = 1
@@ -56,7 +58,7 @@ def run(options: argparse.Namespace) -> Outcome:
         ]
 
     records: list[Record] = []
-    previews: dict[str, bytes] = {}
+    previews: dict[str, list[bytes]] = {}
     with contextlib.suppress(KeyboardInterrupt):  # the report still gets the finished images
         for file in _progress(files):
             record: Record = {"file": _printable(file)}
@@ -116,7 +118,7 @@ def _read_mask(path: Path | None) -> np.ndarray | None:
 
 
 def _expand(inputs: list[Path], output: Path, mask: Path | None) -> Iterator[Path]:
-    for path in inputs:
+    for path in itertools.chain.from_iterable(map(_matches, inputs)):
         if not path.is_dir():
             yield path
             continue
@@ -135,6 +137,11 @@ def _expand(inputs: list[Path], output: Path, mask: Path | None) -> Iterator[Pat
         ) or [path]
 
 
+def _matches(path: Path) -> list[Path]:
+    """The shells of Windows leave wildcards to the program."""
+    return [path] if path.exists() else [*map(Path, sorted(glob.glob(str(path))))] or [path]
+
+
 def _read(file: Path) -> np.ndarray:
     if file.is_dir():
         raise ValueError(f"the folder holds no file that ends in {', '.join(SUFFIXES)}")
@@ -142,9 +149,9 @@ def _read(file: Path) -> np.ndarray:
 
 
 def _inspect(
-    file: Path, detect: Detect, folder: OutputFolder, previews: dict[str, bytes]
+    file: Path, detect: Detect, folder: OutputFolder, previews: dict[str, list[bytes]]
 ) -> Record:
-    """Write the image's pictures, and add its overlay to `previews`."""
+    """Write the image's pictures, and add small ones for the page to `previews`."""
     image = _read(file)
     found = detect(image)
     if image.dtype.kind == "u" and image.dtype.itemsize <= 2:
@@ -162,7 +169,8 @@ def _inspect(
     for path, (ending, pixels) in zip(paths, pictures.items(), strict=True):
         write_image(path, pixels)
         outputs[ending.partition(".")[0]] = path.name
-    previews[outputs["overlay"]] = preview(pictures["overlay.png"])
+    shown = *in_grey(image, found), pictures["overlay.png"]
+    previews[outputs["overlay"]] = [preview(picture) for picture in shown]
     return summarise(found) | {"outputs": outputs}
 
 

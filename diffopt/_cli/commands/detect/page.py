@@ -17,7 +17,7 @@ _START = '<!doctype html>\n<meta charset="utf-8">\n<meta name="generator" conten
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data: file: 'self'"
 _PREVIEW_SIDE = 720
 _EMBEDDED_BYTES = 50_000_000
-"""Of previews. Further images are shown from their files, or a browser would choke on the page."""
+"""Of previews. Further overlays are shown from their files, or a browser would choke."""
 _LISTED = 50
 _LABELS = {"defective": "defective", "error": "not checked", "clean": "clean"}
 """Worst first."""
@@ -32,15 +32,15 @@ def is_page(path: Path) -> bool:
         return False
 
 
-def preview(overlay: np.ndarray) -> bytes:
-    picture, data = Image.fromarray(overlay), io.BytesIO()
+def preview(pixels: np.ndarray) -> bytes:
+    picture, data = Image.fromarray(pixels), io.BytesIO()
     picture.thumbnail((_PREVIEW_SIDE, _PREVIEW_SIDE))
     picture.save(data, "JPEG", quality=85, subsampling=0)
     return data.getvalue()
 
 
-def page(report: Record, previews: dict[str, bytes]) -> str:
-    """`previews` has the picture for each overlay, under the name of its file."""
+def page(report: Record, previews: dict[str, list[bytes]]) -> str:
+    """`previews` has each image, its ideal and its overlay, by the overlay's file name."""
     style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     basis = "each image's own noise"
     if "reference" in report:
@@ -50,14 +50,15 @@ def page(report: Record, previews: dict[str, bytes]) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>Inspection: {tally(report['summary'])}</title><style>{style}</style>",
         f"<header><h1>{tally(report['summary'])}</h1>",
-        f"<p>Worst first. A defect has a probability above {100 * report['threshold']:g}%, judged "
+        f"<p>Worst first: each image, its ideal and its overlay. "
+        f"A defect has a probability above {100 * report['threshold']:g}%, judged "
         f"by {basis}. Red is above 99%, yellow above 90%, and blue was left out.</p></header>",
     ]
     room = _EMBEDDED_BYTES
     for record in sorted(report["images"], key=_rank):
-        picture = previews.get(record.get("outputs", {}).get("overlay"), b"")
-        room -= len(picture)
-        parts += _section(record, picture if room > 0 else b"")
+        pictures = previews.get(record.get("outputs", {}).get("overlay"), [])
+        room -= sum(map(len, pictures))
+        parts += _section(record, pictures if room > 0 else [])
     return "\n".join(parts) + "\n"
 
 
@@ -65,12 +66,12 @@ def _rank(record: Record) -> tuple[int, float]:
     return list(_LABELS).index(record["verdict"]), -record.get("score", 0)
 
 
-def _section(record: Record, picture: bytes) -> Iterator[str]:
+def _section(record: Record, pictures: list[bytes]) -> Iterator[str]:
     verdict = record["verdict"]
     yield f'<section class="{verdict}"><h2><span class="verdict">{_LABELS[verdict]}</span>'
     yield f'<bdi class="file">{escape(record["file"])}</bdi></h2>'
     if "outputs" in record:
-        yield from _figure(record, picture)
+        yield from _figures(record, pictures)
     yield "<div>"
     if "error" in record:
         yield f'<p class="reason">{escape(record["error"])}</p>'
@@ -83,13 +84,15 @@ def _section(record: Record, picture: bytes) -> Iterator[str]:
     yield "</div></section>"
 
 
-def _figure(record: Record, picture: bytes) -> Iterator[str]:
+def _figures(record: Record, pictures: list[bytes]) -> Iterator[str]:
     height, width = record["height"], record["width"]
-    source = quote(record["outputs"]["overlay"])
-    if picture:
-        source = f"data:image/jpeg;base64,{base64.b64encode(picture).decode()}"
-    yield f'<figure style="max-width: {min(36, 30 * width / height):.1f}rem">'
-    yield f'<img src="{source}" width="{width}" height="{height}" loading="lazy" alt="overlay">'
+    sources = [f"data:image/jpeg;base64,{base64.b64encode(data).decode()}" for data in pictures]
+    *others, overlay = sources or [quote(record["outputs"]["overlay"])]
+    size = f'width="{width}" height="{height}" loading="lazy"'
+    opening = f'<figure style="max-width: {min(36, 30 * width / height):.1f}rem">'
+    for name, source in zip(("image", "ideal"), others, strict=False):
+        yield f'{opening}<img src="{source}" {size} alt="{name}" title="{name}"></figure>'
+    yield f'{opening}<img src="{overlay}" {size} alt="overlay" title="overlay">'
     for number, defect in enumerate(record["defects"][:_LISTED], start=1):
         top, left, bottom, right = defect["box"].values()
         shares = top / height, 1 - right / width, 1 - bottom / height, left / width

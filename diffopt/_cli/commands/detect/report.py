@@ -33,6 +33,7 @@ def summarise(found: Detection) -> Record:
         "defects": [
             {"box": d.box._asdict(), "area": d.area, "probability": d.probability, "score": d.score}
             for d in found.defects
+            if not found.reason
         ],
     }
 
