@@ -29,7 +29,7 @@ _TRIAL_ENTRIES = 1e7
 """A start is tried for as many steps as work out this many residuals, within the range above."""
 _CHANCE = 0.01
 """How often noise may be taken for a signal that the fit has missed. That costs only a scan."""
-_FEW_POINTS = 16
+_FEW_POINTS, _ROUNDINGS = 16, 64
 _DETOUR = "The steps from x0 ended elsewhere; this minimum is from a scan over the data's scales."
 
 
@@ -91,21 +91,25 @@ def _is_better(task: Task, new: Result, old: Result) -> bool:
 
 
 def _is_convincing(task: Task, result: Result) -> bool:
-    """Whether it is a minimum that leaves only noise: no frequency stands out in the residuals, by
-    Fisher's test, and neighbours are not alike."""
+    """Whether it is a minimum that leaves only rounding or noise: no frequency stands out in the
+    residuals, by Fisher's test, and neighbours are not alike."""
     if not result.success:
         return False
     residuals, is_aliased = _examined(task, result)
-    if is_aliased or residuals.size < _FEW_POINTS:
-        return False
+    blur = _examined(task, result, _ROUNDINGS)[0] - residuals
+    is_exact = bool(residuals @ residuals <= blur @ blur)
+    if is_aliased or is_exact or residuals.size < _FEW_POINTS:
+        return is_exact and not is_aliased
     power = abs(scipy.fft.rfft(residuals)) ** 2
     stands_out = power.max() > power.mean() * np.log(power.size / _CHANCE)
     likeness = -scipy.special.ndtri(_CHANCE) / residuals.size**0.5
     return not (stands_out or residuals[1:] @ residuals[:-1] > likeness * (residuals @ residuals))
 
 
-def _examined(task: Task, result: Result) -> tuple[np.ndarray, bool]:
+def _examined(task: Task, result: Result, roundings: int = 0) -> tuple[np.ndarray, bool]:
+    """The residuals, so many roundings beside x; and whether a wave in them is an alias."""
     x = task.layout.ravel_on_host(result.x)
+    x = x * (1 + roundings * np.finfo(x.dtype).eps)
     residuals, is_aliased = _sampled(task.functions.residuals, x, None)
     return np.asarray(residuals, float), bool(is_aliased)
 

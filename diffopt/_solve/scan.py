@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffopt._base.control import is_real
+from diffopt._base.control import is_key
 from diffopt._base.elimination import eliminated
 from diffopt._base.linalg import dot, epsilon
 from diffopt._base.tolerances import COARSE, HALF
@@ -180,7 +180,9 @@ class _Pool(NamedTuple):
     @classmethod
     def of(cls, residuals: Closure, random: Any) -> "_Pool":
         arrays = (
-            np.asarray(a) for a in residuals.numbers if is_real(a) or np.result_type(a).kind in "iu"
+            np.asarray(a)
+            for a in residuals.numbers
+            if not is_key(a) and np.asarray(a).dtype.kind in "fiu"
         )
         rows = (row for a in arrays if a.size > 2 for row in _series_in(a))
         series = [np.unique(row[np.isfinite(row)]).astype(float) for row in rows]

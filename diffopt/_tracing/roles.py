@@ -94,7 +94,11 @@ def _entries_of(value: Any) -> np.ndarray:
     return np.unique(value.entries) if isinstance(value, _Varying) else np.empty(0, int)
 
 
+def _kind_of(value: Any) -> str:
+    return np.dtype(getattr(value, "dtype", type(value))).kind
+
+
 def _if_index(value: Any, _: Any = None) -> np.ndarray | None:
     """Whole numbers and flags may say which entries of x are taken. Other data do not matter."""
-    is_index = not (is_traced(value) or is_key(value)) and np.result_type(value).kind in "biu"
+    is_index = not (is_traced(value) or is_key(value)) and _kind_of(value) in "biu"
     return np.asarray(value) if is_index else None

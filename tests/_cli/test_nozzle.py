@@ -77,5 +77,5 @@ def test_the_optimised_shape_can_be_simulated_from_its_file(run):
 def test_a_mistake_is_one_line(run, line, words):
     code, _, err = run(line)
     assert code == 2
-    assert words in err.splitlines()[-1]
-    assert "Traceback" not in err
+    assert words in err
+    assert err.count("\n") == 1

@@ -108,6 +108,7 @@ def compare(
     )
     del residual
     for colour in colours:
+        colour *= ~widened(seen.score > ALARM, 4)  # the luminance outlines a flaw more sharply
         np.maximum(seen.score, _colour_score(colour, ideal, valid), out=seen.score)
     probability = criterion.probability(seen.score)
     mask = probability > np.float64(criterion.threshold)  # in float32 it could round up to 1

@@ -16,6 +16,7 @@ from diffopt.models._images.pixels import (
 
 _WAVER, _LEAST_CELL = 0.4, 10
 """In pixels: the most that each of two steps shifts a cell, and the least side of one."""
+_REGIONS = 12
 _SIZE = 0.8
 """The quantile of the residual's size by which kinds of place are compared."""
 _CONTRAST_STEPS, _LEVEL_STEPS = 6, 4
@@ -34,7 +35,9 @@ def follow_wavering(
     down, across = (slope * valid for slope in np.gradient(np.nan_to_num(ideal)))
     a, b, c = (resized(x * y, grid) for x, y in [(down, down), (down, across), (across, across)])
     a, c = a + (ridge := np.mean(a + c) / 20 + 1e-12), c + ridge
-    reach = 2 * _WAVER * np.hypot(down, across) + 3 * robust_spread(residual[pixels])
+    noise = max(robust_spread(residual[pixels]), NOISE_FLOOR)
+    reach = 2 * _WAVER * np.hypot(down, across) + 3 * noise
+    reach *= resized(np.abs(resized(residual, grid)), residual.shape) < 1.5 * noise  # no stain
     for _ in range(2):
         # What no such shift could explain is a defect's, and has no say.
         slight = residual * (np.abs(residual) < reach)
@@ -53,7 +56,14 @@ def even_pattern(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> Non
     kinds = _ranks(contrast, pixels, _CONTRAST_STEPS) * np.uint8(_LEVEL_STEPS) + _ranks(
         ideal, pixels, _LEVEL_STEPS
     )
-    sizes, sampled = np.abs(residual[pixels]), kinds[pixels]
+    # A large defect would pass for the noise of the kinds that it covers.
+    grid = tuple(min(length, _REGIONS) for length in residual.shape)
+    rows, columns = (
+        at * n // length for at, n, length in zip(pixels, grid, residual.shape, strict=True)
+    )
+    around = resized(np.abs(residual), grid)[rows, columns]
+    is_sound = around <= 2 * np.median(around)
+    sizes, sampled = np.abs(residual[pixels])[is_sound], kinds[pixels][is_sound]
     counts = np.bincount(sampled, minlength=_CONTRAST_STEPS * _LEVEL_STEPS)
     noise, usual = np.zeros(len(counts), np.float32), max(np.quantile(sizes, _SIZE), NOISE_FLOOR)
     for kind in np.flatnonzero(counts >= min(100, len(sizes) / len(counts))):

@@ -58,13 +58,16 @@ def laval_nozzle(
     wall = _as_wall(plain := through(knots, False))
     if is_traced(without_derivatives(wall)) or wall.success:
         return wall
+    first, _, last = without_derivatives(knots.angles[0])
+    if first > 0 or last < 0:
+        return wall
     return reshaped(plain, knots, lambda *_: _breaches)
 
 
 def _breaches(_: Array, angles: Array) -> list[Array]:
-    """The first half of the pieces lie before the throat, where the angle is known to be 0."""
-    before, after = jnp.split(angles, 2)
-    slopes = jnp.concatenate([-before[:, :-1], after[:, 1:]]).ravel()
+    """Half of the pieces lie before the throat. The angles at the key points are given."""
+    before, after = (half[:, 1:].ravel()[:-1] for half in jnp.split(angles, 2))
+    slopes = jnp.concatenate([-before, after])
     return [-slopes, slopes - _STEEPEST]
 
 

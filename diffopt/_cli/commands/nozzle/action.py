@@ -19,6 +19,7 @@ from diffopt._files.cannon import read_cannon
 from diffopt._files.output import OutputFolder, write_csv, write_figure
 from diffopt._files.walls import read_shape, write_shape
 from diffopt.models import nozzle
+from diffopt.models.nozzle._limits import Limits
 from diffopt.plots import nozzle as plots
 from diffopt.solvers import AdaptiveStep, RAlgorithm, SlidingMode
 
@@ -97,6 +98,8 @@ def sweep(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
 def optimize(options: argparse.Namespace, cannon: nozzle.Cannon) -> Outcome:
     folder = _folder(options)  # before the long search, so that a bad path costs nothing
     settings = _given(options, ["cells", "segments", "starts", "max_steps", "may_widen", *LIMITS])
+    given = {name: value for name, value in settings.items() if name in (*LIMITS, "may_widen")}
+    Limits.checked(cannon, **given)  # before any time is spent
     print(_gradients_text(cannon), flush=True)
     design = nozzle.optimize(cannon, solver=_SOLVERS[options.solver], progress=True, **settings)
     (csv,) = folder.claim("shape", [".csv"])
