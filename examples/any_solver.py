@@ -54,7 +54,7 @@ def quadratic_curve(solver):
 
 
 def nozzle_wall(solver):
-    design = nozzle.optimize(segments=8, cells=16, starts=1, solver=solver)
+    design = nozzle.optimize(segments=8, cells=16, starts=1, min_pressure=-np.inf, solver=solver)
     return checked(design).force
 
 

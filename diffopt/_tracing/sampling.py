@@ -14,7 +14,15 @@ from diffopt._tracing.reading.numeric import ELEMENTWISE
 _SHAPES = {"broadcast_in_dim": "shape", "reshape": "new_sizes"}
 _MOST_BLUR = 1e-3
 """In radians. A phase that rounding blurs by more is no better than an alias."""
-_BY_ROWS = {*ELEMENTWISE, *_SHAPES, "convert_element_type", "select_n", "squeeze", "transpose"}
+_BY_ROWS = {
+    *ELEMENTWISE,
+    *_SHAPES,
+    "convert_element_type",
+    "polynomial",
+    "select_n",
+    "squeeze",
+    "transpose",
+}
 
 
 class MixesRowsError(Exception):

@@ -40,3 +40,9 @@ def test_the_line_is_that_of_the_first_step_which_fails():
 def test_a_large_sparse_form(weight, is_convex):
     seen = diffopt.explain(lambda x: 2 * x @ x - weight * x[1:] @ x[:-1], np.ones(5000))
     assert seen.convex == is_convex
+
+
+def test_a_polynomial_is_linear_in_its_coefficients():
+    t = np.cos(np.linspace(0, np.pi, 61))
+    found = diffopt.minimize(lambda c: jnp.max(jnp.abs(jnp.polyval(c, t) - t**3)), np.zeros(3))
+    assert (found.fun, found.gap < 1e-12) == (pytest.approx(1 / 4), True)  # by Chebyshev

@@ -1,5 +1,6 @@
 """One walk over a traced program. What depends on x becomes a graph, and the rest is computed."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -132,6 +133,8 @@ class Reader:
             ]
         if name in CALLS:
             return self._called(equation, inputs)
+        if name == "polynomial":
+            return self.call(_by_horner(equation), inputs)
         if name == "scan":
             alone = Part([*equation.invars], [equation], [*equation.outvars])
             is_fair = survey(alone, [*map(varies, inputs)]).work <= 4 * FAIR_WORK
@@ -255,3 +258,14 @@ def _is_quick_in_numpy(equation: JaxprEqn) -> bool:
         for one in inner
     )
     return is_known and 0 < np.prod(lengths, dtype=float) * (len(inner) + 1) <= _MAX_ON_NUMBERS
+
+
+def _by_horner(equation: JaxprEqn) -> Any:
+    """The program of a polynomial, whose operands are its argument and then the constant term."""
+
+    def polynomial(a: Any, *coefficients: Any) -> Any:
+        last = coefficients[-1] + 0 * a if len(coefficients) == 1 else coefficients[-1]
+        return functools.reduce(lambda total, c: total * a + c, coefficients[-2::-1], last)
+
+    operands: list[Any] = [name.aval for name in equation.invars]
+    return jax.make_jaxpr(polynomial)(*operands)

@@ -40,16 +40,22 @@ class Knots(NamedTuple):
 def shaped(
     knots: Knots, near: Contour, condition_for: Callable[[np.ndarray, np.ndarray], Condition]
 ) -> tuple[Contour, Array] | None:
-    """With the fewest cuts that do, the contour whose curvature changes most gently, and what it
-    misses the points by. `near` has one piece for each span, and `condition_for` gets its
+    """With the fewest cuts that do, the contour that bends most gently, and what it misses
+    the points by. `near` has one piece for each span, and `condition_for` gets its
     coefficients and lengths once it is cut."""
     near = jax.device_get(lax.stop_gradient(near))
     for cuts in _CUTS:
         shares = np.diff(np.sin(np.linspace(0, np.pi / 2, cuts + 1)) ** 2)
+        if cuts < _CUTS[-1] and shares[0] * near._stack.length.max() * _sharpest(knots) > 2:
+            continue  # a piece so long would carry a given curvature too far
         # A solve that fails refuses its derivative, so each is tried without.
         if found := _with_cuts(without_derivatives(knots), near, shares, condition_for):
             return _with_cuts(knots, near, shares, condition_for) if is_traced(knots) else found
     return None
+
+
+def _sharpest(knots: Knots) -> float:
+    return float(np.abs(without_derivatives(knots.curvatures[0])).max())
 
 
 def _with_cuts(knots: Knots, near: Contour, shares: np.ndarray, condition_for: Any) -> Any:
@@ -91,7 +97,12 @@ def _with_cuts(knots: Knots, near: Contour, shares: np.ndarray, condition_for: A
         return curvatures, angles, lengths, steps.reshape(spans, cuts, 2)
 
     def roughness(x: Any) -> Array:
-        return jnp.sum(jnp.diff(x["curvatures"][rows]) ** 2 / first_lengths[:, None].astype(dtype))
+        """The energy of bending, and of its change over a third of the least given radius."""
+        curvatures, steps = x["curvatures"][rows], first_lengths[:, None].astype(dtype) / 3
+        reach = 1 / max(3 * _sharpest(knots) * unit, 1)
+        return jnp.sum(curvatures**2 * steps) + reach**2 * jnp.sum(
+            jnp.diff(curvatures) ** 2 / steps
+        )
 
     def misses(x: Any) -> list[Array]:
         _, angles, _, steps = pieces(x)

@@ -20,8 +20,7 @@ _MAX_MACH = 0.95
 _MAX_TENSION = 0.25
 """As a share of Tait's B, the other edge of the model. Only a bore that widens gets near it."""
 
-_RIPPLES = 1.5e-4
-"""Of the water hammer's pressure."""
+_MARGIN = 2e-4
 LIMIT_COUNT = 5
 
 
@@ -68,9 +67,10 @@ class Limits(NamedTuple):
         return jnp.maximum(jnp.stack(excesses), -1)
 
     def margins(self, cannon: Cannon) -> np.ndarray:
-        """How far within each limit a search stays. Every flow starts at a pressure of 0, and its
-        ripples about that differ from grid to grid."""
-        return np.array([0, 0, min(_RIPPLES, -self.min_pressure / _water_hammer(cannon) / 2), 0, 0])
+        """How far within each limit a search aims. Every flow starts at a pressure of 0."""
+        margins = np.full(LIMIT_COUNT, _MARGIN)
+        margins[2] = min(_MARGIN, -self.min_pressure / _water_hammer(cannon) / 2)
+        return margins
 
     def bounds(self, cannon: Cannon, segments: int) -> tuple[float, float]:
         width = cannon.nozzle_length / segments

@@ -32,8 +32,9 @@ class Patience(NamedTuple):
 
 
 class Climb(NamedTuple):
-    unknowns: np.ndarray
-    """They may still break a limit a little, as the solver comes to it from outside."""
+    ends: list[np.ndarray]
+    """The best wall, which may break a limit a little since the solver comes to it from outside;
+    and the best that breaks none."""
     converged: bool
     forces: np.ndarray
     """After each flow solve, the best force so far within the limits, or 0."""
@@ -48,20 +49,20 @@ class Climber:
     count_solve: Callable[[], Any]
 
     def climb(self, start: np.ndarray, cells: int, patience: Patience) -> Climb:
-        best, margins = start, self.limits.margins(self.cannon)
-        merits, forces = list[float](), list[float]()
+        margins, bests = self.limits.margins(self.cannon), [start, start]
+        records = list[np.ndarray]()  # of ln(force): at a price for any excess, and with none
 
         def is_settled(_: Any = None) -> bool:
-            earlier = merits[-patience.shots] if len(merits) > patience.shots else -np.inf
-            return bool(merits[-1] - earlier < patience.gain)
+            earlier = records[-patience.shots] if len(records) > patience.shots else -np.inf
+            return not np.any(records[-1] > earlier + patience.gain)
 
         def goes_on(unknowns: np.ndarray, force: float, excesses: np.ndarray) -> bool:
-            nonlocal best
-            excess = max(np.max(excesses + margins), 0)
-            merit = np.nan_to_num(np.log(force) - _PRICE * excess, nan=-np.inf)
-            best = unknowns if merit > max(merits[-1:], default=-np.inf) else best
-            merits.append(max([merit, *merits[-1:]]))
-            forces.append(force if force > 0 and np.max(excesses) <= 0 else 0)
+            excess = max(np.max(excesses + margins / 2), 0)
+            worths = np.log(force) - np.array([_PRICE * excess, np.inf if excess else 0])
+            so_far = records[-1] if records else np.full(2, -np.inf)
+            for index in np.flatnonzero(worths > so_far):
+                bests[index] = unknowns
+            records.append(np.fmax(so_far, worths))
             self.count_solve()
             return not is_settled()
 
@@ -78,7 +79,7 @@ class Climber:
             )
         if found.status is Status.INTERRUPTED and not is_settled():
             raise KeyboardInterrupt
-        return Climb(best, is_settled() or bool(found.success), np.maximum.accumulate(forces))
+        return Climb(bests, is_settled() or bool(found.success), np.exp(records)[:, 1])
 
 
 def _loss(unknowns: Array, token: Array, _: Array) -> Array:

@@ -158,19 +158,21 @@ class _Search:
                 self.faults.append(flow.message)
 
     def climb(self, start: np.ndarray, cells: int, patience: Patience = _EXPLORING) -> _Candidate:
-        unknowns, converged, forces = self.climber.climb(start, cells, patience)
+        (near, within), converged, forces = self.climber.climb(start, cells, patience)
         self.forces.append(forces)
-        return self.verify(self.eased(unknowns, cells), cells, converged)
+        ends = [within] if near is within else [within, self.eased(near, cells)]
+        return min((self.verify(end, cells, converged) for end in ends), key=_rank)
 
     def eased(self, unknowns: np.ndarray, *grids: int) -> np.ndarray:
         cannon, limits = self.climber.cannon, self.climber.limits
 
         def is_allowed(unknowns: np.ndarray) -> bool:
-            u = _shape_of(unknowns, cannon)
-            flows = (simulate(u, cannon, cells) for cells in grids)
-            return all(
-                np.max(limits.excesses(u, cannon, f) + limits.margins(cannon)) <= 0 for f in flows
-            )
+            u, margins = _shape_of(unknowns, cannon), limits.margins(cannon) / 2
+            try:
+                excesses = (limits.excesses(u, cannon, simulate(u, cannon, n)) for n in grids)
+                return all(np.max(excess + margins) <= 0 for excess in excesses)
+            except ValueError:  # a mixture of slopes may close the bore
+                return False
 
         return eased(unknowns, is_allowed)
 
@@ -211,23 +213,21 @@ class _Search:
 
     def refine(self, candidate: _Candidate, max_cells: int) -> _Candidate:
         """Climb again until the finer grid confirms the force and the limits, or cannot."""
-        starts, cells, ends = candidate.maximum.starts, candidate.maximum.cells // VERIFY_RATIO, []
+        starts, cells = candidate.maximum.starts, candidate.maximum.cells // VERIFY_RATIO
+        # A wall that must not cavitate is also to pass a plain `simulate`.
+        plain = [DEFAULT_CELLS] * (
+            self.climber.limits.min_pressure >= self.climber.cannon.cavitation_pressure
+        )
+        ends = list[_Candidate]()
         while VERIFY_RATIO * cells <= max_cells:
             found = self.climb(candidate.unknowns, cells, _FINISHING)
-            unknowns = self.eased(found.unknowns, DEFAULT_CELLS, VERIFY_RATIO * cells)
-            ends.append(
-                candidate := self.verify(unknowns, cells, found.maximum.converged)._replace(
-                    refined=True
-                )
-            )
+            unknowns = self.eased(found.unknowns, *plain, VERIFY_RATIO * cells)
+            candidate = self.verify(unknowns, cells, found.maximum.converged)._replace(refined=True)
+            ends.append(candidate)
             # A finer grid sees more of the ripples that easing has paid for.
-            is_dear = (
-                candidate.maximum.force < (1 - _SMALL_LOSS) * found.maximum.force
-                and cells < DEFAULT_CELLS
-            )
-            if not candidate.maximum.within_limits or (
-                candidate.maximum.grids_agree and not is_dear
-            ):
+            is_dear = candidate.maximum.force < (1 - _SMALL_LOSS) * found.maximum.force
+            is_final = candidate.maximum.grids_agree and (len(ends) > 1 or not is_dear)
+            if is_final or not candidate.maximum.within_limits:
                 break
             cells *= 2
         best = min(ends, key=_rank)

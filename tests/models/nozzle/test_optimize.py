@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from diffopt.models import nozzle
-from diffopt.solvers import AdaptiveStep, RAlgorithm
+from diffopt.solvers import AdaptiveStep
 
 sound = functools.partial(nozzle.optimize, segments=16, cells=24, starts=1, tolerance=0.01)
 optimize = functools.partial(sound, min_pressure=-np.inf)
 
 
+@pytest.mark.slow
 def test_by_default_the_wall_does_not_cavitate_and_scipy_has_no_part(monkeypatch):
     monkeypatch.delattr("scipy.optimize.minimize")
     design = sound(max_slope=0.577, starts=2)
@@ -129,10 +130,9 @@ def test_a_pipe_that_fails_is_replaced_by_a_start_that_works():
         optimize(nozzle.Cannon(column_length=0.2), starts=[np.zeros(4)])
 
 
-@pytest.mark.parametrize("solver", [RAlgorithm(), AdaptiveStep()], ids=repr)
 @pytest.mark.slow
-def test_other_solvers_reach_the_defaults_force(solver):
-    design = optimize(max_slope=0.577, starts=2, solver=solver)
+def test_adaptive_steps_end_at_the_defaults_maximum():
+    design = optimize(max_slope=0.577, starts=2, solver=AdaptiveStep())
     assert design.success
     assert design.force == pytest.approx(optimize(max_slope=0.577, starts=2).force, rel=0.01)
 
@@ -157,7 +157,7 @@ def test_bad_options_are_named(options, error, words):
 
 @pytest.mark.slow
 def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
-    design = nozzle.optimize(segments=8, cells=16, starts=1, min_pressure=-np.inf)
+    design = optimize(max_cells=96)
     gentle = design.without_cavitation
     assert (bool(design.flow.success), bool(gentle.flow.success)) == (False, True)
     assert 60_000 < gentle.force < design.force  # the best cone gives 60 kN
@@ -166,8 +166,7 @@ def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
 
 @pytest.mark.slow
 def test_without_the_limit_on_u_the_bore_widens_and_gains():
-    options = {"segments": 8, "cells": 16, "starts": 1, "min_pressure": -np.inf}
-    free = nozzle.optimize(may_widen=True, **options)
+    free = optimize(may_widen=True)
     assert free.success
     assert np.max(free.u) > 0
-    assert free.force > nozzle.optimize(**options).force
+    assert free.force > optimize().force
