@@ -50,6 +50,7 @@ class Climber:
 
     def climb(self, start: np.ndarray, cells: int, patience: Patience) -> Climb:
         margins, bests = self.limits.margins(self.cannon), [start, start]
+        bounds = self.limits.bounds(self.cannon, start.size)
         records = list[np.ndarray]()  # of ln(force): at a price for any excess, and with none
 
         def is_settled(_: Any = None) -> bool:
@@ -61,7 +62,7 @@ class Climber:
             worths = np.log(force) - np.array([_PRICE * excess, np.inf if excess else 0])
             so_far = records[-1] if records else np.full(2, -np.inf)
             for index in np.flatnonzero(worths > so_far):
-                bests[index] = unknowns
+                bests[index] = np.clip(unknowns, *bounds)
             records.append(np.fmax(so_far, worths))
             self.count_solve()
             return not is_settled()
@@ -72,7 +73,7 @@ class Climber:
                 jnp.asarray(start, float),
                 self.solver if self.solver.handles_constraints else ExactPenalty(self.solver),
                 args=(token, jnp.asarray(margins, float)),
-                bounds=self.limits.bounds(self.cannon, start.size),
+                bounds=bounds,
                 ineq=_excesses,
                 max_steps=self.max_steps,
                 callback=is_settled,

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 
 from diffopt._base.host import on_host
+from diffopt._base.linalg import epsilon, largest, positive_or
+from diffopt._base.tolerances import HALF
 from diffopt._tracing.steady import steady
 from diffopt.models.nozzle._cannon import Cannon
 from diffopt.models.nozzle._limits import LIMIT_COUNT, Limits, to_shape
@@ -83,17 +85,34 @@ def outcome(token: Array, unknowns: Array) -> Array:
     return _outcome(token, unknowns)
 
 
-@jax.custom_vjp
-def _outcome(token: Array, unknowns: Array) -> Array:
+def _differenced(function: Callable[..., Array]) -> Callable[..., Array]:
+    """With a forward mode by one difference, for the solvers that ask for curvature."""
+
+    def with_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        step = epsilon(primals[1]) ** HALF / positive_or(largest(tangents[1]), 1)
+        moved = (a + step * change for a, change in zip(primals[1:], tangents[1:], strict=True))
+        return (here := function(*primals)), (function(primals[0], *moved) - here) / step
+
+    differenced = jax.custom_jvp(function)
+    differenced.defjvp(with_change)
+    return differenced
+
+
+@_differenced
+def _values(token: Array, unknowns: Array) -> Array:
     like = jax.ShapeDtypeStruct((1 + LIMIT_COUNT,), unknowns.dtype)
     return on_host(lambda token, x: _ACTIVE[int(token)].values(x), like, token, unknowns)
 
 
-def _backward(given: tuple[Array, Array], weights: Array) -> tuple[None, Array]:
-    def gradient(token: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-        return _ACTIVE[int(token)].gradient(*rest)
+@_differenced
+def _gradient(token: Array, unknowns: Array, weights: Array) -> Array:
+    return on_host(
+        lambda token, *a: _ACTIVE[int(token)].gradient(*a), unknowns, token, unknowns, weights
+    )
 
-    return None, on_host(gradient, given[1], *given, weights)
 
-
-_outcome.defvjp(lambda *given: (_outcome(*given), given), _backward)
+_outcome = jax.custom_vjp(lambda token, unknowns: _values(token, unknowns))
+_outcome.defvjp(
+    lambda *given: (_values(*given), given),
+    lambda given, weights: (None, _gradient(*given, weights)),
+)

@@ -166,7 +166,7 @@ def test_a_wall_that_does_not_cavitate_stands_beside_the_best():
 
 @pytest.mark.slow
 def test_without_the_limit_on_u_the_bore_widens_and_gains():
-    free = optimize(may_widen=True)
+    free = optimize(may_widen=True, max_cells=96, tolerance=0.05)
     assert free.success
     assert np.max(free.u) > 0
     assert free.force > optimize().force
