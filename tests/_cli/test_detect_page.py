@@ -55,10 +55,12 @@ def test_the_page_shows_each_image_worst_first(browser, tmp_path, monkeypatch, r
     verdicts = [*2 * ["defective"], *2 * ["not checked"], "clean"]
     assert [verdict.text for verdict in shown(".verdict")] == verdicts
     assert "too few" in shown(".reason")[0].text
-    assert [picture.get_property("naturalWidth") for picture in shown("img")] == [80, 80, 128, 80]
+    for kind in ("image", "ideal", "overlay") if room else ("overlay",):
+        widths = [picture.get_property("naturalWidth") for picture in shown(f"img[alt={kind}]")]
+        assert widths == [80, 80, 128, 80]
     assert not browser.get_log("browser")  # where a refused or failed request would show
 
-    picture, box = shown("img")[0].rect, shown(".box")[0].rect
+    picture, box = shown("img[alt=overlay]")[0].rect, shown(".box")[0].rect
     centre = [
         (box[at] + box[size] / 2 - picture[at]) / picture[size]
         for at, size in (("y", "height"), ("x", "width"))

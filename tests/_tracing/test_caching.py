@@ -164,4 +164,5 @@ def test_a_dropped_function_is_freed_with_its_compiled_code(use):
         assert alive() is None
         return len(jax.devices()[0].client.live_executables())
 
-    assert executables_after(1.0) >= executables_after(2.0)
+    # A leak adds code at every use. JAX's own bounded caches may add some at one.
+    assert np.diff([executables_after(centre) for centre in (1.0, 2.0, 3.0)]).min() <= 0
