@@ -72,10 +72,9 @@ def _detect(
         fit_ideal(standard, standard.valid, basis, loss, refine), basis, loss, refine
     )
     found = _judged(ideal, basis, criterion)
-    suspects = find_suspects(ideal.sample, ideal.fit.pattern, basis)
-    for suspect in (
-        () if ideal.circle or (ideal.is_shadowed and found.verdict == "clean") else suspects
-    ):
+    if ideal.circle or (ideal.is_shadowed and found.verdict == "clean"):
+        return found
+    for suspect in find_suspects(ideal.sample, ideal.fit.pattern, basis):
         if found.mask[suspect & standard.valid].mean() > _MARKED:
             continue
         other = fit_ideal(standard, standard.valid & ~suspect, basis, loss, refine)
