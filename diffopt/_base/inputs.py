@@ -89,7 +89,7 @@ def as_scalar(value: Any, name: str, if_array: str, if_tuple: str = "") -> Array
         )
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real scalar, not a complex one")
-    return jnp.reshape(value, ())
+    return jnp.reshape(value, ()) if jnp.ndim(value) else jnp.asarray(value)
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

@@ -58,7 +58,8 @@ class Layout:
         """The pytree for `flat`; leading axes of `flat` lead in every leaf."""
         leaves, offset = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            piece = flat[..., offset : offset + math.prod(shape)]
+            # To trace an index takes as long as a small objective does.
+            piece = flat if len(self.shapes) == 1 else flat[..., offset : offset + math.prod(shape)]
             leaves.append(piece.reshape(flat.shape[:-1] + shape).astype(dtype))
             offset += math.prod(shape)
         return self.structure.unflatten(leaves)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from diffopt._base.control import select
 from diffopt._base.linalg import dot, length
 from diffopt._base.options import require_range
-from diffopt._problem.problem import Point, Problem, has_direction, is_lower
+from diffopt._problem.problem import Point, Problem, is_lower
 from diffopt._problem.status import Status, first_status
 from diffopt.solvers._parts.dilated_space import Space
 from diffopt.solvers._parts.solver import Report, Solver
@@ -31,6 +31,8 @@ class _Walk(NamedTuple):
     step: Array
     distance: Array
     trials: Array
+    steepness: Array
+    """The length of the subgradient."""
     descending: Array
 
 
@@ -65,30 +67,32 @@ class ClassicRAlgorithm(Solver):
     def step(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         direction = state.space.direction
 
-        def is_flat(point: Point) -> Array:
-            return length(point.grad) < self.gtol
-
         def take_trial(walk: _Walk) -> _Walk:
             point = problem.evaluate(walk.point.x + walk.step * direction)
-            trials = walk.trials + 1
+            trials, steepness = walk.trials + 1, length(point.grad)
             return _Walk(
                 point,
                 select((trials == 1) | is_lower(point, walk.lowest), point, walk.lowest),
                 jnp.where(trials % _TRIALS_PER_GROWTH == 0, _STEP_GROWTH * walk.step, walk.step),
                 walk.distance + walk.step,
                 trials,
-                (dot(direction, point.grad) < 0) & ~is_flat(point) & (trials <= _MAX_TRIALS),
+                steepness,
+                (dot(direction, point.grad) < 0)
+                & (steepness >= self.gtol)
+                & (trials <= _MAX_TRIALS),
             )
 
         start, zero = state.point, jnp.zeros_like(state.step)
-        walk = _Walk(start, start, state.step, zero, jnp.asarray(0, int), ~is_flat(start))
+        steepness = length(start.grad)
+        sets_out = steepness >= self.gtol
+        walk = _Walk(start, start, state.step, zero, jnp.asarray(0, int), steepness, sets_out)
         walk = lax.while_loop(lambda walk: walk.descending, take_trial, walk)
 
         moved = walk.distance * length(direction)
         status = first_status(
-            (~is_flat(start) & ~jnp.isfinite(moved), Status.STALLED),  # B has collapsed
-            (~has_direction(walk.point), Status.NON_FINITE),
-            (is_flat(walk.point), Status.CONVERGED),
+            (sets_out & ~jnp.isfinite(moved), Status.STALLED),  # B has collapsed
+            (~jnp.isfinite(walk.steepness), Status.NON_FINITE),
+            (walk.steepness < self.gtol, Status.CONVERGED),
             (walk.trials > _MAX_TRIALS, Status.UNBOUNDED),
             (moved < self.xtol, Status.CONVERGED),
         )
