@@ -70,35 +70,21 @@ class Basis:
 
     def field(self, coefficients: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Combinations of the terms, one a row of `coefficients`, on a grid of pixels."""
-        return self._combine(coefficients, *self._factors(rows, columns), rows, columns)
-
-    def bands(self, coefficients: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """`field` on the whole image, in bands of rows that fit the processor's cache."""
-        rows, columns = map(np.arange, self.shape)
-        vertical, horizontal = self._factors(rows, columns)
-        step = max(1, _BAND_PIXELS // len(columns))
-        for top in range(0, len(rows), step):
-            band = slice(top, top + step)
-            yield (
-                band,
-                self._combine(coefficients, vertical[:, band], horizontal, rows[band], columns),
-            )
-
-    def _combine(
-        self,
-        coefficients: np.ndarray,
-        vertical: np.ndarray,
-        horizontal: np.ndarray,
-        rows: np.ndarray,
-        columns: np.ndarray,
-    ) -> np.ndarray:
         square = np.zeros((*coefficients.shape[:-1], MAX_DEGREE + 1, MAX_DEGREE + 1))
         square[..., _DOWN, _ACROSS] = coefficients[..., : len(_DOWN)]
+        vertical, horizontal = self._factors(rows, columns)
         field = vertical.T @ square @ horizontal
         if len(self.extra):
             added = self.extra[:, rows.astype(int)[:, None], columns.astype(int)]
             field += np.tensordot(coefficients[..., len(_DOWN) :], added, axes=1)
         return field
+
+    def bands(self, coefficients: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """`field` on the whole image, in bands of rows that fit the processor's cache."""
+        rows, columns = map(np.arange, self.shape)
+        step = max(1, _BAND_PIXELS // len(columns))
+        for band in (slice(top, top + step) for top in rows[::step]):
+            yield band, self.field(coefficients, rows[band], columns)
 
     def frequency(self, phase: np.ndarray) -> np.ndarray:
         """A phase's mean frequency down and across, in cycles a pixel."""

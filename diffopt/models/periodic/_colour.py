@@ -9,7 +9,7 @@ from diffopt import losses
 from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._fit import AMPLITUDE, BACKGROUND, evaluate, gauss_newton
 from diffopt.models.periodic._ideal import Ideal
-from diffopt.models.periodic._render import render
+from diffopt.models.periodic._table import render
 
 
 def colour_residuals(ideal: Ideal, basis: Basis) -> Iterator[np.ndarray]:
@@ -24,4 +24,4 @@ def colour_residuals(ideal: Ideal, basis: Basis) -> Iterator[np.ndarray]:
         sample = replace(ideal.sample, values=share[ideal.sample.rows, ideal.sample.columns])
         start = replace(model, fields=fields, terms=terms, series=0 * model.series)
         fit = gauss_newton(evaluate(start, sample, losses.l2), sample, losses.l1, steps=4)
-        yield (share - render(fit.model, basis)) * standard.valid
+        yield (share - render(fit.model.fields, fit.model.series, basis)) * standard.valid

@@ -9,19 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffopt.models._images.pixels import NOISE_FLOOR, robust_spread
-from diffopt.models.periodic._model import lattice_of_fields
 from diffopt.models.periodic._regions import weighted_fit
-from diffopt.models.periodic._sample import SAMPLE_SIZE, Sample
-from diffopt.models.periodic._series import as_complex, as_real, series_step
+from diffopt.models.periodic._sample import Sample, padded
+from diffopt.models.periodic._series import series_step
+from diffopt.models.periodic._table import ideal_and_slopes, in_one_cell, series_gradient
 
 Loss = Callable[[jax.Array], jax.Array]
 
 BACKGROUND, PHASES, AMPLITUDE = 0, slice(1, 3), 3
 FIELD_GROUPS = np.array([[1, 0, 0, 1], [0, 1, 1, 0]], bool)
 """The light and the phases: a step in one barely changes the best step in the other."""
-# Compiled code sees blocks of this many pixels, so all images share one compilation.
-_BLOCK = 8192
-_LOSS_BLOCK = SAMPLE_SIZE + _BLOCK  # a trimmed loss must see the whole sample at once
 _LOSS_WIDTH = 2.0
 """The loss's sigma over the noise's. Real noise has long tails, which should keep their say."""
 
@@ -68,19 +65,12 @@ class Fit:
 
     def series_descent(self, residual: np.ndarray) -> np.ndarray:
         """Minus the gradient, by the series, of half the weighted squares of `residual`."""
-        blocks = zip(_blocks(self.fields), _blocks(self.weights * residual), strict=True)
-        series = as_real(self.model.series).astype(np.float32)
-        parts = [_pull_back(fields, series, weighted) for fields, weighted in blocks]
-        return as_complex(np.sum(parts, axis=0, dtype=float))
+        return series_gradient(self.fields, self.weights * residual)
 
 
 def evaluate(model: Model, sample: Sample, loss: Loss) -> Fit:
-    fields = model.fields @ sample.terms
-    fields[PHASES] -= 2 * np.pi * np.rint(fields[PHASES] / (2 * np.pi))  # for single precision
-    fields = fields.astype(np.float32)
-    series = as_real(model.series).astype(np.float32)
-    parts = [_ideal_and_slopes(block, series) for block in _blocks(fields)]
-    ideal, *slopes = np.concatenate(parts, axis=1)[:, : len(sample.values)]
+    fields = in_one_cell(model.fields @ sample.terms)
+    ideal, *slopes = ideal_and_slopes(fields, model.series)
     residual = sample.values - ideal
     noisiness = _noisiness(residual, fields[PHASES], model.places)
     trusted = sample.regions.trusted(residual / noisiness, 3 * NOISE_FLOOR)
@@ -89,8 +79,9 @@ def evaluate(model: Model, sample: Sample, loss: Loss) -> Fit:
     noise = float(np.sqrt(np.minimum(squares, np.quantile(squares, 0.98)).mean()))
     noise = max(noise, NOISE_FLOOR / 3)
     sigma = _LOSS_WIDTH * max(robust_spread(residual[trusted]), NOISE_FLOOR) * noisiness
-    padded = np.resize(residual / sigma, -(-len(residual) // _LOSS_BLOCK) * _LOSS_BLOCK)
-    weights = np.asarray(_weights(loss, padded))[: len(residual)] * trusted
+    weights = (
+        np.asarray(_weights(loss, padded(residual / sigma, "wrap")))[: len(residual)] * trusted
+    )
     return Fit(model, fields, residual, np.array(slopes), trusted, noise, sigma, weights)
 
 
@@ -148,24 +139,6 @@ def _noisiness(residual: np.ndarray, phases: np.ndarray, places: tuple[int, int]
 def field_jacobian(fit: Fit, sample: Sample, terms: np.ndarray) -> np.ndarray:
     """The derivative of the ideal image by each of these terms' coefficients, one a row."""
     return np.concatenate([sample.single[t] * s for t, s in zip(terms, fit.slopes, strict=True)])
-
-
-def _blocks(values: np.ndarray) -> list[np.ndarray]:
-    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
-    padded = np.pad(values.astype(np.float32), padding)
-    return np.split(padded, padded.shape[-1] // _BLOCK, axis=-1)
-
-
-@jax.jit
-def _ideal_and_slopes(fields: jax.Array, series: jax.Array) -> jax.Array:
-    # Pixels are independent, so one backward pass gives the slopes of them all.
-    ideal, pull_back = jax.vjp(lambda fields: lattice_of_fields(fields, series), fields)
-    return jnp.concatenate([ideal[None], *pull_back(jnp.ones_like(ideal))])
-
-
-@jax.jit
-def _pull_back(fields: jax.Array, series: jax.Array, weighted: jax.Array) -> jax.Array:
-    return jax.vjp(partial(lattice_of_fields, fields), series)[1](weighted)[0]
 
 
 @partial(jax.jit, static_argnums=0)

@@ -10,10 +10,10 @@ from diffopt.models._images.shadows import shadowed_light
 from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._fit import AMPLITUDE, BACKGROUND, PHASES, Fit, Loss
 from diffopt.models.periodic._levelling import background_bend
-from diffopt.models.periodic._render import render
 from diffopt.models.periodic._sample import Sample, draw_sample
 from diffopt.models.periodic._select import Refine, choose_model
 from diffopt.models.periodic._start import find_phases
+from diffopt.models.periodic._table import render
 from diffopt.models.periodic._wrapping import Circle, find_circle, unwrap
 
 
@@ -49,7 +49,7 @@ def fit_ideal(
     model = choice.fit.model
     fitted = model.fields[PHASES][: len(phases) if choice.wavelength else 0]
     periods = tuple(sorted(1 / float(np.hypot(*basis.frequency(phase))) for phase in fitted))
-    image = render(model, basis)
+    image = render(model.fields, model.series, basis)
     if (bend := background_bend(standard.image - image, valid, model, basis)) is not None:
         for band, field in basis.bands(bend):
             image[band] += field

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from diffopt.models._images.pixels import choose_pixels
 from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._regions import Regions
 
-SAMPLE_SIZE = 32768
+_SAMPLE_SIZE = 32768
+_BLOCK = 36864
+"""Room for a sample, whose size is not exact."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,12 @@ class Sample:
 
 
 def draw_sample(image: np.ndarray, valid: np.ndarray, basis: Basis) -> Sample:
-    rows, columns = choose_pixels(valid, SAMPLE_SIZE)
+    rows, columns = choose_pixels(valid, _SAMPLE_SIZE)
     regions = Regions.of(rows, columns, image.shape)
     return Sample(rows, columns, image[rows, columns], basis.at(rows, columns), regions)
+
+
+def padded(values: np.ndarray, mode: Literal["constant", "wrap"] = "constant") -> np.ndarray:
+    """To whole blocks of pixels, so that all images share one compilation."""
+    widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
+    return np.pad(values.astype(np.float32), widths, mode)

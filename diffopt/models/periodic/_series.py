@@ -17,7 +17,7 @@ ORDERS = np.mgrid[-MAX_HARMONIC : MAX_HARMONIC + 1, : MAX_HARMONIC + 1]
 
 def as_real(series: np.ndarray) -> np.ndarray:
     """The layout that `lattice` takes."""
-    return np.stack([series.real, -series.imag])
+    return np.stack([series.real, -series.imag], dtype=np.float32)
 
 
 def as_complex(series: np.ndarray) -> np.ndarray:

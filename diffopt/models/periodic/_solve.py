@@ -45,7 +45,7 @@ def solve(solver: Solver, max_steps: int | None, fit: Fit, sample: Sample, loss:
         trusted=fit.trusted,
         terms=sample.single,
         fields=fit.fields,
-        series=as_real(model.series[in_use]).astype(np.float32),
+        series=as_real(model.series[in_use]),
         to_fields=_whitening(fit, sample).astype(np.float32),
         to_series=np.array(fit.noise / np.sqrt(energy), np.float32),
         harmonics=np.argwhere(model.harmonics[in_use]).T.astype(np.int32),

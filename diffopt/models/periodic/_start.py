@@ -108,22 +108,19 @@ def _whole_cell(phases: np.ndarray, level: np.ndarray, sample: Sample, basis: Ba
 def _fractional_peaks(phases: np.ndarray, level: np.ndarray) -> list[tuple[Fraction, ...]]:
     """The fractions of the phases at which the image has a wave, strongest first."""
     multiples = np.array(_FRACTIONS, np.float32)
-    waves, leaks = [], []
-    for phase in phases:
-        angles = multiples[:, None] * (phase % (120 * np.pi)).astype(np.float32)
-        waves.append(np.cos(angles) + 1j * np.sin(angles))
-        repeats = np.sqrt(12) * phase.std() / (2 * np.pi)
-        leaks.append(np.abs(multiples - np.rint(multiples)) * repeats < MIN_REPEATS)
+    repeats = np.sqrt(12) * phases.std(axis=1, keepdims=True) / (2 * np.pi)
+    leaks = np.abs(multiples - np.rint(multiples)) * repeats < MIN_REPEATS
     # A wave of the pattern is in every quarter of the image; a defect's is not.
     if len(phases) == 1:
         quarter = np.searchsorted(np.quantile(phases[0], [0.25, 0.5, 0.75]), phases[0])
-        parts = [waves[0][:, quarter == i] @ level[quarter == i] for i in range(4)]
-        near_harmonic = leaks[0]
     else:
         quarter = np.array([1, 2]) @ (phases > np.median(phases, axis=1, keepdims=True))
-        first = waves[0] * level
-        parts = [first[:, quarter == i] @ waves[1][:, quarter == i].T for i in range(4)]
-        near_harmonic = np.outer(*leaks)
+    parts = []
+    for inside in quarter == np.arange(4)[:, None]:
+        angles = multiples[:, None] * (phases[:, None, inside] % (120 * np.pi)).astype(np.float32)
+        waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
+        weighted = waves[0] * level[inside]
+        parts.append(weighted @ waves[1].T if len(phases) == 2 else weighted.sum(axis=1))
     total = np.sum(parts, axis=0)
     power = np.abs(total) ** 2
     weakest = np.min(np.real(np.array(parts) * total.conj()), axis=0)
@@ -131,7 +128,7 @@ def _fractional_peaks(phases: np.ndarray, level: np.ndarray) -> list[tuple[Fract
     sizes = [11] if power.ndim == 1 else [(11, 11), (11, 1), (1, 11)]
     noise = np.max([median_filter(power, size, mode="mirror") for size in sizes], 0) / np.log(2)
     found = (power > 16 * noise) & (power > 0.02 * power.max()) & (weakest > 0.1 * power)
-    found &= ~near_harmonic
+    found &= ~(np.outer(*leaks) if len(phases) == 2 else leaks[0])
     order = np.argwhere(found)[np.argsort(-power[found])]
     fractions = [tuple(_FRACTIONS[i] for i in index) for index in order]
     return [f for f in fractions if np.lcm.reduce([part.denominator for part in f]) <= 6]
