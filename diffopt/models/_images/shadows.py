@@ -15,12 +15,13 @@ _SPANS, _MOST_SPANS, _BLOCKS_A_SPAN = 16, 32, 3
 """Of the light's spline along the shorter side, and along any."""
 _DEPTH, _AREA = 0.015, 0.08
 """A shadow takes the light this far from a vignette's, over this share of the image."""
-_PLAIN = 1.7
-"""That is so many times the mottling of the surface itself."""
+_PLAIN = 4.0
+"""That is so many times the mottling of the surface itself, at half the shadow's scale."""
 _STIFFNESSES = 3, 0.3, 0.03, 0.003, 0.003, 0.003
 """The light is led from stiff to supple, so that a flaw stands out before it could follow."""
-_STEEP, _HARD = 0.5, 0.25
-"""Where the light has this share of its steepest slope, so many misfits show an edge to be hard."""
+_BLUR, _HARD = 3, 2.6
+"""An edge is hard if a blur over so many blocks lowers its slope so many times. One that rises
+over less than a fourteenth of the image is."""
 
 
 def shadowed_light(
@@ -47,30 +48,42 @@ def shadowed_light(
     y, x = (np.indices(grid).reshape(2, -1) + 0.5) / np.reshape(grid, (2, 1)) - 0.5
     vignette = np.array([x**0, x, y, x * x, x * y, y * y]).T
 
-    def is_shadowed(smooth: np.ndarray) -> bool:
-        left = smooth - vignette @ np.linalg.lstsq(vignette[is_seen], smooth[is_seen])[0]
-        depth = np.quantile(abs(left[is_seen]), 1 - _AREA)
-        return bool(depth > max(_DEPTH, _PLAIN * robust_spread((levels - smooth)[is_seen])))
+    levels, weights = levels.reshape(grid), weights.reshape(grid)
 
-    sums, totals = (
-        gaussian_filter(a.reshape(grid), 1.5).ravel() for a in (weights * levels, weights)
-    )
-    if not is_shadowed(sums / np.maximum(totals, 1e-9)):
+    def blurred(values: np.ndarray, width: float) -> np.ndarray:
+        return gaussian_filter(weights * values, width) / (gaussian_filter(weights, width) + 1e-9)
+
+    def is_shadowed(values: np.ndarray) -> bool:
+        left = blurred(values, 2).ravel()[is_seen]
+        left -= vignette[is_seen] @ np.linalg.lstsq(vignette[is_seen], left)[0]
+        return bool(np.quantile(abs(left), 1 - _AREA) > max(_DEPTH, _PLAIN * mottling))
+
+    mottling = robust_spread((blurred(levels, 1) - blurred(levels, 2))[weights > 0])
+    if not is_shadowed(levels):
         return None
-    coefficients, fitted, trust = _robust_spline(levels.reshape(grid), weights.reshape(grid), spans)
-    slopes = np.hypot(*np.gradient(fitted))
-    is_steep = slopes > _STEEP * np.quantile(slopes, 0.98)
-    if not is_shadowed(fitted.ravel()) or np.mean(trust[is_steep] < 0.5) > _HARD:
+    coefficients, fitted = _robust_spline(levels, weights, spans)
+    if not is_shadowed(fitted) or _has_a_hard_edge(np.where(weights > 0, levels, fitted), fitted):
         return None
     down, across = map(_splines, shape, spans)
     return np.exp(down @ coefficients @ across.T, dtype=np.float32)
 
 
+def _has_a_hard_edge(levels: np.ndarray, fitted: np.ndarray) -> bool:
+    """The spline shows where the edge is, since a flaw's own edges do not sway it."""
+    inner = np.s_[:, _BLUR:-_BLUR, _BLUR:-_BLUR]
+    sharp, smooth, soft = (
+        np.array(np.gradient(values))[inner]
+        for values in (levels, fitted, gaussian_filter(fitted, _BLUR, mode="nearest"))
+    )
+    is_edge = np.hypot(*smooth) >= np.quantile(np.hypot(*smooth), 0.98)
+    return bool(np.sum((sharp * soft)[:, is_edge]) > _HARD * np.sum(soft[:, is_edge] ** 2))
+
+
 def _robust_spline(
     levels: np.ndarray, weights: np.ndarray, spans: list[int]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its coefficients, its values, and how far each block is trusted. Eilers and Marx's penalty is
-    on third differences, which a vignette does not have."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its coefficients and its values. Eilers and Marx's penalty is on third differences,
+    which a vignette does not have."""
     down, across = map(_splines, levels.shape, spans)
     eyes = [np.eye(basis.shape[1]) for basis in (down, across)]
     bends = [np.diff(eye, 3, axis=0).T @ np.diff(eye, 3, axis=0) for eye in eyes]
@@ -87,7 +100,7 @@ def _robust_spline(
         coefficients = scipy.linalg.cho_solve(factor, right).reshape(len(eyes[0]), -1)
         misses = roots * (levels - (fitted := down @ coefficients @ across.T))
         trust = 1 / (1 + (misses / max(3 * noise, 3 * robust_spread(misses), 1e-3)) ** 4)
-    return coefficients, fitted, trust
+    return coefficients, fitted
 
 
 def _splines(length: int, spans: int) -> np.ndarray:

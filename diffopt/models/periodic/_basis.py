@@ -86,12 +86,12 @@ class Basis:
         for band in (slice(top, top + step) for top in rows[::step]):
             yield band, self.field(coefficients, rows[band], columns)
 
-    def frequency(self, phase: np.ndarray) -> np.ndarray:
-        """A phase's mean frequency down and across, in cycles a pixel."""
+    def frequency(self, phases: np.ndarray) -> np.ndarray:
+        """The mean frequency of each phase, down and across, in cycles a pixel."""
         down, across = (np.linspace(0, length - 1, 5) for length in self.shape)
-        turns = self.field(phase, down, across) / (2 * np.pi)
-        rise = [np.mean(turns[-1] - turns[0]), np.mean(turns[:, -1] - turns[:, 0])]
-        return np.array(rise) / (np.array(self.shape) - 1)
+        turns = self.field(phases, down, across) / (2 * np.pi)
+        rises = [turns[..., -1, :] - turns[..., 0, :], turns[..., -1] - turns[..., 0]]
+        return np.stack(rises, axis=-2).mean(axis=-1) / (np.array(self.shape) - 1)
 
     def plane(self, frequency: np.ndarray) -> np.ndarray:
         """The phase that has this frequency everywhere and is 0 at the centre."""

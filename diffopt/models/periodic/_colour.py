@@ -21,7 +21,7 @@ def colour_residuals(ideal: Ideal, basis: Basis) -> Iterator[np.ndarray]:
     for channel in standard.chroma:
         levels = np.abs(standard.image + standard.offset / standard.scale)
         share = channel / (levels + np.median(levels[standard.valid]) / 10 + 0.1)
-        sample = replace(ideal.sample, values=share[ideal.sample.rows, ideal.sample.columns])
+        sample = ideal.sample.of(share)
         start = replace(model, fields=fields, terms=terms, series=0 * model.series)
         fit = gauss_newton(evaluate(start, sample, losses.l2), sample, losses.l1, steps=4)
         yield (share - render(fit.model.fields, fit.model.series, basis)) * standard.valid

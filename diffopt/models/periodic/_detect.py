@@ -13,7 +13,7 @@ from diffopt.models._images.grey import Standardised, standardise
 from diffopt.models.periodic._basis import Basis, scaled_images
 from diffopt.models.periodic._colour import colour_residuals
 from diffopt.models.periodic._fit import Loss, gauss_newton
-from diffopt.models.periodic._ideal import Ideal, fit_ideal, with_shadows
+from diffopt.models.periodic._ideal import Ideal, fit_ideal
 from diffopt.models.periodic._select import Refine
 from diffopt.models.periodic._solve import solve
 from diffopt.models.periodic._suspects import find_suspects
@@ -68,11 +68,9 @@ def detect(
 def _detect(
     standard: Standardised, basis: Basis, criterion: Criterion, loss: Loss, refine: Refine
 ) -> Detection:
-    ideal = with_shadows(
-        fit_ideal(standard, standard.valid, basis, loss, refine), basis, loss, refine
-    )
+    ideal = fit_ideal(standard, standard.valid, basis, loss, refine)
     found = _judged(ideal, basis, criterion)
-    if ideal.circle or (ideal.is_shadowed and found.verdict == "clean"):
+    if ideal.circle:
         return found
     for suspect in find_suspects(ideal.sample, ideal.fit.pattern, basis):
         if found.mask[suspect & standard.valid].mean() > _MARKED:

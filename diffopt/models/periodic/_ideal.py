@@ -11,7 +11,14 @@ from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._fit import AMPLITUDE, BACKGROUND, PHASES, Fit, Loss
 from diffopt.models.periodic._levelling import background_bend
 from diffopt.models.periodic._sample import Sample, draw_sample
-from diffopt.models.periodic._select import Refine, choose_model
+from diffopt.models.periodic._select import (
+    Choice,
+    Refine,
+    choose_pattern,
+    first_fit,
+    grown,
+    untrimmed,
+)
 from diffopt.models.periodic._start import find_phases
 from diffopt.models.periodic._table import render
 from diffopt.models.periodic._wrapping import Circle, find_circle, unwrap
@@ -27,57 +34,57 @@ class Ideal(NamedTuple):
     circle: Circle | None
     fit: Fit
     sample: Sample
-    is_shadowed: bool = False
 
     def misfit(self, sample: Sample) -> float:
-        return float(np.mean(np.abs(sample.values - self.image[sample.rows, sample.columns])))
+        pixels = sample.rows, sample.columns
+        return float(np.mean(np.abs(self.standard.image[pixels] - self.image[pixels])))
 
 
 def fit_ideal(
     standard: Standardised, valid: np.ndarray, basis: Basis, loss: Loss, refine: Refine
 ) -> Ideal:
-    """That of the whole image, from the pixels in `valid`."""
+    """That of the whole image, from the pixels in `valid`. Its `fit` is to the image without
+    shadows."""
     sample = draw_sample(standard.image, valid, basis)
     phases = find_phases(standard.image, valid, sample, basis)
-    choice = choose_model(phases, sample, basis, loss, refine)
-    circle = None if choice.wavelength else find_circle(standard.image, valid, sample)
-    if circle:
-        unwrapped = unwrap(standard.image, valid, sample, basis, circle)
-        standard = replace(standard, image=unwrapped)
-        sample = replace(sample, values=unwrapped[sample.rows, sample.columns])
-        choice = choose_model(phases[:0], sample, basis, loss, refine)
+    start, black = first_fit(phases, sample, basis), -standard.offset / standard.scale
+    lit, light = standard.image, _shadows(start, sample, black, basis)
+    if light is not None:
+        lit = (lit - black) / light + black
+        sample = sample.of(lit)
+        start = first_fit(phases, sample, basis)
+    circle, choice = None, choose_pattern(start, sample, basis, loss, refine)
+    if choice is None:  # with no pattern to go by, a soft blot is a defect
+        lit, light, sample = standard.image, None, sample.of(standard.image)
+        if circle := find_circle(lit, valid, sample):
+            lit = unwrap(lit, valid, sample, basis, circle)
+            standard, sample = replace(standard, image=lit), sample.of(lit)
+        start = first_fit(phases[:0], sample, basis)
+        choice = Choice(grown(start, sample, basis, loss, refine), "none", None)
     model = choice.fit.model
-    fitted = model.fields[PHASES][: len(phases) if choice.wavelength else 0]
-    periods = tuple(sorted(1 / float(np.hypot(*basis.frequency(phase))) for phase in fitted))
+    rates = np.hypot(*basis.frequency(model.fields[PHASES]).T).tolist()
+    periods = tuple(sorted(1 / rate for rate in rates if rate))
     image = render(model.fields, model.series, basis)
-    if (bend := background_bend(standard.image - image, valid, model, basis)) is not None:
+    if (bend := background_bend(lit - image, valid, model, basis)) is not None:
         for band, field in basis.bands(bend):
             image[band] += field
+    if light is not None:
+        image = (image - black) * light + black
     return Ideal(
         standard, image, choice.pattern, periods, choice.wavelength, circle, choice.fit, sample
     )
 
 
-def with_shadows(ideal: Ideal, basis: Basis, loss: Loss, refine: Refine) -> Ideal:
-    """If the image has any, the pattern is fitted again with their light divided out."""
-    standard, fit, sample = ideal.standard, ideal.fit, ideal.sample
-    black, pixels = -standard.offset / standard.scale, (sample.rows, sample.columns)
-    if ideal.wavelength is None:
-        return ideal
+def _shadows(start: Fit, sample: Sample, black: float, basis: Basis) -> np.ndarray | None:
+    """The light, if it has any."""
+    if not start.model.harmonics.any():
+        return None
+    fit = untrimmed(start, sample, basis)
     # The pattern under an even light, in which its mean keeps in proportion to its amplitude.
-    mean = np.median(((fit.fields[BACKGROUND] - black) / fit.fields[AMPLITUDE])[fit.trusted])
-    even = mean + fit.slopes[AMPLITUDE]
-    if not np.quantile(even, 0.05) > 0:  # these grey levels are no amounts of light
-        return ideal
-    light = shadowed_light((sample.values - black) / even, even**2, pixels, standard.valid.shape)
-    if light is None:
-        return ideal
-    light /= np.median(light[pixels])
-    lit = replace(standard, image=((standard.image - black) / light + black) * standard.valid)
-    again = fit_ideal(lit, standard.valid, basis, loss, refine)
-    image = (again.image - black) * light + black
-    return (
-        again._replace(standard=standard, image=image, is_shadowed=True)
-        if again.wavelength
-        else ideal
+    even = fit.slopes[AMPLITUDE] + np.median(
+        (fit.fields[BACKGROUND] - black) / fit.fields[AMPLITUDE]
     )
+    if not np.quantile(even, 0.05) > 0:  # these grey levels are no amounts of light
+        return None
+    pixels = sample.rows, sample.columns
+    return shadowed_light((sample.values - black) / even, even**2, pixels, basis.shape)

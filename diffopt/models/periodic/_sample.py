@@ -1,6 +1,6 @@
 """The pixels that the fit sees: all of a small image, a fixed number of a large one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -23,6 +23,9 @@ class Sample:
     terms: np.ndarray
     """The basis at these pixels."""
     regions: Regions
+
+    def of(self, image: np.ndarray) -> "Sample":
+        return replace(self, values=image[self.rows, self.columns])
 
     @cached_property
     def single(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from diffopt.models.periodic._fit import (
     AMPLITUDE,
     BACKGROUND,
     FIELD_GROUPS,
+    PHASES,
     Fit,
     Loss,
     Model,
@@ -20,8 +21,9 @@ from diffopt.models.periodic._fit import (
     field_step,
     gauss_newton,
 )
+from diffopt.models.periodic._regions import Regions
 from diffopt.models.periodic._sample import Sample
-from diffopt.models.periodic._series import ORDERS, add_harmonics, wavelength
+from diffopt.models.periodic._series import ORDERS, add_harmonics
 
 # Degrees of Q1 to Q4. The light stays the stiffer, because it could pass for a stain.
 _FIRST_DEGREE = 2
@@ -39,62 +41,79 @@ class Choice:
     wavelength: float | None
 
 
-def choose_model(
-    phases: np.ndarray, sample: Sample, basis: Basis, loss: Loss, refine: Refine
-) -> Choice:
-    """Fit, test the residual, and retry on a richer basis for as long as the test fails."""
-    directions = len(phases)
-    frequencies = np.zeros((2, 2))
-    frequencies[:directions] = np.reshape([basis.frequency(phase) for phase in phases], (-1, 2))
-    in_use = np.array([True, directions > 0, directions > 1, directions > 0])[:, None]
-
-    fit = _first_fit(phases, frequencies, sample, basis)
-    period = wavelength(fit.model.series, frequencies) if fit.model.harmonics.any() else None
-    if directions and period is None:
-        return choose_model(phases[:0], sample, basis, loss, refine)
-
-    def terms(degrees: np.ndarray) -> np.ndarray:
-        # A field that could follow the pattern's own detail could follow a defect too.
-        finest = max(1.2 * (period or 0), 8)
-        return np.array([basis.terms(degree, finest=finest) for degree in degrees]) & in_use
-
-    def prepared(fit: Fit, degrees: np.ndarray) -> Fit:
-        harmonics = add_harmonics(
-            fit.model.harmonics, _harmonic_gains(fit), frequencies, basis.shape
-        )
-        return replace(fit, model=replace(fit.model, terms=terms(degrees), harmonics=harmonics))
-
-    degrees = np.maximum(_FIRST_DEGREE, [basis.degree(field) for field in fit.model.fields])
-    wary = replace(sample, regions=replace(sample.regions, leniency=1))
-    fit = _trimmed_light(fit, wary, terms(degrees))
-    # The convex loss comes first: the others need a start that is near.
-    fit = gauss_newton(prepared(fit, degrees), wary, losses.l1, steps=2)
-    fit = evaluate(gauss_newton(fit, wary, loss, steps=3).model, sample, loss)
-    while True:
-        fit = refine(prepared(fit, degrees), sample, loss)
-        richer = np.minimum(degrees + 2, _LAST_DEGREES)
-        lacking = _lacking_fields(fit, sample, terms(richer))
-        if not lacking.any():
-            break
-        degrees = np.where(lacking, richer, degrees)
-    fit = refine(prepared(fit, degrees), sample, loss)
-
-    if directions and not _pattern_matters(fit):
-        return choose_model(phases[:0], sample, basis, loss, refine)
-    if period is None:
-        return Choice(fit, "none", None)
-    if directions == 1:
+def choose_pattern(
+    start: Fit, sample: Sample, basis: Basis, loss: Loss, refine: Refine
+) -> Choice | None:
+    """None if the image has none."""
+    if not start.model.harmonics.any():
+        return None
+    fit, period = grown(start, sample, basis, loss, refine), _wavelength(start.model, basis)
+    if not _pattern_matters(fit):
+        return None
+    if not fit.model.fields[2].any():
         return Choice(fit, "stripes", period)
     product = as_product(fit, sample, loss)
-    if product and max(np.hypot(*basis.frequency(p)) for p in product.model.fields[1:3]) > 0.5:
-        product = None  # its periods would be under two pixels
-    return Choice(product or fit, "product" if product else "lattice", period)
+    if product and np.hypot(*basis.frequency(product.model.fields[PHASES]).T).max() <= 0.5:
+        return Choice(product, "product", period)  # no period may be under two pixels
+    return Choice(fit, "lattice", period)
 
 
-def _first_fit(phases: np.ndarray, frequencies: np.ndarray, sample: Sample, basis: Basis) -> Fit:
+def grown(start: Fit, sample: Sample, basis: Basis, loss: Loss, refine: Refine) -> Fit:
+    """Fit, test the residual, and retry on a richer basis for as long as the test fails."""
+    room = _Room(start.model, basis)
+    degrees, wary = room.first_degrees, replace(sample, regions=replace(sample.regions, leniency=1))
+    fit = _trimmed_light(start, wary, room.terms(degrees))
+    # The convex loss comes first: the others need a start that is near.
+    fit = gauss_newton(room.widened(fit, degrees), wary, losses.l1, steps=2)
+    fit = evaluate(gauss_newton(fit, wary, loss, steps=3).model, sample, loss)
+    while True:
+        fit = refine(room.widened(fit, degrees), sample, loss)
+        richer = np.minimum(degrees + 2, _LAST_DEGREES)
+        lacking = _lacking_fields(fit, sample, room.terms(richer))
+        if not lacking.any():
+            return refine(room.widened(fit, degrees), sample, loss)
+        degrees = np.where(lacking, richer, degrees)
+
+
+def untrimmed(start: Fit, sample: Sample, basis: Basis) -> Fit:
+    """A quick fit that leaves no region out, and so keeps to the pattern in a shadow too."""
+    room, whole = _Room(start.model, basis), Regions(0 * sample.rows, (1, 1))
+    fit = evaluate(start.model, sample := replace(sample, regions=whole), losses.l2)
+    for degrees in np.maximum(room.first_degrees, [[2], [4]]):
+        fit = gauss_newton(room.widened(fit, degrees), sample, losses.l1, steps=2)
+    return fit
+
+
+class _Room:
+    """The terms and harmonics that a start may grow into."""
+
+    def __init__(self, start: Model, basis: Basis) -> None:
+        self.basis, self.frequencies = basis, basis.frequency(start.fields[PHASES])
+        self.first_degrees = np.maximum(_FIRST_DEGREE, [basis.degree(f) for f in start.fields])
+        # A field that could follow the pattern's own detail could follow a defect too.
+        self.finest = max(1.2 * _wavelength(start, basis), 8) if start.harmonics.any() else 8
+
+    def terms(self, degrees: np.ndarray) -> np.ndarray:
+        in_use = np.array([True, *self.frequencies.any(axis=1), self.frequencies.any()])[:, None]
+        return np.array([self.basis.terms(d, finest=self.finest) for d in degrees]) & in_use
+
+    def widened(self, fit: Fit, degrees: np.ndarray) -> Fit:
+        gains, model = _harmonic_gains(fit), fit.model
+        harmonics = add_harmonics(model.harmonics, gains, self.frequencies, self.basis.shape)
+        return replace(fit, model=replace(model, terms=self.terms(degrees), harmonics=harmonics))
+
+
+def _wavelength(model: Model, basis: Basis) -> float:
+    """The period that the eye sees, in pixels: that of the strongest harmonics."""
+    rates = np.hypot(*np.tensordot(basis.frequency(model.fields[PHASES]).T, ORDERS, axes=1))
+    return float(1 / np.average(rates, weights=np.abs(model.series) ** 4))
+
+
+def first_fit(phases: np.ndarray, sample: Sample, basis: Basis) -> Fit:
     """A flat background and the cell's harmonics, at the phases of the Fourier start."""
     fields = np.zeros((4, basis.size))
     fields[1 : 1 + len(phases)] = phases
+    frequencies = basis.frequency(fields[PHASES])
     fields[AMPLITUDE, 0] = 1
     terms = np.zeros(fields.shape, bool)
     terms[BACKGROUND] = basis.terms(1, extra=False)

@@ -82,9 +82,3 @@ def _gram(orders: np.ndarray, phases: np.ndarray, weights: np.ndarray) -> np.nda
     # Of harmonics that coincide on the pixels, the damping favours the lowest.
     damping = 2e-3 * np.tile(np.sum(orders**2, axis=0), 2) ** 0.75
     return gram + np.diag(damping * (weights.sum() / 2 + 1e-30))
-
-
-def wavelength(series: np.ndarray, frequencies: np.ndarray) -> float:
-    """The period that the eye sees, in pixels: that of the strongest harmonics."""
-    rates = np.hypot(*np.tensordot(frequencies.T, ORDERS, axes=1))
-    return float(1 / np.average(rates, weights=np.abs(series) ** 4))

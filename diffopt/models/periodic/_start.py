@@ -96,8 +96,7 @@ def _whole_cell(phases: np.ndarray, level: np.ndarray, sample: Sample, basis: Ba
     for _ in range(3):
         for fraction in _fractional_peaks(phases @ sample.terms, level):
             larger = _shortest(_divide(phases, fraction), basis)
-            repeats = [np.hypot(*(basis.frequency(phase) * basis.shape)) for phase in larger]
-            if min(repeats) >= MIN_REPEATS:
+            if np.hypot(*(basis.frequency(larger) * basis.shape).T).min() >= MIN_REPEATS:
                 phases = larger
                 break
         else:
@@ -148,7 +147,7 @@ def _divide(phases: np.ndarray, fraction: tuple[Fraction, ...]) -> np.ndarray:
 def _shortest(phases: np.ndarray, basis: Basis) -> np.ndarray:
     """Gauss's reduction: the same lattice from its two lowest frequencies."""
     while len(phases) == 2:
-        frequencies = np.array([basis.frequency(phase) for phase in phases])
+        frequencies = basis.frequency(phases)
         order = np.argsort(np.hypot(*frequencies.T))
         phases, (low, high) = phases[order], frequencies[order]
         overlap = low @ high / (low @ low)
