@@ -23,7 +23,7 @@ from diffopt.models.periodic._fit import (
 )
 from diffopt.models.periodic._regions import Regions
 from diffopt.models.periodic._sample import Sample
-from diffopt.models.periodic._series import ORDERS, add_harmonics
+from diffopt.models.periodic._series import ORDERS, add_harmonics, are_resolved
 
 # Degrees of Q1 to Q4. The light stays the stiffer, because it could pass for a stain.
 _FIRST_DEGREE = 2
@@ -80,7 +80,9 @@ def untrimmed(start: Fit, sample: Sample, basis: Basis) -> Fit:
     room, whole = _Room(start.model, basis), Regions(0 * sample.rows, (1, 1))
     fit = evaluate(start.model, sample := replace(sample, regions=whole), losses.l2)
     for degrees in np.maximum(room.first_degrees, [[2], [4]]):
-        fit = gauss_newton(room.widened(fit, degrees), sample, losses.l1, steps=2)
+        fit = room.widened(fit, degrees)
+        fit.model.harmonics[~are_resolved(room.frequencies)] = False  # a moiré could mimic a shadow
+        fit = gauss_newton(fit, sample, losses.l1, steps=2)
     return fit
 
 

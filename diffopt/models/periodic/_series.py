@@ -35,7 +35,7 @@ def add_harmonics(
     candidates = ((n == 0) & (m > 0) & has_first) | ((n > 0) & has_second)
     wanted = candidates & ~chosen & (gain > 1)
     rates = ORDERS.transpose(1, 2, 0) @ frequencies
-    resolved = wanted & (np.abs(rates).max(axis=2) <= 0.51)
+    resolved = wanted & are_resolved(frequencies)
     folded = rates - np.rint(rates)
     nearest = np.rint(folded @ np.linalg.pinv(frequencies)) @ frequencies
     wanted &= resolved | (np.abs((folded - nearest) * shape).max(axis=2) > 0.5)
@@ -45,6 +45,10 @@ def add_harmonics(
     if np.count_nonzero(wanted) > room:
         wanted &= gain > np.sort(gain[wanted])[-room - 1]
     return chosen | wanted
+
+
+def are_resolved(frequencies: np.ndarray) -> np.ndarray:
+    return np.abs(ORDERS.transpose(1, 2, 0) @ frequencies).max(axis=2) <= 0.51
 
 
 def series_step(
