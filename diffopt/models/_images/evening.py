@@ -20,6 +20,9 @@ _REGIONS = 12
 _SIZE = 0.8
 """The quantile of the residual's size by which kinds of place are compared."""
 _CONTRAST_STEPS, _LEVEL_STEPS = 6, 4
+_SLIGHT = 1.2
+"""Noise that differs by this factor may be a faint flaw's. The calibration allows for it."""
+_QUIETEST = 0.5
 _NOISE_STEP = 0.3
 """Between the logarithms of a tile's noise and of the smooth field: more is not the light."""
 _MOST_NOISE = 4.0
@@ -48,9 +51,9 @@ def follow_wavering(
             )
 
 
-def even_pattern(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> None:
+def even_pattern(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> np.ndarray:
     """Scale down, in place, the parts of the pattern that are noisier wherever they recur: bright
-    ones by shot noise, and edges by jitter and by JPEG."""
+    ones by shot noise, and edges by jitter and by JPEG. Returns the noise that each pixel keeps."""
     contrast = widened(ideal)
     contrast += widened(-ideal)
     kinds = _ranks(contrast, pixels, _CONTRAST_STEPS) * np.uint8(_LEVEL_STEPS) + _ranks(
@@ -70,7 +73,9 @@ def even_pattern(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> Non
         noise[kind] = np.quantile(sizes[sampled == kind], _SIZE)
     table = noise.reshape(_CONTRAST_STEPS, -1)
     table = np.where(table > 0, table, table.max(axis=1, keepdims=True))
-    residual /= np.maximum(table.ravel() / usual, 1, dtype=np.float32)[kinds]
+    shares = np.where(table > 0, table / usual, 1).astype(np.float32).ravel()
+    residual /= np.maximum(shares, 1)[kinds]
+    return np.clip(shares * _SLIGHT, _QUIETEST, 1)[kinds]
 
 
 def _ranks(values: np.ndarray, pixels: Pixels, count: int) -> np.ndarray:
@@ -101,7 +106,7 @@ def even_field(residual: np.ndarray, pixels: Pixels) -> None:
     for _ in range(12):
         weights = np.maximum(1 - ((levels - terms @ coefficients) / _NOISE_STEP) ** 2, 1e-3)
         coefficients = np.linalg.lstsq(terms * weights[:, None], levels * weights)[0]
-    field = np.exp(np.clip(_quadratics(32) @ coefficients - usual, 0, np.log(_MOST_NOISE)))
+    field = np.clip(np.exp(_quadratics(32) @ coefficients - usual) / _SLIGHT, 1, _MOST_NOISE)
     residual /= resized(field.reshape(32, 32).astype(np.float32), residual.shape)
 
 

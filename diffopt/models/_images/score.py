@@ -103,7 +103,7 @@ def scan(
     mend_rim(residual, ideal, valid)
     if periods:
         follow_wavering(residual, ideal, valid, finest.pixels, periods[-1])
-    even_pattern(residual, ideal, finest.pixels)
+    quiet = even_pattern(residual, ideal, finest.pixels)
     even_field(residual, finest.pixels)
     # With few grey levels the densest cluster is one of them; a blur fills the gaps.
     least = centre_and_spread(filters.blurred(residual)[finest.pixels])[1]
@@ -119,7 +119,9 @@ def scan(
 
     # One pixel's size says no more than its shift, so that pyramid starts a level up.
     above = plan._replace(levels=levels[1:], lined=lined - 1)
-    roots = _roots_of_size(residual, finest, floor, is_fine=not cloudy)
+    # The holes of a plate have less noise than the rest, and have lost no texture.
+    roots = _roots_of_size(np.divide(residual, quiet, out=quiet), finest, floor, is_fine=not cloudy)
+    del quiet
     sizes = _helper(os.getpid()).submit(_scan_pyramid, roots, above, _LEAST_SHARE, _SIZE)
     views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
     views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
@@ -173,6 +175,7 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
             values, whole, taken = (
                 filters.blurred(filters.resized(image, shape)) for image in (values, whole, taken)
             )
+            whole /= filters.blurred(np.ones_like(whole))  # a flaw does not fade towards the frame
             level = level.without(taken > 0.2)
             least /= level.standardise(values, least, whole)
         else:
@@ -235,6 +238,6 @@ def _add_severity(score: np.ndarray, sizes: np.ndarray) -> None:
     if score.max() > _CERTAIN:
         excess = np.maximum(score - _CERTAIN, 1e-6)
         np.minimum(score, _CERTAIN, out=score)
-        excess += np.minimum(excess, 1) * np.maximum(filters.blurred(filters.blurred(sizes)) - 2, 0)
+        excess += np.minimum(excess, 1) * np.maximum(filters.blurred(filters.blurred(sizes)) - 3, 0)
         # With the flanks drawn in, one level of the score outlines the core of any defect.
-        score += excess * np.square(excess / filters.widened(excess, 6))
+        score += excess * np.square(np.square(excess / filters.widened(excess, 6)))

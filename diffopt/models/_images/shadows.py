@@ -7,7 +7,7 @@ three cannot be told from one.
 import numpy as np
 import scipy.linalg
 from scipy.interpolate import BSpline
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter, median_filter
 
 from diffopt.models._images.pixels import Pixels, robust_spread
 
@@ -19,9 +19,11 @@ _PLAIN = 4.0
 """That is so many times the mottling of the surface itself, at half the shadow's scale."""
 _STIFFNESSES = 3, 0.3, 0.03, 0.003, 0.003, 0.003
 """The light is led from stiff to supple, so that a flaw stands out before it could follow."""
-_BLUR, _HARD = 3, 2.6
-"""An edge is hard if a blur over so many blocks lowers its slope so many times. One that rises
-over less than a fourteenth of the image is."""
+_FLAW = 7
+"""Blocks: the width of the median that takes out small flaws."""
+_BLUR, _HARD = 3, 2.5
+"""An edge is hard if a blur over so many blocks lowers its slope so many times, as it does for
+one that rises within a twentieth of the image."""
 
 
 def shadowed_light(
@@ -41,48 +43,36 @@ def shadowed_light(
     is_seen = (totals > 0) & (sums > 0)
     if is_seen.mean() < 0.5:
         return None
-    levels, weights = (
-        np.log(np.where(is_seen, sums / np.where(is_seen, totals, 1), 1)),
-        totals * is_seen / totals.mean(),
-    )
-    y, x = (np.indices(grid).reshape(2, -1) + 0.5) / np.reshape(grid, (2, 1)) - 0.5
-    vignette = np.array([x**0, x, y, x * x, x * y, y * y]).T
-
-    levels, weights = levels.reshape(grid), weights.reshape(grid)
-
-    def blurred(values: np.ndarray, width: float) -> np.ndarray:
-        return gaussian_filter(weights * values, width) / (gaussian_filter(weights, width) + 1e-9)
-
-    def is_shadowed(values: np.ndarray) -> bool:
-        left = blurred(values, 2).ravel()[is_seen]
-        left -= vignette[is_seen] @ np.linalg.lstsq(vignette[is_seen], left)[0]
-        return bool(np.quantile(abs(left), 1 - _AREA) > max(_DEPTH, _PLAIN * mottling))
-
-    mottling = robust_spread((blurred(levels, 1) - blurred(levels, 2))[weights > 0])
-    if not is_shadowed(levels):
+    levels = np.log(np.where(is_seen, sums / np.where(is_seen, totals, 1), 1)).reshape(grid)
+    weights = (totals * is_seen / totals.mean()).reshape(grid)
+    if not _is_a_shadow(levels, weights):
         return None
-    coefficients, fitted = _robust_spline(levels, weights, spans)
-    if not is_shadowed(fitted) or _has_a_hard_edge(np.where(weights > 0, levels, fitted), fitted):
-        return None
+    coefficients = _robust_spline(levels, weights, spans)
     down, across = map(_splines, shape, spans)
     return np.exp(down @ coefficients @ across.T, dtype=np.float32)
 
 
-def _has_a_hard_edge(levels: np.ndarray, fitted: np.ndarray) -> bool:
-    """The spline shows where the edge is, since a flaw's own edges do not sway it."""
-    inner = np.s_[:, _BLUR:-_BLUR, _BLUR:-_BLUR]
-    sharp, smooth, soft = (
-        np.array(np.gradient(values))[inner]
-        for values in (levels, fitted, gaussian_filter(fitted, _BLUR, mode="nearest"))
-    )
-    is_edge = np.hypot(*smooth) >= np.quantile(np.hypot(*smooth), 0.98)
-    return bool(np.sum((sharp * soft)[:, is_edge]) > _HARD * np.sum(soft[:, is_edge] ** 2))
+def _is_a_shadow(levels: np.ndarray, weights: np.ndarray) -> bool:
+    def blurred(values: np.ndarray, width: float) -> np.ndarray:
+        return gaussian_filter(weights * values, width) / (gaussian_filter(weights, width) + 1e-9)
+
+    seen = weights > 0
+    mottling = robust_spread((blurred(levels, 1) - blurred(levels, 2))[seen])
+    # Without small flaws, whose edges would be the steepest.
+    broad = median_filter(np.where(seen, levels, blurred(levels, 2)), _FLAW, mode="nearest")
+    y, x = np.nonzero(seen)
+    vignette, left = np.array([x**0, x, y, x * x, x * y, y * y], float).T, blurred(broad, 2)[seen]
+    left -= vignette @ np.linalg.lstsq(vignette, left)[0]
+    if np.quantile(abs(left), 1 - _AREA) <= max(_DEPTH, _PLAIN * mottling):
+        return False
+    sharp, soft = (np.array(np.gradient(a)) for a in (blurred(levels, 0.7), blurred(broad, _BLUR)))
+    slopes = np.hypot(*soft) + 1e-12
+    ratios = maximum_filter(np.sum(sharp * soft, axis=0) / slopes, 3) / maximum_filter(slopes, 3)
+    return bool(np.median(ratios[seen & (slopes >= np.quantile(slopes[seen], 0.95))]) < _HARD)
 
 
-def _robust_spline(
-    levels: np.ndarray, weights: np.ndarray, spans: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Its coefficients and its values. Eilers and Marx's penalty is on third differences,
+def _robust_spline(levels: np.ndarray, weights: np.ndarray, spans: list[int]) -> np.ndarray:
+    """Its coefficients. Eilers and Marx's penalty is on third differences,
     which a vignette does not have."""
     down, across = map(_splines, levels.shape, spans)
     eyes = [np.eye(basis.shape[1]) for basis in (down, across)]
@@ -98,9 +88,9 @@ def _robust_spline(
         right = (down.T @ (weights * trust * levels) @ across).ravel()
         factor = scipy.linalg.cho_factor(gram + 1e-9 * np.eye(len(gram)))
         coefficients = scipy.linalg.cho_solve(factor, right).reshape(len(eyes[0]), -1)
-        misses = roots * (levels - (fitted := down @ coefficients @ across.T))
+        misses = roots * (levels - down @ coefficients @ across.T)
         trust = 1 / (1 + (misses / max(3 * noise, 3 * robust_spread(misses), 1e-3)) ** 4)
-    return coefficients, fitted
+    return coefficients
 
 
 def _splines(length: int, spans: int) -> np.ndarray:

@@ -41,11 +41,9 @@ def gradient(
 def _stripes(
     coefficients: np.ndarray, profile: np.ndarray, basis: np.ndarray, pull_of: _Pull
 ) -> tuple[np.ndarray, ...]:
-    background, phase, amplitude = coefficients @ basis
-    value, derivative, waves = _sum_of_waves(profile, np.arange(profile.shape[1]), phase)
-    pull = pull_of(background + value * amplitude)
-    by_field = np.array([np.ones_like(value), derivative * amplitude, value])
-    return (by_field * pull) @ basis.T, waves @ (pull * amplitude)
+    """A product whose second profile is 1."""
+    slopes = _product(coefficients[[0, 1, 1, 2]], profile, np.array([[1.0], [0]]), basis, pull_of)
+    return slopes[0][[0, 1, 3]], slopes[1]
 
 
 def _product(
@@ -56,8 +54,8 @@ def _product(
     pull_of: _Pull,
 ) -> tuple[np.ndarray, ...]:
     background, phase_1, phase_2, amplitude = coefficients @ basis
-    f, df, f_waves = _sum_of_waves(first, np.arange(first.shape[1]), phase_1)
-    g, dg, g_waves = _sum_of_waves(second, np.arange(second.shape[1]), phase_2)
+    f, df, f_waves = _sum_of_waves(first, phase_1)
+    g, dg, g_waves = _sum_of_waves(second, phase_2)
     pull = pull_of(background + f * g * amplitude)
     by_field = np.array([np.ones_like(f), df * g * amplitude, f * dg * amplitude, f * g])
     return (
@@ -98,10 +96,9 @@ def _loss_slope(
     return np.where(np.abs(residual) <= largest_kept, 2 * residual, 0)
 
 
-def _sum_of_waves(
-    weights: np.ndarray, orders: np.ndarray, phase: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _sum_of_waves(weights: np.ndarray, phase: np.ndarray) -> tuple[np.ndarray, ...]:
     """A Fourier series, its derivative by the phase, and its derivatives by the weights."""
+    orders = np.arange(weights.shape[1])
     cos, sin = np.cos(np.outer(orders, phase)), np.sin(np.outer(orders, phase))
     value = weights[0] @ cos + weights[1] @ sin
     derivative = (orders * weights[1]) @ cos - (orders * weights[0]) @ sin

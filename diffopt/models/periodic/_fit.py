@@ -63,10 +63,6 @@ class Fit:
         """The ideal image less its background."""
         return self.slopes[AMPLITUDE] * self.fields[AMPLITUDE]
 
-    def series_descent(self, residual: np.ndarray) -> np.ndarray:
-        """Minus the gradient, by the series, of half the weighted squares of `residual`."""
-        return series_gradient(self.fields, self.weights * residual)
-
 
 def evaluate(model: Model, sample: Sample, loss: Loss) -> Fit:
     fields = in_one_cell(model.fields @ sample.terms)
@@ -96,7 +92,7 @@ def gauss_newton(fit: Fit, sample: Sample, loss: Loss, *, steps: int = 5) -> Fit
                 model.harmonics,
                 fit.fields[PHASES],
                 fit.weights * fit.fields[AMPLITUDE] ** 2,
-                fit.series_descent(fit.residual - explained),
+                series_gradient(fit.fields, fit.weights * (fit.residual - explained)),
             )
         previous = fit
         fit = evaluate(replace(model, fields=model.fields + change, series=series), sample, loss)

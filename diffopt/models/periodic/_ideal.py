@@ -11,14 +11,7 @@ from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._fit import AMPLITUDE, BACKGROUND, PHASES, Fit, Loss
 from diffopt.models.periodic._levelling import background_bend
 from diffopt.models.periodic._sample import Sample, draw_sample
-from diffopt.models.periodic._select import (
-    Choice,
-    Refine,
-    choose_pattern,
-    first_fit,
-    grown,
-    untrimmed,
-)
+from diffopt.models.periodic._select import Refine, choose_pattern, first_fit, untrimmed, wavelength
 from diffopt.models.periodic._start import find_phases
 from diffopt.models.periodic._table import render
 from diffopt.models.periodic._wrapping import Circle, find_circle, unwrap
@@ -34,6 +27,7 @@ class Ideal(NamedTuple):
     circle: Circle | None
     fit: Fit
     sample: Sample
+    """With the shadows divided out."""
 
     def misfit(self, sample: Sample) -> float:
         pixels = sample.rows, sample.columns
@@ -43,25 +37,24 @@ class Ideal(NamedTuple):
 def fit_ideal(
     standard: Standardised, valid: np.ndarray, basis: Basis, loss: Loss, refine: Refine
 ) -> Ideal:
-    """That of the whole image, from the pixels in `valid`. Its `fit` is to the image without
-    shadows."""
+    """That of the whole image, from the pixels in `valid`."""
     sample = draw_sample(standard.image, valid, basis)
     phases = find_phases(standard.image, valid, sample, basis)
     start, black = first_fit(phases, sample, basis), -standard.offset / standard.scale
-    lit, light = standard.image, _shadows(start, sample, black, basis)
-    if light is not None:
-        lit = (lit - black) / light + black
-        sample = sample.of(lit)
-        start = first_fit(phases, sample, basis)
-    circle, choice = None, choose_pattern(start, sample, basis, loss, refine)
-    if choice is None:  # with no pattern to go by, a soft blot is a defect
-        lit, light, sample = standard.image, None, sample.of(standard.image)
-        if circle := find_circle(lit, valid, sample):
-            lit = unwrap(lit, valid, sample, basis, circle)
-            standard, sample = replace(standard, image=lit), sample.of(lit)
-        start = first_fit(phases[:0], sample, basis)
-        choice = Choice(grown(start, sample, basis, loss, refine), "none", None)
-    model = choice.fit.model
+    lit, pattern, circle, period = standard.image, "none", None, None
+    if start.model.harmonics.any():
+        if (light := _shadows(untrimmed(start, sample, basis), sample, black, basis)) is not None:
+            lit = (lit - black) / light + black
+            start = first_fit(phases, sample := sample.of(lit), basis)
+        fit, pattern = choose_pattern(start, sample, basis, loss, refine)
+        period = wavelength(start.model, basis)
+    if pattern == "none":  # with no pattern to go by, a soft blot is a defect
+        light, period = None, None
+        if circle := find_circle(standard.image, valid, sample := sample.of(standard.image)):
+            standard = replace(standard, image=unwrap(standard.image, valid, sample, basis, circle))
+        lit, sample = standard.image, sample.of(standard.image)
+        fit, _ = choose_pattern(first_fit(phases[:0], sample, basis), sample, basis, loss, refine)
+    model = fit.model
     rates = np.hypot(*basis.frequency(model.fields[PHASES]).T).tolist()
     periods = tuple(sorted(1 / rate for rate in rates if rate))
     image = render(model.fields, model.series, basis)
@@ -70,20 +63,14 @@ def fit_ideal(
             image[band] += field
     if light is not None:
         image = (image - black) * light + black
-    return Ideal(
-        standard, image, choice.pattern, periods, choice.wavelength, circle, choice.fit, sample
-    )
+    return Ideal(standard, image, pattern, periods, period, circle, fit, sample)
 
 
-def _shadows(start: Fit, sample: Sample, black: float, basis: Basis) -> np.ndarray | None:
+def _shadows(fit: Fit, sample: Sample, black: float, basis: Basis) -> np.ndarray | None:
     """The light, if it has any."""
-    if not start.model.harmonics.any():
-        return None
-    fit = untrimmed(start, sample, basis)
     # The pattern under an even light, in which its mean keeps in proportion to its amplitude.
-    even = fit.slopes[AMPLITUDE] + np.median(
-        (fit.fields[BACKGROUND] - black) / fit.fields[AMPLITUDE]
-    )
+    mean = np.median((fit.fields[BACKGROUND] - black) / fit.fields[AMPLITUDE])
+    even = mean + fit.slopes[AMPLITUDE]
     if not np.quantile(even, 0.05) > 0:  # these grey levels are no amounts of light
         return None
     pixels = sample.rows, sample.columns

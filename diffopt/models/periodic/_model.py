@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from diffopt import losses
 from diffopt._base.inputs import as_floats
-from diffopt._base.linalg import combination
+from diffopt._base.linalg import combination, dot
 
 
 def stripes(coefficients: ArrayLike, profile: ArrayLike, basis: ArrayLike) -> jax.Array:
@@ -40,7 +40,12 @@ def lattice(coefficients: ArrayLike, series: ArrayLike, basis: ArrayLike) -> jax
     `series` has shape `(2, 2 M + 1, N + 1)`. For m from -M to M and n from 0 to N,
     `F(s, t) = sum series[0, M + m, n] cos(m s + n t) + series[1, M + m, n] sin(m s + n t)`.
     """
-    return lattice_of_fields(_fields(coefficients, basis, count=4), series)
+    background, phase_1, phase_2, amplitude = _fields(coefficients, basis, count=4)
+    series = jnp.asarray(series, background.dtype)
+    if series.ndim != 3 or series.shape[0] != 2 or series.shape[1] % 2 == 0:
+        raise ValueError(f"series must have shape (2, 2 M + 1, N + 1); got {series.shape}")
+    waves, profiles = _factors(series, phase_1, phase_2)
+    return background + jnp.sum(waves * profiles, axis=0) * amplitude
 
 
 def objective(
@@ -60,22 +65,21 @@ def objective(
     return loss(jnp.asarray(image, ideal.dtype) - ideal)
 
 
-def lattice_of_fields(fields: jax.Array, series: ArrayLike) -> jax.Array:
-    """`lattice` from the values of Q1 to Q4. Each pixel depends on its own four values alone."""
-    series = jnp.asarray(series, fields.dtype)
-    if series.ndim != 3 or series.shape[0] != 2 or series.shape[1] % 2 == 0:
-        raise ValueError(f"series must have shape (2, 2 M + 1, N + 1); got {series.shape}")
-    background, phase_1, phase_2, amplitude = fields
-    cos_1, sin_1 = _waves(phase_1, series.shape[1] // 2 + 1)
-    cos_2, sin_2 = _waves(phase_2, series.shape[2])
-    # The addition theorems turn the double sum into one matrix product.
-    middle = series.shape[1] // 2
-    ahead = series[:, middle:]
-    behind = series[:, middle::-1].at[:, 0].set(0)
-    even, odd = ahead + behind, ahead - behind
-    mixing = jnp.block([[even[0], even[1]], [odd[1], -odd[0]]])
-    mixed = combination(mixing, jnp.concatenate([cos_2, sin_2]))
-    return background + jnp.sum(jnp.concatenate([cos_1, sin_1]) * mixed, axis=0) * amplitude
+def cell_table(series: jax.Array, steps: int) -> jax.Array:
+    """`F` of `lattice` on a grid, with both phases from 0 to 2 pi in so many steps."""
+    down, across = _factors(
+        series, *2 * [jnp.linspace(0, 2 * jnp.pi, steps + 1, dtype=series.dtype)]
+    )
+    return dot(down.T, across)
+
+
+def _factors(series: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """By the addition theorems `F` is a sum of products: of a wave in s and a profile in t."""
+    (even, odd), (cos, sin) = series, _waves(first, series.shape[1] // 2 + 1)
+    profiles = combination(
+        jnp.block([[even, odd], [odd, -even]]), jnp.concatenate(_waves(second, series.shape[2]))
+    )
+    return jnp.concatenate([cos[:0:-1], cos, -sin[:0:-1], sin]), profiles
 
 
 def _fields(coefficients: ArrayLike, basis: ArrayLike, count: int) -> jax.Array:

@@ -19,10 +19,11 @@ _FOLLOWED = 0.03
 
 @dataclass(frozen=True)
 class _Band:
-    """The image's band about one frequency, shifted to 0, on a coarse grid of nodes."""
+    """The image's band about one frequency, shifted to 0, on a coarse grid of band."""
 
     rows: np.ndarray
     columns: np.ndarray
+    terms: np.ndarray
     signal: np.ndarray
     coverage: np.ndarray
     """The share of valid pixels about each node."""
@@ -44,13 +45,6 @@ class _Band:
         return self.coverage.ravel() >= 0.5 * self.coverage.max()
 
 
-@dataclass(frozen=True)
-class _Nodes:
-    rows: np.ndarray
-    columns: np.ndarray
-    terms: np.ndarray
-
-
 def track_phase(
     level: np.ndarray, valid: np.ndarray, peak: Peak, basis: Basis
 ) -> np.ndarray | None:
@@ -62,9 +56,7 @@ def track_phase(
     period = 1 / float(np.hypot(*peak.frequency))
     # A faint wave needs a wider window to rise above the noise.
     width = max(period, np.sqrt(2 * level.size / (np.pi * peak.prominence)))
-    band = _demodulate(level, valid, peak.frequency, period, width)
-    rows, columns = np.meshgrid(band.rows, band.columns, indexing="ij")
-    nodes = _Nodes(rows.ravel(), columns.ravel(), basis.at(rows.ravel(), columns.ravel()))
+    band = _demodulate(level, valid, peak.frequency, period, width, basis)
     ladder = [basis.terms(degree, finest=2 * width, extra=degree > 3) for degree in range(6)]
 
     # A start inside a defect can lead astray, so a poor result is tried again from elsewhere.
@@ -72,9 +64,9 @@ def track_phase(
     attempts = []
     for _ in range(_SEEDS):
         seed = np.argmax(strength)
-        distance = np.hypot(nodes.rows - nodes.rows[seed], nodes.columns - nodes.columns[seed])
-        coefficients = _grow(band, nodes, ladder, distance, 2 * width)
-        attempts.append((band.misfit(coefficients @ nodes.terms), coefficients))
+        distance = np.hypot(band.rows - band.rows[seed], band.columns - band.columns[seed])
+        coefficients = _grow(band, ladder, distance, 2 * width)
+        attempts.append((band.misfit(coefficients @ band.terms), coefficients))
         if attempts[-1][0] < _FOLLOWED:
             break
         strength *= 1 - np.exp(-((3 * distance / max(level.shape)) ** 4))
@@ -82,23 +74,21 @@ def track_phase(
     # More terms can also follow a defect, so they must earn their place.
     for active, share in ((ladder[-1], 1), (basis.terms(MAX_DEGREE, finest=4 * width), 0.5)):
         if misfit >= _FOLLOWED:
-            integrated = _integrate(band, nodes, active)
-            if (left := band.misfit(integrated @ nodes.terms)) < share * misfit:
+            integrated = _integrate(band, active)
+            if (left := band.misfit(integrated @ band.terms)) < share * misfit:
                 misfit, coefficients = left, integrated
-    coefficients = _simplify(band, nodes, ladder, coefficients, basis)
+    coefficients = _simplify(band, ladder, coefficients, basis)
 
-    phase = (coefficients @ nodes.terms).reshape(rows.shape)
-    carrier = 2 * np.pi * (peak.frequency[0] * rows + peak.frequency[1] * columns)
+    phase = coefficients @ band.terms
+    carrier = 2 * np.pi * (peak.frequency[0] * band.rows + peak.frequency[1] * band.columns)
     if not (_is_everywhere(band, phase) and _is_sharp(band, phase, carrier)):
         return None
     return coefficients + basis.plane(peak.frequency)
 
 
-def _grow(
-    band: _Band, nodes: _Nodes, ladder: list[np.ndarray], distance: np.ndarray, radius: float
-) -> np.ndarray:
+def _grow(band: _Band, ladder: list[np.ndarray], distance: np.ndarray, radius: float) -> np.ndarray:
     """Fit the phase on growing discs, with a degree that grows too."""
-    coefficients = np.zeros(len(nodes.terms))
+    coefficients = np.zeros(len(band.terms))
     coefficients[0] = np.angle(band.remainder(0 * distance)[np.argmin(distance)])
     radius = max(radius, 3 * distance[distance > 0].min())
     stages: list[tuple[float, int]] = []
@@ -107,14 +97,14 @@ def _grow(
         radius *= _GROWTH
     for radius, degree in [*stages, *((np.inf, degree) for degree in (3, 3, 4, 5, 5))]:
         inside, active = distance <= radius, ladder[degree]
-        remainder = band.remainder(coefficients @ nodes.terms)[inside]
-        coefficients[active] += _fit_angle(nodes.terms[np.ix_(active, inside)], remainder)
+        remainder = band.remainder(coefficients @ band.terms)[inside]
+        coefficients[active] += _fit_angle(band.terms[np.ix_(active, inside)], remainder)
     return coefficients
 
 
-def _integrate(band: _Band, nodes: _Nodes, active: np.ndarray) -> np.ndarray:
+def _integrate(band: _Band, active: np.ndarray) -> np.ndarray:
     """Fit the phase to its slopes. Where cloth wavers, that loses no turn as growing can."""
-    terms = nodes.terms[active]
+    terms = band.terms[active]
     index = np.arange(band.signal.size).reshape(band.signal.shape)
     behind = np.append(index[:-1], index[:, :-1])
     ahead = np.append(index[1:], index[:, 1:])
@@ -141,14 +131,14 @@ def _fit_angle(terms: np.ndarray, waves: np.ndarray) -> np.ndarray:
 
 
 def _simplify(
-    band: _Band, nodes: _Nodes, ladder: list[np.ndarray], coefficients: np.ndarray, basis: Basis
+    band: _Band, ladder: list[np.ndarray], coefficients: np.ndarray, basis: Basis
 ) -> np.ndarray:
     """The lowest degree that follows most of the phase as well. It does not bend into defects."""
-    regions = Regions.of(nodes.rows[band.covered], nodes.columns[band.covered], basis.shape)
-    terms = nodes.terms[:, band.covered]
+    regions = Regions.of(band.rows[band.covered], band.columns[band.covered], basis.shape)
+    terms = band.terms[:, band.covered]
     sharp = replace(band, blur=band.blur / 2)
     # A defect may have cost the flexible phase a whole turn; the plain carrier cannot lose one.
-    references = [coefficients @ nodes.terms, np.full(len(nodes.rows), coefficients[0])]
+    references = [coefficients @ band.terms, np.full(len(band.rows), coefficients[0])]
     measured = [(phase + np.angle(sharp.remainder(phase)))[band.covered] for phase in references]
     for active in ladder[2:5]:
         simpler = np.zeros_like(coefficients)
@@ -160,7 +150,12 @@ def _simplify(
 
 
 def _demodulate(
-    level: np.ndarray, valid: np.ndarray, frequency: np.ndarray, period: float, width: float
+    level: np.ndarray,
+    valid: np.ndarray,
+    frequency: np.ndarray,
+    period: float,
+    width: float,
+    basis: Basis,
 ) -> _Band:
     nodes, windows, waves, blur = [], [], [], []
     for length, cycles in zip(level.shape, frequency, strict=True):
@@ -176,7 +171,8 @@ def _demodulate(
     real, imaginary = (part.astype(np.float32) @ level for part in (waves[0].real, waves[0].imag))
     signal = (real + 1j * imaginary) @ waves[1].T.astype(np.complex64)
     coverage = np.ones(signal.shape) if valid.all() else windows[0] @ valid @ windows[1].T
-    return _Band(nodes[0], nodes[1], signal, coverage, np.array(blur))
+    rows, columns = (at.ravel() for at in np.meshgrid(*nodes, indexing="ij"))
+    return _Band(rows, columns, basis.at(rows, columns), signal, coverage, np.array(blur))
 
 
 def _is_everywhere(band: _Band, phase: np.ndarray) -> bool:
@@ -191,7 +187,7 @@ def _is_sharp(band: _Band, phase: np.ndarray, carrier: np.ndarray) -> bool:
     repeats = np.ptp(carrier) / (2 * np.pi)
     detuning = np.arange(1.5, 7.5) / repeats
     detuning = np.concatenate([[0], detuning, -detuning])
-    aligned = band.signal * np.exp(-1j * phase)
+    aligned = band.signal.ravel() * np.exp(-1j * phase)
     power = [
         abs(np.sum(aligned * np.exp(-1j * step * (carrier + phase)))) ** 2 for step in detuning
     ]

@@ -1,7 +1,6 @@
 """The pixels that the fit sees: all of a small image, a fixed number of a large one."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -22,21 +21,18 @@ class Sample:
     values: np.ndarray
     terms: np.ndarray
     """The basis at these pixels."""
+    single: np.ndarray
+    """The same in single precision, which is enough for a step but not for a phase."""
     regions: Regions
 
     def of(self, image: np.ndarray) -> "Sample":
         return replace(self, values=image[self.rows, self.columns])
 
-    @cached_property
-    def single(self) -> np.ndarray:
-        """The terms in single precision, which is enough for a step but not for a phase."""
-        return self.terms.astype(np.float32)
-
 
 def draw_sample(image: np.ndarray, valid: np.ndarray, basis: Basis) -> Sample:
     rows, columns = choose_pixels(valid, _SAMPLE_SIZE)
-    regions = Regions.of(rows, columns, image.shape)
-    return Sample(rows, columns, image[rows, columns], basis.at(rows, columns), regions)
+    terms, regions = basis.at(rows, columns), Regions.of(rows, columns, image.shape)
+    return Sample(rows, columns, image[rows, columns], terms, terms.astype(np.float32), regions)
 
 
 def padded(values: np.ndarray, mode: Literal["constant", "wrap"] = "constant") -> np.ndarray:

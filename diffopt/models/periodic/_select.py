@@ -1,7 +1,7 @@
 """Grow the model from the Fourier start until what it leaves is noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from diffopt.models.periodic._fit import (
 from diffopt.models.periodic._regions import Regions
 from diffopt.models.periodic._sample import Sample
 from diffopt.models.periodic._series import ORDERS, add_harmonics, are_resolved
+from diffopt.models.periodic._table import series_gradient
 
 # Degrees of Q1 to Q4. The light stays the stiffer, because it could pass for a stain.
 _FIRST_DEGREE = 2
@@ -34,31 +35,22 @@ _WORTHWHILE = 0.03
 Refine = Callable[[Fit, Sample, Loss], Fit]
 
 
-@dataclass(frozen=True)
-class Choice:
-    fit: Fit
-    pattern: str
-    wavelength: float | None
-
-
 def choose_pattern(
     start: Fit, sample: Sample, basis: Basis, loss: Loss, refine: Refine
-) -> Choice | None:
-    """None if the image has none."""
-    if not start.model.harmonics.any():
-        return None
-    fit, period = grown(start, sample, basis, loss, refine), _wavelength(start.model, basis)
-    if not _pattern_matters(fit):
-        return None
+) -> tuple[Fit, str]:
+    """The fit and the name of its model."""
+    fit = _grown(start, sample, basis, loss, refine)
+    if not (start.model.harmonics.any() and _pattern_matters(fit)):
+        return fit, "none"
     if not fit.model.fields[2].any():
-        return Choice(fit, "stripes", period)
+        return fit, "stripes"
     product = as_product(fit, sample, loss)
     if product and np.hypot(*basis.frequency(product.model.fields[PHASES]).T).max() <= 0.5:
-        return Choice(product, "product", period)  # no period may be under two pixels
-    return Choice(fit, "lattice", period)
+        return product, "product"  # no period may be under two pixels
+    return fit, "lattice"
 
 
-def grown(start: Fit, sample: Sample, basis: Basis, loss: Loss, refine: Refine) -> Fit:
+def _grown(start: Fit, sample: Sample, basis: Basis, loss: Loss, refine: Refine) -> Fit:
     """Fit, test the residual, and retry on a richer basis for as long as the test fails."""
     room = _Room(start.model, basis)
     degrees, wary = room.first_degrees, replace(sample, regions=replace(sample.regions, leniency=1))
@@ -93,7 +85,7 @@ class _Room:
         self.basis, self.frequencies = basis, basis.frequency(start.fields[PHASES])
         self.first_degrees = np.maximum(_FIRST_DEGREE, [basis.degree(f) for f in start.fields])
         # A field that could follow the pattern's own detail could follow a defect too.
-        self.finest = max(1.2 * _wavelength(start, basis), 8) if start.harmonics.any() else 8
+        self.finest = max(1.2 * wavelength(start, basis), 8) if start.harmonics.any() else 8
 
     def terms(self, degrees: np.ndarray) -> np.ndarray:
         in_use = np.array([True, *self.frequencies.any(axis=1), self.frequencies.any()])[:, None]
@@ -105,7 +97,7 @@ class _Room:
         return replace(fit, model=replace(model, terms=self.terms(degrees), harmonics=harmonics))
 
 
-def _wavelength(model: Model, basis: Basis) -> float:
+def wavelength(model: Model, basis: Basis) -> float:
     """The period that the eye sees, in pixels: that of the strongest harmonics."""
     rates = np.hypot(*np.tensordot(basis.frequency(model.fields[PHASES]).T, ORDERS, axes=1))
     return float(1 / np.average(rates, weights=np.abs(model.series) ** 4))
@@ -158,7 +150,7 @@ def _pattern_matters(fit: Fit) -> bool:
 def _harmonic_gains(fit: Fit) -> np.ndarray:
     """What each harmonic would explain, over its price by the Bayesian information criterion."""
     energy = np.sum(fit.weights * fit.fields[AMPLITUDE] ** 2) / 2
-    explained = np.abs(fit.series_descent(fit.residual)) ** 2 / energy
+    explained = np.abs(series_gradient(fit.fields, fit.weights * fit.residual)) ** 2 / energy
     return explained / (fit.variance * np.log(len(fit.residual)))
 
 

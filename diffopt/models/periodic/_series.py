@@ -34,8 +34,7 @@ def add_harmonics(
     (m, n), has_first, has_second = ORDERS, frequencies[0].any(), frequencies[1].any()
     candidates = ((n == 0) & (m > 0) & has_first) | ((n > 0) & has_second)
     wanted = candidates & ~chosen & (gain > 1)
-    rates = ORDERS.transpose(1, 2, 0) @ frequencies
-    resolved = wanted & are_resolved(frequencies)
+    resolved, rates = wanted & are_resolved(frequencies), ORDERS.transpose(1, 2, 0) @ frequencies
     folded = rates - np.rint(rates)
     nearest = np.rint(folded @ np.linalg.pinv(frequencies)) @ frequencies
     wanted &= resolved | (np.abs((folded - nearest) * shape).max(axis=2) > 0.5)

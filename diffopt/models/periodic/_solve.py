@@ -11,9 +11,9 @@ import scipy.linalg
 from diffopt._base.linalg import dot
 from diffopt._solve.minimize import minimize_as_a_part
 from diffopt.models.periodic._fit import AMPLITUDE, Fit, Loss, evaluate
-from diffopt.models.periodic._model import lattice_of_fields
 from diffopt.models.periodic._sample import Sample
-from diffopt.models.periodic._series import MAX_HARMONIC, ORDERS, as_complex, as_real
+from diffopt.models.periodic._series import as_complex, as_real
+from diffopt.models.periodic._table import looked_up, table_of
 from diffopt.solvers._parts.solver import Solver
 
 _STEPS = 60
@@ -36,8 +36,6 @@ class _Problem(NamedTuple):
 
 def solve(solver: Solver, max_steps: int | None, fit: Fit, sample: Sample, loss: Loss) -> Fit:
     model = fit.model
-    down, across = np.abs(ORDERS[:, model.harmonics]).max(axis=1, initial=0)
-    in_use = np.s_[MAX_HARMONIC - down : MAX_HARMONIC + down + 1, : across + 1]
     energy = np.sum(fit.weights * fit.fields[AMPLITUDE] ** 2) / 2
     problem = _Problem(
         values=sample.values,
@@ -45,10 +43,10 @@ def solve(solver: Solver, max_steps: int | None, fit: Fit, sample: Sample, loss:
         trusted=fit.trusted,
         terms=sample.single,
         fields=fit.fields,
-        series=as_real(model.series[in_use]),
+        series=as_real(model.series),
         to_fields=_whitening(fit, sample).astype(np.float32),
         to_series=np.array(fit.noise / np.sqrt(energy), np.float32),
-        harmonics=np.argwhere(model.harmonics[in_use]).T.astype(np.int32),
+        harmonics=np.argwhere(model.harmonics).T.astype(np.int32),
     )
     start = (
         np.zeros(np.count_nonzero(model.terms), np.float32),
@@ -71,7 +69,7 @@ def _objective(unknowns: tuple[jax.Array, jax.Array], problem: _Problem, loss: L
     series = (
         jnp.asarray(problem.series).at[:, *problem.harmonics].add(problem.to_series * unknowns[1])
     )
-    residual = problem.values - lattice_of_fields(fields, series)
+    residual = problem.values - looked_up(fields, table_of(series))
     return loss(jnp.where(problem.trusted, residual, 0) / problem.sigma)
 
 

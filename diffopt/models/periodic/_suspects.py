@@ -42,7 +42,8 @@ def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator
         rest = ~cells.flat[regions.cells]
         is_large = core.flat[regions.cells].mean() >= _LEAST_SHARE
         if is_large and rest.mean() >= 1 - _MOST_SHARE and rest.sum() >= _LEAST_REST:
-            yield _on_pixels(cells, basis.shape)
+            rows, columns = np.indices(basis.shape, sparse=True)
+            yield cells.flat[Regions.of(rows, columns, basis.shape).cells]
 
 
 def _stepped(
@@ -71,11 +72,3 @@ def _stepped(
         return np.zeros(len(brightness), bool)
     smaller = above if np.average(above, weights=counts) < 0.5 else ~above
     return np.isin(regions.cells, regions.cells[first[smaller]])
-
-
-def _on_pixels(cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    rows, columns = (
-        ((np.arange(length) + 0.5) * count // length).astype(int)
-        for length, count in zip(shape, cells.shape, strict=True)
-    )
-    return cells[np.ix_(rows, columns)]

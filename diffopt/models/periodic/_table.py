@@ -7,31 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffopt._base.linalg import dot
 from diffopt.models.periodic._basis import Basis
+from diffopt.models.periodic._model import cell_table
 from diffopt.models.periodic._sample import padded
 from diffopt.models.periodic._series import ORDERS, as_complex, as_real
 
 _STEPS = 512
-_DOWN, _ACROSS = (
-    np.hstack([np.cos(angles), np.sin(angles)], dtype=np.float32)
-    for orders in (ORDERS[0, :, 0], ORDERS[1, 0])
-    for angles in [np.outer(np.linspace(0, 2 * np.pi, _STEPS + 1), orders)]
-)
+table_of = jax.jit(lambda series: cell_table(series, _STEPS))
 
 
 def render(fields: np.ndarray, series: np.ndarray, basis: Basis) -> np.ndarray:
     """The ideal image at every pixel, from the coefficients of Q1 to Q4."""
-    ideal, table = np.empty(basis.shape, np.float32), _table(as_real(series))
+    ideal, table = np.empty(basis.shape, np.float32), table_of(as_real(series))
     for band, values in basis.bands(fields):
-        levels = _ideal(padded(in_one_cell(values.reshape(4, -1))), table)
+        levels = looked_up(padded(in_one_cell(values.reshape(4, -1))), table)
         ideal[band] = np.asarray(levels)[: values[0].size].reshape(values[0].shape)
     return ideal
 
 
 def ideal_and_slopes(fields: np.ndarray, series: np.ndarray) -> np.ndarray:
     """From the values of Q1 to Q4 at some pixels. Each slope is a row, below the ideal."""
-    both = _ideal_and_slopes(padded(fields), _table(as_real(series)))
+    both = _ideal_and_slopes(padded(fields), table_of(as_real(series)))
     return np.asarray(both)[:, : fields.shape[1]]
 
 
@@ -47,13 +43,7 @@ def in_one_cell(fields: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _table(series: jax.Array) -> jax.Array:
-    even, odd = series
-    return dot(dot(jnp.asarray(_DOWN), jnp.block([[even, odd], [odd, -even]])), _ACROSS.T)
-
-
-@jax.jit
-def _ideal(fields: jax.Array, table: jax.Array) -> jax.Array:
+def looked_up(fields: jax.Array, table: jax.Array) -> jax.Array:
     steps = fields[1:3] * (_STEPS / (2 * np.pi))
     (row, column), (down, across) = jnp.floor(steps).astype(int) % _STEPS, steps - jnp.floor(steps)
     upper, lower = (
@@ -65,11 +55,11 @@ def _ideal(fields: jax.Array, table: jax.Array) -> jax.Array:
 @jax.jit
 def _ideal_and_slopes(fields: jax.Array, table: jax.Array) -> jax.Array:
     # Pixels are independent, so one backward pass gives the slopes of them all.
-    ideal, pull_back = jax.vjp(lambda fields: _ideal(fields, table), fields)
+    ideal, pull_back = jax.vjp(lambda fields: looked_up(fields, table), fields)
     return jnp.vstack([ideal, *pull_back(jnp.ones_like(ideal))])
 
 
 @jax.jit
 def _series_gradient(fields: jax.Array, weights: jax.Array) -> jax.Array:
     series = jnp.zeros(ORDERS.shape, fields.dtype)  # the ideal is linear in it
-    return jax.vjp(lambda series: _ideal(fields, _table(series)), series)[1](weights)[0]
+    return jax.vjp(lambda series: looked_up(fields, table_of(series)), series)[1](weights)[0]
