@@ -66,6 +66,8 @@ def _is_a_shadow(levels: np.ndarray, weights: np.ndarray) -> bool:
     if np.quantile(abs(left), 1 - _AREA) <= max(_DEPTH, _PLAIN * mottling):
         return False
     sharp, soft = (np.array(np.gradient(a)) for a in (blurred(levels, 0.7), blurred(broad, _BLUR)))
+    trend = np.median(soft, axis=(1, 2), keepdims=True)  # a slope over all the image is no edge
+    sharp, soft = sharp - trend, soft - trend
     slopes = np.hypot(*soft) + 1e-12
     ratios = maximum_filter(np.sum(sharp * soft, axis=0) / slopes, 3) / maximum_filter(slopes, 3)
     return bool(np.median(ratios[seen & (slopes >= np.quantile(slopes[seen], 0.95))]) < _HARD)

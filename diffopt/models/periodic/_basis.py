@@ -93,12 +93,6 @@ class Basis:
         rises = [turns[..., -1, :] - turns[..., 0, :], turns[..., -1] - turns[..., 0]]
         return np.stack(rises, axis=-2).mean(axis=-1) / (np.array(self.shape) - 1)
 
-    def plane(self, frequency: np.ndarray) -> np.ndarray:
-        """The phase that has this frequency everywhere and is 0 at the centre."""
-        phase = np.zeros(self.size)
-        phase[[2, 1]] = np.pi * frequency * self.shape
-        return phase
-
     def _factors(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         height, width = self.shape
         return _legendre(rows, height, MAX_DEGREE), _legendre(columns, width, MAX_DEGREE)

@@ -14,7 +14,7 @@ from diffopt.models.periodic._basis import Basis, scaled_images
 from diffopt.models.periodic._colour import colour_residuals
 from diffopt.models.periodic._fit import Loss, gauss_newton
 from diffopt.models.periodic._ideal import Ideal, fit_ideal
-from diffopt.models.periodic._select import Refine
+from diffopt.models.periodic._select import Refine, wavelength
 from diffopt.models.periodic._solve import solve
 from diffopt.models.periodic._suspects import find_suspects
 from diffopt.models.periodic._unexplained import missed_pattern, weak_pattern
@@ -88,11 +88,10 @@ def _judged(ideal: Ideal, basis: Basis, criterion: Criterion) -> Detection:
     standard = ideal.standard
     colours = colour_residuals(ideal, basis)
     found = compare(standard, ideal.image, criterion, ideal.pattern, ideal.periods, colours)
-    if ideal.wavelength is None:
+    if ideal.pattern == "none":
         doubt = missed_pattern(standard, ideal.image, found)
     else:
-        contrast = float(ideal.fit.pattern.std())
-        doubt = weak_pattern(standard, ideal.image, ideal.wavelength, contrast, found)
+        doubt = weak_pattern(ideal, wavelength(ideal.fit.model, basis), found)
     found = withheld(found, doubt)
     if ideal.circle:
         return replace(found, ideal=standard.restore(ideal.circle.wrap(ideal.image)), wrapped=True)

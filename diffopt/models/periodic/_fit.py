@@ -11,7 +11,7 @@ import numpy as np
 from diffopt.models._images.pixels import NOISE_FLOOR, robust_spread
 from diffopt.models.periodic._regions import weighted_fit
 from diffopt.models.periodic._sample import Sample, padded
-from diffopt.models.periodic._series import series_step
+from diffopt.models.periodic._series import MAX_HARMONIC, series_step
 from diffopt.models.periodic._table import ideal_and_slopes, in_one_cell, series_gradient
 
 Loss = Callable[[jax.Array], jax.Array]
@@ -88,12 +88,11 @@ def gauss_newton(fit: Fit, sample: Sample, loss: Loss, *, steps: int = 5) -> Fit
         change, explained = field_step(fit, sample, model.terms)
         series = model.series
         if model.harmonics.any():
-            series = series + series_step(
-                model.harmonics,
-                fit.fields[PHASES],
-                fit.weights * fit.fields[AMPLITUDE] ** 2,
-                series_gradient(fit.fields, fit.weights * (fit.residual - explained)),
+            moments = series_gradient(
+                fit.fields, fit.weights * fit.fields[AMPLITUDE], 2 * MAX_HARMONIC
             )
+            descent = series_gradient(fit.fields, fit.weights * (fit.residual - explained))
+            series = series + series_step(model.harmonics, moments, descent)
         previous = fit
         fit = evaluate(replace(model, fields=model.fields + change, series=series), sample, loss)
         moved = np.average((fit.residual - previous.residual) ** 2, weights=fit.weights + 1e-12)

@@ -11,7 +11,7 @@ from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._fit import AMPLITUDE, BACKGROUND, PHASES, Fit, Loss
 from diffopt.models.periodic._levelling import background_bend
 from diffopt.models.periodic._sample import Sample, draw_sample
-from diffopt.models.periodic._select import Refine, choose_pattern, first_fit, untrimmed, wavelength
+from diffopt.models.periodic._select import Refine, choose_pattern, first_fit, untrimmed
 from diffopt.models.periodic._start import find_phases
 from diffopt.models.periodic._table import render
 from diffopt.models.periodic._wrapping import Circle, find_circle, unwrap
@@ -21,9 +21,9 @@ class Ideal(NamedTuple):
     standard: Standardised
     """The image that it is the ideal of: unwrapped, if that is a phase map."""
     image: np.ndarray
+    unshadowed: np.ndarray
     pattern: str
     periods: tuple[float, ...]
-    wavelength: float | None
     circle: Circle | None
     fit: Fit
     sample: Sample
@@ -41,18 +41,16 @@ def fit_ideal(
     sample = draw_sample(standard.image, valid, basis)
     phases = find_phases(standard.image, valid, sample, basis)
     start, black = first_fit(phases, sample, basis), -standard.offset / standard.scale
-    lit, pattern, circle, period = standard.image, "none", None, None
+    lit, pattern, circle = standard.image, "none", None
     if start.model.harmonics.any():
         if (light := _shadows(untrimmed(start, sample, basis), sample, black, basis)) is not None:
             lit = (lit - black) / light + black
             start = first_fit(phases, sample := sample.of(lit), basis)
         fit, pattern = choose_pattern(start, sample, basis, loss, refine)
-        period = wavelength(start.model, basis)
     if pattern == "none":  # with no pattern to go by, a soft blot is a defect
-        light, period = None, None
         if circle := find_circle(standard.image, valid, sample := sample.of(standard.image)):
             standard = replace(standard, image=unwrap(standard.image, valid, sample, basis, circle))
-        lit, sample = standard.image, sample.of(standard.image)
+        lit, light, sample = standard.image, None, sample.of(standard.image)
         fit, _ = choose_pattern(first_fit(phases[:0], sample, basis), sample, basis, loss, refine)
     model = fit.model
     rates = np.hypot(*basis.frequency(model.fields[PHASES]).T).tolist()
@@ -61,9 +59,8 @@ def fit_ideal(
     if (bend := background_bend(lit - image, valid, model, basis)) is not None:
         for band, field in basis.bands(bend):
             image[band] += field
-    if light is not None:
-        image = (image - black) * light + black
-    return Ideal(standard, image, pattern, periods, period, circle, fit, sample)
+    shadowed = image if light is None else (image - black) * light + black
+    return Ideal(standard, shadowed, image, pattern, periods, circle, fit, sample)
 
 
 def _shadows(fit: Fit, sample: Sample, black: float, basis: Basis) -> np.ndarray | None:

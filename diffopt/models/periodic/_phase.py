@@ -83,7 +83,8 @@ def track_phase(
     carrier = 2 * np.pi * (peak.frequency[0] * band.rows + peak.frequency[1] * band.columns)
     if not (_is_everywhere(band, phase) and _is_sharp(band, phase, carrier)):
         return None
-    return coefficients + basis.plane(peak.frequency)
+    coefficients[[2, 1]] += np.pi * peak.frequency * basis.shape  # the carrier, by y and x
+    return coefficients
 
 
 def _grow(band: _Band, ladder: list[np.ndarray], distance: np.ndarray, radius: float) -> np.ndarray:

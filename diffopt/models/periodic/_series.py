@@ -4,12 +4,10 @@ A series is held as complex coefficients `c[M + m, n]`, with `F(s, t) = Re sum c
 """
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 
 MAX_HARMONIC = 24
 _MAX_COUNT = 300
-_BINS = 512
 
 ORDERS = np.mgrid[-MAX_HARMONIC : MAX_HARMONIC + 1, : MAX_HARMONIC + 1]
 """m and n of each coefficient."""
@@ -50,38 +48,24 @@ def are_resolved(frequencies: np.ndarray) -> np.ndarray:
     return np.abs(ORDERS.transpose(1, 2, 0) @ frequencies).max(axis=2) <= 0.51
 
 
-def series_step(
-    chosen: np.ndarray, phases: np.ndarray, weights: np.ndarray, descent: np.ndarray
-) -> np.ndarray:
+def series_step(chosen: np.ndarray, moments: np.ndarray, descent: np.ndarray) -> np.ndarray:
     """The Gauss-Newton step of the chosen harmonics, from minus the gradient, `descent`."""
-    step = np.zeros(chosen.shape, complex)
-    if chosen.any():
-        gram = _gram(ORDERS[:, chosen], phases, weights)
-        target = np.concatenate([descent[chosen].real, -descent[chosen].imag])
-        solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), target)
-        step[chosen] = as_complex(solution.reshape(2, -1))
+    step, gram = np.zeros(chosen.shape, complex), _gram(ORDERS[:, chosen], moments)
+    solution = scipy.linalg.cho_solve(
+        scipy.linalg.cho_factor(gram), as_real(descent[chosen]).ravel()
+    )
+    step[chosen] = as_complex(solution.reshape(2, -1))
     return step
 
 
-def _gram(orders: np.ndarray, phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The normal matrix of the cosines and sines, damped.
-
-    A product of two waves is a sum of waves, so one transform of the weights, binned over the
-    cell, holds every entry. Binning makes the step approximate, but not where it converges.
-    """
-    first, second = np.rint(phases * (_BINS / (2 * np.pi))).astype(int) % _BINS
-    binned = np.bincount(first * _BINS + second, weights, _BINS**2).reshape(_BINS, _BINS)
-    reach = np.arange(-2 * MAX_HARMONIC, 2 * MAX_HARMONIC + 1)
-    half = scipy.fft.rfft(binned.astype(np.float32))[:, : 2 * MAX_HARMONIC + 1]
-    half = scipy.fft.fft(half, axis=0)[reach].conj()
-    moments = np.hstack([half[::-1, :0:-1].conj(), half]).ravel().astype(complex) / 2
-    index, origin = orders[0] * len(reach) + orders[1], len(moments) // 2
-    sums, differences = (
-        moments[origin + index[:, None] + index],
-        moments[origin + index[:, None] - index],
-    )
+def _gram(orders: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """The normal matrix of the cosines and sines, damped. A product of two waves is a sum of
+    waves, so the weights' own harmonics, up to twice the order, hold every entry."""
+    moments = np.hstack([half[::-1, :0:-1], half.conj()]).ravel() / 2
+    index, origin = orders[0] * len(half) + orders[1], len(moments) // 2
+    sums, differences = (moments[origin + index[:, None] + sign * index] for sign in (1, -1))
     mixed = sums.imag - differences.imag
     gram = np.block([[(differences + sums).real, mixed], [mixed.T, (differences - sums).real]])
     # Of harmonics that coincide on the pixels, the damping favours the lowest.
     damping = 2e-3 * np.tile(np.sum(orders**2, axis=0), 2) ** 0.75
-    return gram + np.diag(damping * (weights.sum() / 2 + 1e-30))
+    return gram + np.diag(damping * (moments[origin].real + 1e-30))

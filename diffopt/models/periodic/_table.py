@@ -10,7 +10,7 @@ import numpy as np
 from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._model import cell_table
 from diffopt.models.periodic._sample import padded
-from diffopt.models.periodic._series import ORDERS, as_complex, as_real
+from diffopt.models.periodic._series import MAX_HARMONIC, as_complex, as_real
 
 _STEPS = 512
 table_of = jax.jit(lambda series: cell_table(series, _STEPS))
@@ -31,9 +31,12 @@ def ideal_and_slopes(fields: np.ndarray, series: np.ndarray) -> np.ndarray:
     return np.asarray(both)[:, : fields.shape[1]]
 
 
-def series_gradient(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """That of the ideal's weighted sum."""
-    return as_complex(np.asarray(_series_gradient(padded(fields), padded(weights)), float))
+def series_gradient(
+    fields: np.ndarray, weights: np.ndarray, order: int = MAX_HARMONIC
+) -> np.ndarray:
+    """That of the ideal's weighted sum. The ideal is linear in the series, so any will do."""
+    series = np.zeros((2, 2 * order + 1, order + 1), np.float32)
+    return as_complex(np.asarray(_series_gradient(series, padded(fields), padded(weights)), float))
 
 
 def in_one_cell(fields: np.ndarray) -> np.ndarray:
@@ -60,6 +63,6 @@ def _ideal_and_slopes(fields: jax.Array, table: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _series_gradient(fields: jax.Array, weights: jax.Array) -> jax.Array:
-    series = jnp.zeros(ORDERS.shape, fields.dtype)  # the ideal is linear in it
-    return jax.vjp(lambda series: looked_up(fields, table_of(series)), series)[1](weights)[0]
+@jax.grad
+def _series_gradient(series: jax.Array, fields: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.sum(weights * looked_up(fields, table_of(series)))

@@ -9,9 +9,11 @@ from diffopt.models._images.detection import Detection
 from diffopt.models._images.filters import block_means
 from diffopt.models._images.grey import Standardised
 from diffopt.models._images.pixels import NOISE_FLOOR, choose_pixels
+from diffopt.models.periodic._ideal import Ideal
 from diffopt.models.periodic._spectrum import MIN_REPEATS, find_peaks, power_spectrum
 
 _FEW_REPEATS = f"the pattern repeats too few times; it needs at least {MIN_REPEATS:.0f}"
+_LARGE_MOTIF = "a motif is larger than the pattern that was fitted, and repeats too few times"
 _MOTTLED = 0.6
 """Of the pattern's deviation. A stain as strong as the pattern, on one cell, then stays hidden."""
 _BARE = 0.15
@@ -43,19 +45,20 @@ def missed_pattern(standard: Standardised, background: np.ndarray, found: Detect
     return ""
 
 
-def weak_pattern(
-    standard: Standardised, ideal: np.ndarray, wavelength: float, contrast: float, found: Detection
-) -> str:
-    """Why a pattern of this standard deviation is no measure for the image, if it is none."""
-    valid = standard.valid
+def weak_pattern(ideal: Ideal, wavelength: float, found: Detection) -> str:
+    """Why the pattern is no measure for the image, if it is none."""
+    standard, valid, contrast = ideal.standard, ideal.standard.valid, float(ideal.fit.pattern.std())
     if found.periods[-1] * MIN_REPEATS > max(valid.shape):
         return _FEW_REPEATS
+    rest = replace(standard, image=standard.image - ideal.unshadowed)
+    if found.verdict != "defective" and _has_few_repeats(rest):  # it may have passed for a shadow
+        return _LARGE_MOTIF
     if found.verdict == "clean":
-        rest = replace(standard, image=standard.image - ideal)
-        if _has_few_repeats(rest) or _holds_a_coarser_wave(rest, wavelength, contrast):
-            return "a motif is larger than the pattern that was fitted, and repeats too few times"
+        rest = replace(standard, image=standard.image - ideal.image)
+        if _holds_a_coarser_wave(rest, wavelength, contrast):
+            return _LARGE_MOTIF
         shape = tuple(max(1, round(length / wavelength)) for length in valid.shape)
-        if np.nanstd(block_means(standard.image - ideal, valid, shape)) > _MOTTLED * contrast:
+        if np.nanstd(block_means(rest.image, valid, shape)) > _MOTTLED * contrast:
             return "the brightness of its cells varies so much that a stain would not stand out"
     return ""
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from diffopt.models._images.pixels import neighbour_steps
 from diffopt.models.periodic._basis import Basis
 from diffopt.models.periodic._regions import weighted_fit
 from diffopt.models.periodic._sample import Sample
@@ -28,8 +29,8 @@ def find_circle(image: np.ndarray, valid: np.ndarray, sample: Sample) -> Circle 
     low, high = float(sample.values.min()), float(sample.values.max())
     if low == high or np.histogram(sample.values, 8)[0].min() < 0.01 * len(sample.values):
         return None
-    steps = np.abs(_steps(image, valid, sample, lag=1)[0]) / (high - low)
-    whole, large = np.count_nonzero(steps > 0.8), np.count_nonzero(steps > 0.3)
+    steps = neighbour_steps(np.where(valid, image, np.nan), (sample.rows, sample.columns))
+    whole, large = (np.count_nonzero(abs(steps) > share * (high - low)) for share in (0.8, 0.3))
     return Circle(low, high - low) if whole >= max(0.8 * large, 16) else None
 
 
@@ -38,9 +39,11 @@ def unwrap(
 ) -> np.ndarray:
     """The image with each pixel moved by whole turns to lie near a smooth background."""
     # Slopes do not see the jumps, so they give the background but for a constant.
-    steps, starts, ends = _steps(image, valid, sample, lag=max(1, min(image.shape) // 64))
-    steps, active = circle.shortest(steps), basis.terms(4)
-    slopes = (basis.at(*ends) - sample.terms[:, starts])[active]
+    lag, starts = max(1, min(image.shape) // 64), np.array([sample.rows, sample.columns])
+    beyond = np.hstack([starts + np.array(step)[:, None] for step in ((lag, 0), (0, lag))])
+    ends, active = tuple(np.minimum(beyond, np.array(image.shape)[:, None] - 1)), basis.terms(4)
+    steps = circle.shortest(image[ends] - np.tile(sample.values, 2))
+    slopes = (basis.at(*ends)[active] - np.tile(sample.terms[active], 2)) * valid[ends]
     background = np.zeros(basis.size)
     radians = 2 * np.pi / circle.turn
     background[active] = weighted_fit(slopes, steps, np.cos(radians * steps / 2) ** 2)
@@ -55,15 +58,3 @@ def unwrap(
     for band, field in basis.bands(background):
         unwrapped[band] = field + circle.shortest(image[band] - field)
     return unwrapped
-
-
-def _steps(
-    image: np.ndarray, valid: np.ndarray, sample: Sample, lag: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The changes from the sample's pixels to those `lag` down and across, and both their ends."""
-    pixels = np.array([sample.rows, sample.columns])
-    ends = np.hstack([pixels + np.array([[lag], [0]]), pixels + np.array([[0], [lag]])])
-    ends = np.minimum(ends, np.array(image.shape)[:, None] - 1)
-    starts = np.tile(np.arange(len(sample.values)), 2)[valid[tuple(ends)]]
-    ends = ends[:, valid[tuple(ends)]]
-    return image[tuple(ends)] - sample.values[starts], starts, ends
