@@ -51,14 +51,17 @@ def follow_wavering(
             )
 
 
-def even_pattern(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> np.ndarray:
-    """Scale down, in place, the parts of the pattern that are noisier wherever they recur: bright
-    ones by shot noise, and edges by jitter and by JPEG. Returns the noise that each pixel keeps."""
+def kinds_of_place(ideal: np.ndarray, pixels: Pixels) -> np.ndarray:
+    """A number for each pixel, from the contrast about it and from its level."""
     contrast = widened(ideal)
     contrast += widened(-ideal)
-    kinds = _ranks(contrast, pixels, _CONTRAST_STEPS) * np.uint8(_LEVEL_STEPS) + _ranks(
-        ideal, pixels, _LEVEL_STEPS
-    )
+    edges = _ranks(contrast, pixels, _CONTRAST_STEPS) * np.uint8(_LEVEL_STEPS)
+    return edges + _ranks(ideal, pixels, _LEVEL_STEPS)
+
+
+def even_pattern(residual: np.ndarray, kinds: np.ndarray, pixels: Pixels) -> np.ndarray:
+    """Scale down, in place, the parts of the pattern that are noisier wherever they recur: bright
+    ones by shot noise, and edges by jitter and by JPEG. Returns the noise that each pixel keeps."""
     # A large defect would pass for the noise of the kinds that it covers.
     grid = tuple(min(length, _REGIONS) for length in residual.shape)
     rows, columns = (

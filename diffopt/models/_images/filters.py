@@ -52,10 +52,17 @@ def widened(values: np.ndarray, reach: int = 1) -> np.ndarray:
     return padded
 
 
-def closed(values: np.ndarray, reach: int) -> np.ndarray:
-    """With the valleys filled that are up to twice `reach` wide."""
-    inner = np.s_[reach:-reach, reach:-reach]
-    return -widened(-widened(np.pad(values, reach), reach), reach)[inner]
+def fill_gaps(values: np.ndarray, reach: int) -> None:
+    """Between values above 1, in place, the valleys that are up to twice `reach` wide."""
+    part, inner = values[around(values > 1, 0)], np.s_[reach:-reach, reach:-reach]
+    closed = -widened(-widened(np.pad(part, reach), reach), reach)[inner]
+    np.copyto(part, closed, where=closed > 1)
+
+
+def around(marked: np.ndarray, margin: int) -> tuple[slice, ...]:
+    """The window that holds all marks, of which there must be some."""
+    spans = (np.flatnonzero(marked.any(axis=axis)) for axis in (1, 0))
+    return tuple(slice(max(span[0] - margin, 0), span[-1] + margin + 1) for span in spans)
 
 
 def half_lines(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -19,6 +19,7 @@ from diffopt.models._images.evening import (
     even_frame,
     even_pattern,
     follow_wavering,
+    kinds_of_place,
     leverage,
     mend_rim,
 )
@@ -99,11 +100,12 @@ def scan(
     """Both images are in standard grey levels. The residual is overwritten. `false_alarms` is the
     share of sound images that may have something outlying."""
     levels = list(pyramid(valid))
-    finest = levels[0]
+    finest, helper = levels[0], _helper(os.getpid())
+    kinds = helper.submit(kinds_of_place, ideal, finest.pixels)
     mend_rim(residual, ideal, valid)
     if periods:
         follow_wavering(residual, ideal, valid, finest.pixels, periods[-1])
-    quiet = even_pattern(residual, ideal, finest.pixels)
+    quiet = even_pattern(residual, kinds.result(), finest.pixels)
     even_field(residual, finest.pixels)
     # With few grey levels the densest cluster is one of them; a blur fills the gaps.
     least = centre_and_spread(filters.blurred(residual)[finest.pixels])[1]
@@ -117,17 +119,19 @@ def scan(
     channels = 2 * len(levels) - 1 + max(2 * lined - 1, 0) + max(cloudy, 1)
     plan = _Plan(levels, lined, cloudy, FALSE_ALARMS / channels, false_alarms / channels)
 
-    # One pixel's size says no more than its shift, so that pyramid starts a level up.
-    above = plan._replace(levels=levels[1:], lined=lined - 1)
-    # The holes of a plate have less noise than the rest, and have lost no texture.
-    roots = _roots_of_size(np.divide(residual, quiet, out=quiet), finest, floor, is_fine=not cloudy)
-    del quiet
-    sizes = _helper(os.getpid()).submit(_scan_pyramid, roots, above, _LEAST_SHARE, _SIZE)
-    views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT)
-    views += _scan_detail(residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
+    def scan_sizes() -> list[_View]:
+        # The holes of a plate have less noise than the rest, and have lost no texture.
+        roots = _roots_of_size(np.divide(residual, quiet, out=quiet), finest, floor, not cloudy)
+        # One pixel's size says no more than its shift, so that pyramid starts a level up.
+        above = plan._replace(levels=levels[1:], lined=lined - 1)
+        return _scan_pyramid(roots, above, _LEAST_SHARE, _SIZE)
+
+    details = helper.submit(_scan_detail, residual, plan, max(_LEAST_SHARE, floor) / 2, rim)
+    sizes = helper.submit(scan_sizes)
+    views = _scan_pyramid(residual, plan, max(_LEAST_SHARE, 0.4 * floor), _SHIFT) + details.result()
     is_patchy = any(view.is_patchy for view in views)
     views += sizes.result()
-    del sizes
+    del details, sizes
 
     score = _highest([view.outlined for view in views])
     if periods:
@@ -136,11 +140,10 @@ def scan(
         strength = 1 + np.log(np.maximum(_highest([view.strength for view in views]), 1))
         np.maximum(score, strength, out=score, where=score > 1)
         # A flat patch shows only on the strokes that it hides, and those beside them have its tone.
-        filled = filters.closed(score, int(np.ceil(max(periods, default=2) / 2)))
-        np.copyto(score, filled, where=filled > 1)
+        filters.fill_gaps(score, int(np.ceil(max(periods, default=2) / 2)))
     del views
     score *= ALARM
-    _add_severity(score, np.abs(residual, out=residual))
+    _add_severity(score, residual)
     outlying = _highest([level.outlying for level in levels]) > 0.5
     return Scan(np.maximum(score, 0.01) * valid, outlying & valid, noise.grains, is_patchy)
 
@@ -188,8 +191,7 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
         if index < plan.lined:
             np.maximum(seen, level.lines(values, seen > 1, least, plan.share), out=seen)
         if seen.max() > 1:
-            closed = filters.closed(seen, 2)
-            np.copyto(seen, closed, where=closed > 1)
+            filters.fill_gaps(seen, 2)
             # What is found is taken out, or it would light up every wider bell that grazes it.
             found = filters.widened(seen > 1)
             values = values * ~found
@@ -233,9 +235,11 @@ def _scan_detail(values: np.ndarray, plan: _Plan, least: float, rim: int) -> lis
     return views
 
 
-def _add_severity(score: np.ndarray, sizes: np.ndarray) -> None:
+def _add_severity(score: np.ndarray, residual: np.ndarray) -> None:
     """Add, in place, the size of the residual in the core of each certain defect."""
     if score.max() > _CERTAIN:
+        window = filters.around(score > _CERTAIN, 2)
+        score, sizes = score[window], np.abs(residual[window])
         excess = np.maximum(score - _CERTAIN, 1e-6)
         np.minimum(score, _CERTAIN, out=score)
         excess += np.minimum(excess, 1) * np.maximum(filters.blurred(filters.blurred(sizes)) - 3, 0)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -34,7 +36,7 @@ def term_degrees(degree: int) -> np.ndarray:
     return np.array([(i, total - i) for total in range(degree + 1) for i in range(total + 1)]).T
 
 
-def _legendre(positions: np.ndarray, length: int, degree: int) -> np.ndarray:
+def _legendre(positions: np.ndarray, length: int, degree: int = MAX_DEGREE) -> np.ndarray:
     return legvander((2 * positions + 1) / length - 1, degree).T
 
 
@@ -64,38 +66,36 @@ class Basis:
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Every term at the given pixels: shape `(size, pixels)`."""
-        vertical, horizontal = self._factors(rows, columns)
+        vertical, horizontal = map(_legendre, (rows, columns), self.shape)
         added = self.extra[:, rows.astype(int), columns.astype(int)]
         return np.concatenate([vertical[_DOWN] * horizontal[_ACROSS], added])
 
-    def field(self, coefficients: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Combinations of the terms, one a row of `coefficients`, on a grid of pixels."""
+    def field(self, coefficients: np.ndarray, rows: Any, columns: Any) -> np.ndarray:
+        """Combinations of the terms, one a row of `coefficients`, on a grid of whole pixels."""
         square = np.zeros((*coefficients.shape[:-1], MAX_DEGREE + 1, MAX_DEGREE + 1))
         square[..., _DOWN, _ACROSS] = coefficients[..., : len(_DOWN)]
-        vertical, horizontal = self._factors(rows, columns)
-        field = vertical.T @ square @ horizontal
+        field = self._factors[0][:, rows].T @ square @ self._factors[1][:, columns]
         if len(self.extra):
-            added = self.extra[:, rows.astype(int)[:, None], columns.astype(int)]
+            added = self.extra[:, rows][..., columns]
             field += np.tensordot(coefficients[..., len(_DOWN) :], added, axes=1)
         return field
 
     def bands(self, coefficients: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """`field` on the whole image, in bands of rows that fit the processor's cache."""
-        rows, columns = map(np.arange, self.shape)
-        step = max(1, _BAND_PIXELS // len(columns))
-        for band in (slice(top, top + step) for top in rows[::step]):
-            yield band, self.field(coefficients, rows[band], columns)
+        step = max(1, _BAND_PIXELS // self.shape[1])
+        for band in (slice(top, top + step) for top in range(0, self.shape[0], step)):
+            yield band, self.field(coefficients, band, slice(None))
 
     def frequency(self, phases: np.ndarray) -> np.ndarray:
         """The mean frequency of each phase, down and across, in cycles a pixel."""
-        down, across = (np.linspace(0, length - 1, 5) for length in self.shape)
+        down, across = (np.linspace(0, length - 1, 5, dtype=int) for length in self.shape)
         turns = self.field(phases, down, across) / (2 * np.pi)
         rises = [turns[..., -1, :] - turns[..., 0, :], turns[..., -1] - turns[..., 0]]
         return np.stack(rises, axis=-2).mean(axis=-1) / (np.array(self.shape) - 1)
 
-    def _factors(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        height, width = self.shape
-        return _legendre(rows, height, MAX_DEGREE), _legendre(columns, width, MAX_DEGREE)
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        return [_legendre(np.arange(length), length) for length in self.shape]
 
 
 def scaled_images(extra: ArrayLike | None, shape: tuple[int, int]) -> np.ndarray:

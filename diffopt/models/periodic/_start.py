@@ -79,7 +79,7 @@ def _recurs(phase: np.ndarray, level: np.ndarray) -> bool:
 
 def _spans_plane(first: np.ndarray, second: np.ndarray, basis: Basis) -> bool:
     """Whether the two phases cross at a clear angle over most of the image."""
-    grid = [np.linspace(0, length - 1, 9) for length in basis.shape]
+    grid = [np.linspace(0, length - 1, 9, dtype=int) for length in basis.shape]
     slopes = [np.array(np.gradient(basis.field(phase, *grid), *grid)) for phase in (first, second)]
     sines = _sine(*slopes)
     return bool(np.quantile(sines * np.sign(np.median(sines)), 0.1) > _LEAST_SINE / 2)
