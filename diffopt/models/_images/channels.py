@@ -20,7 +20,7 @@ _OUTLINE = 0.55
 """Of a peak's height. A blurred step passes half its height at the step itself."""
 _FAINTEST_OUTLINE = 0.65
 """Of the alarm. A lower one would follow the noise."""
-_LINE_CLIP = 3.0
+_LINE_CLIP = 2.0
 """A line must persist: no speck on it counts for more than this."""
 _CLIP_STEPS, _SPREAD_STEPS = 2000, 64
 """The integers that stand for that limit, and for the standard deviation of a line's sum."""

@@ -25,6 +25,7 @@ class Ideal(NamedTuple):
     pattern: str
     periods: tuple[float, ...]
     circle: Circle | None
+    start: Fit
     fit: Fit
     sample: Sample
     """With the shadows divided out."""
@@ -51,7 +52,8 @@ def fit_ideal(
         if circle := find_circle(standard.image, valid, sample := sample.of(standard.image)):
             standard = replace(standard, image=unwrap(standard.image, valid, sample, basis, circle))
         lit, light, sample = standard.image, None, sample.of(standard.image)
-        fit, _ = choose_pattern(first_fit(phases[:0], sample, basis), sample, basis, loss, refine)
+        start = first_fit(phases[:0], sample, basis)
+        fit, _ = choose_pattern(start, sample, basis, loss, refine)
     model = fit.model
     rates = np.hypot(*basis.frequency(model.fields[PHASES]).T).tolist()
     periods = tuple(sorted(1 / rate for rate in rates if rate))
@@ -60,7 +62,7 @@ def fit_ideal(
         for band, field in basis.bands(bend):
             image[band] += field
     shadowed = image if light is None else (image - black) * light + black
-    return Ideal(standard, shadowed, image, pattern, periods, circle, fit, sample)
+    return Ideal(standard, shadowed, image, pattern, periods, circle, start, fit, sample)
 
 
 def _shadows(fit: Fit, sample: Sample, black: float, basis: Basis) -> np.ndarray | None:

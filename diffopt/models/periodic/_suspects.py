@@ -19,12 +19,14 @@ _MOST_SHARE = 0.7
 """With the margin."""
 _LEAST_REST = 2048
 """Pixels. A fit to fewer would seem better only because it follows their noise."""
+_Suspect = tuple[np.ndarray, float]
+"""A mask, and the share of the misfit that a fit without it must undercut. A step is no light."""
 
 
-def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator[np.ndarray]:
+def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator[_Suspect]:
     """Masks of the image: where it has no contrast, and where its brightness has stepped.
 
-    `pattern` is what a first fit took for the pattern, at the sample's pixels.
+    `pattern` is that of the start, which no defect has bent yet, at the sample's pixels.
     """
     regions = sample.regions
     values = np.clip(sample.values, *np.quantile(sample.values, [0.02, 0.98]))
@@ -34,7 +36,7 @@ def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator
     light = sample.terms[basis.terms(2, extra=False)]
     stepped = _stepped(regions.local_mean(values - pattern), light, regions, slight)
     # Margins are in cells. A bare part seems smaller than it is, because its rim has contrast.
-    for suspect, margin in ((contrast < slight, 2), (stepped, 1)):
+    for suspect, margin, share in ((contrast < slight, 2, 0.85), (stepped, 1, 1)):
         cells = np.zeros(regions.grid, bool)
         cells.flat[regions.cells[suspect]] = True
         core = binary_opening(cells, np.ones((3, 3)))
@@ -43,7 +45,7 @@ def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator
         is_large = core.flat[regions.cells].mean() >= _LEAST_SHARE
         if is_large and rest.mean() >= 1 - _MOST_SHARE and rest.sum() >= _LEAST_REST:
             rows, columns = np.indices(basis.shape, sparse=True)
-            yield cells.flat[Regions.of(rows, columns, basis.shape).cells]
+            yield cells.flat[Regions.of(rows, columns, basis.shape).cells], share
 
 
 def _stepped(
