@@ -13,14 +13,14 @@ from diffopt.models._images.pixels import Pixels, centre_and_spread, choose_pixe
 _SAMPLE = 1 << 15
 _LEAST_AREA, _LEAST_SIDE = 100, 4
 """Of the coarsest level, in its own pixels."""
-_EXCESSES = 1.1, 1.1
+_EXCESSES = 1.14, 1.1
 """On the finest levels a photograph's noise is less even than a random field's. With these factors
 the share of false alarms is the stated one in `benchmarks.detect_photographs`."""
 _OUTLINE = 0.55
 """Of a peak's height. A blurred step passes half its height at the step itself."""
 _FAINTEST_OUTLINE = 0.65
 """Of the alarm. A lower one would follow the noise."""
-_LINE_CLIP = 2.0
+_LINE_CLIP = 3.0
 """A line must persist: no speck on it counts for more than this."""
 _CLIP_STEPS, _SPREAD_STEPS = 2000, 64
 """The integers that stand for that limit, and for the standard deviation of a line's sum."""

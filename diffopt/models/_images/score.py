@@ -242,6 +242,6 @@ def _add_severity(score: np.ndarray, residual: np.ndarray) -> None:
         score, sizes = score[window], np.abs(residual[window])
         excess = np.maximum(score - _CERTAIN, 1e-6)
         np.minimum(score, _CERTAIN, out=score)
-        excess += np.minimum(excess, 1) * np.maximum(filters.blurred(filters.blurred(sizes)) - 3, 0)
+        excess += np.minimum(excess, 1) * np.maximum(filters.blurred(filters.blurred(sizes)) - 2, 0)
         # With the flanks drawn in, one level of the score outlines the core of any defect.
         score += excess * np.square(np.square(excess / filters.widened(excess, 6)))

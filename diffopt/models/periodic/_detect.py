@@ -20,6 +20,8 @@ from diffopt.models.periodic._suspects import find_suspects
 from diffopt.models.periodic._unexplained import missed_pattern, weak_pattern
 from diffopt.solvers._parts.solver import Solver, require_solver
 
+_CLEARLY_BETTER = 0.9
+"""A fit without a suspect part is preferred if it leaves this share of the misfit elsewhere."""
 _MARKED = 0.75
 """A suspect part needs no second fit if the mask covers this share of it."""
 
@@ -70,11 +72,11 @@ def _detect(
     found = _judged(ideal, basis, criterion)
     if ideal.circle:
         return found
-    for suspect, share in find_suspects(ideal.sample, ideal.start.pattern, basis):
+    for suspect in find_suspects(ideal.sample, ideal.start.pattern, basis):
         if found.mask[suspect & standard.valid].mean() > _MARKED:
             continue
         other = fit_ideal(standard, standard.valid & ~suspect, basis, loss, refine)
-        if other.misfit(other.sample) < share * ideal.misfit(other.sample):
+        if other.misfit(other.sample) < _CLEARLY_BETTER * ideal.misfit(other.sample):
             second = _judged(other, basis, criterion)
             # A defect over half the image is the norm of the second fit, and would go unmarked.
             if second.verdict == "defective" or (second.reason and found.verdict != "defective"):

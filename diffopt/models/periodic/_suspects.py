@@ -19,11 +19,9 @@ _MOST_SHARE = 0.7
 """With the margin."""
 _LEAST_REST = 2048
 """Pixels. A fit to fewer would seem better only because it follows their noise."""
-_Suspect = tuple[np.ndarray, float]
-"""A mask, and the share of the misfit that a fit without it must undercut. A step is no light."""
 
 
-def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator[_Suspect]:
+def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator[np.ndarray]:
     """Masks of the image: where it has no contrast, and where its brightness has stepped.
 
     `pattern` is that of the start, which no defect has bent yet, at the sample's pixels.
@@ -33,10 +31,10 @@ def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator
     variance = regions.local_mean(values**2) - regions.local_mean(values) ** 2
     contrast = np.sqrt(np.maximum(variance, 0))
     slight = 0.5 * float(np.median(contrast))
-    light = sample.terms[basis.terms(2, extra=False)]
+    light = np.array([*map(regions.local_mean, sample.terms[basis.terms(2)])])
     stepped = _stepped(regions.local_mean(values - pattern), light, regions, slight)
     # Margins are in cells. A bare part seems smaller than it is, because its rim has contrast.
-    for suspect, margin, share in ((contrast < slight, 2, 0.85), (stepped, 1, 1)):
+    for suspect, margin in ((contrast < slight, 2), (stepped, 1)):
         cells = np.zeros(regions.grid, bool)
         cells.flat[regions.cells[suspect]] = True
         core = binary_opening(cells, np.ones((3, 3)))
@@ -45,7 +43,7 @@ def find_suspects(sample: Sample, pattern: np.ndarray, basis: Basis) -> Iterator
         is_large = core.flat[regions.cells].mean() >= _LEAST_SHARE
         if is_large and rest.mean() >= 1 - _MOST_SHARE and rest.sum() >= _LEAST_REST:
             rows, columns = np.indices(basis.shape, sparse=True)
-            yield cells.flat[Regions.of(rows, columns, basis.shape).cells], share
+            yield cells.flat[Regions.of(rows, columns, basis.shape).cells]
 
 
 def _stepped(

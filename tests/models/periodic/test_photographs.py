@@ -58,6 +58,24 @@ def test_a_large_stain_with_a_sharp_edge_is_no_shadow():
     assert overlap(periodic.detect(plate() * (1 - 0.25 * stain) + noise(1)).mask, stain) > 0.8
 
 
+@pytest.mark.parametrize("depth", [0.08, 0.45])
+def test_a_dark_band_across_the_image_is_no_shadow(depth):
+    band = abs(Y + 0.2 * X - 110) < 22
+    assert overlap(periodic.detect(plate() * (1 - depth * band) + noise(1)).mask, band) > 0.7
+
+
+def test_clouds_of_noise_do_not_go_into_the_light():
+    clouds = gaussian_filter(noise(4), 3, mode="wrap")
+    found = periodic.detect(plate() + 10 * clouds / clouds.std())
+    assert found.verdict == "clean"
+    assert np.std(found.ideal - plate()) < 5
+
+
+def test_the_quiet_holes_of_a_plate_have_lost_no_texture():
+    ideal = plate(36, 20) - 50
+    assert periodic.detect(ideal + noise(5, 4) * np.sqrt(ideal / 140).clip(0.5)).verdict == "clean"
+
+
 @pytest.mark.parametrize("seed", range(5000, 5006))
 @pytest.mark.slow
 def test_a_seeded_photograph_is_clean_until_it_has_a_flaw(seed):
