@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffopt._interior.certificate import allowed_violations
+from diffopt._interior.settings import by_member
 from diffopt._lifted.lifted import Lifted
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
@@ -25,7 +26,7 @@ class Candidate(NamedTuple):
         """These members from itself, and the rest from the other."""
         if chosen.all() or not chosen.any():
             return self if chosen.any() else other
-        return Candidate(*(np.where(chosen, a.T, b.T).T for a, b in zip(self, other, strict=True)))
+        return Candidate(*by_member(chosen, self, other))
 
     def is_no_worse(self, other: "Candidate") -> Vector:
         """Feasible points come first, by value; the others by violation."""

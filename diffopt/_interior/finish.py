@@ -9,7 +9,7 @@ from diffopt._interior.candidates import Candidate, judged
 from diffopt._interior.certificate import COARSE
 from diffopt._interior.newton import Direction, Newton
 from diffopt._interior.second_order import is_on_a_ridge, lower_point_beside
-from diffopt._interior.settings import EPS
+from diffopt._interior.settings import EPS, by_member
 from diffopt._lifted.patterns import Vector
 
 
@@ -38,15 +38,15 @@ class Verdict(NamedTuple):
     gap: Vector
     """At a solution, how much lower the value could be if the problem is convex."""
     scale: Vector
-    """What that is small or large beside."""
+    """What that, or the rounding of the value, is small or large beside."""
     onward: np.ndarray
     """The x to begin again from."""
 
     @classmethod
-    def of(cls, end: Vector, newton: Newton, x: np.ndarray) -> "Verdict":
+    def of(cls, end: Vector, newton: Newton, x: np.ndarray, depth: Vector) -> "Verdict":
         stationarity = np.sqrt(newton.lifted.of_z.dot(newton.residual, newton.residual))
-        unknown = np.full(end.size, np.inf)
-        return cls(end, newton.scales.noise, newton.scales.terms, stationarity, unknown, unknown, x)
+        gap, scales = np.full(end.size, np.inf), newton.scales
+        return cls(end, scales.noise, scales.terms, stationarity, gap, depth, x)
 
 
 def finish(
@@ -79,17 +79,14 @@ def finish(
     # If the objective did not rise with some top all the way, that top has left its kink behind.
     agrees = abs(last.fun - point.fun) <= 2 * scales.noise + (here.worth - here.fun)
     end[~agrees | (last.worth == np.inf)] = End.STALLED
-    scale = fall + _data_terms(newton)
-    found = (
-        end,
-        *verdict[1:3],
-        np.sqrt(lifted.of_z.dot(residual, residual)),
-        gap + abs(last.fun - point.fun),
-        scale,
-        onward,
+    found = verdict._replace(
+        end=end,
+        stationarity=np.sqrt(lifted.of_z.dot(residual, residual)),
+        gap=gap + abs(last.fun - point.fun),
+        scale=np.where(convexity.of_problem, fall, verdict.scale) + _data_terms(newton),
+        onward=onward,
     )
-    chosen = (np.where(is_solved, new.T, old.T).T for new, old in zip(found, verdict, strict=True))
-    return last.where(is_solved, here), Verdict(*chosen)
+    return last.where(is_solved, here), Verdict(*by_member(is_solved, found, verdict))
 
 
 def is_at_the_least(newton: Newton) -> Vector:

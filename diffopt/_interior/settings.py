@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,11 @@ def blas_threads_for(seconds: float) -> Any:
 def positive_or(value: Any, fallback: Any) -> np.ndarray:
     """`value` where it can serve as a scale, else `fallback`."""
     return np.where((value > 0) & (value < np.inf), value, fallback)
+
+
+def by_member(chosen: np.ndarray, new: Iterable[Any], old: Iterable[Any]) -> Iterator[np.ndarray]:
+    """Each field, with the rows of the chosen members from `new` and the rest from `old`."""
+    return (np.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True))
 
 
 def irregular(size: int, seed: int = 1) -> np.ndarray:

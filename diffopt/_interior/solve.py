@@ -11,7 +11,7 @@ import numpy as np
 from diffopt._interior.candidates import Candidate, candidate_at
 from diffopt._interior.finish import End, Verdict
 from diffopt._interior.method import Method, Report
-from diffopt._interior.settings import Settings, blas_threads_for
+from diffopt._interior.settings import Settings, blas_threads_for, by_member
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
 
@@ -112,12 +112,7 @@ class Solve:
         best = found.where(
             wanted & (found.is_no_worse(record.best) | (end == End.SOLVED)), record.best
         )
-        verdict = Verdict(
-            *(
-                np.where(wanted, a.T, b.T).T
-                for a, b in zip(report.verdict, record.verdict, strict=True)
-            )
-        )
+        verdict = Verdict(*by_member(wanted, report.verdict, record.verdict))
         verdict.onward[end == End.TO_RESTORE] = best.x[end == End.TO_RESTORE]
         self.record = record._replace(
             best=best,

@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
     found: Found
     aux: Any
     is_blurred: np.ndarray
-    """Whether a convex problem was solved only to a rounding that is not small."""
+    """Whether it has ended at a gap or a rounding that is not small."""
     is_settled: np.ndarray
     """Whether no other solver could do better."""
     rounding: np.ndarray
@@ -84,8 +84,10 @@ def outcome_of(
     is_solved, is_convex = has_ended & agrees, has_ended & problem.convexity.of_problem
     to_least = abs(fun - problem.convexity.least)
     gap = np.where(is_convex, np.minimum(verdict.gap + loss, to_least) + 2 * rounding, np.inf)
-    is_open = (np.minimum(gap, to_least) > eps**COARSE * verdict.scale) & (verdict.scale > 0)
-    is_blurred = is_convex & (~agrees | is_open)
+    unresolved = np.minimum(np.where(is_convex, gap, 2 * rounding), to_least)
+    scale = verdict.scale + abs(fun) * ~is_convex
+    is_open = (unresolved > eps**COARSE * scale) & (scale > 0)
+    is_blurred = (is_convex & ~agrees) | (is_open & (has_ended | (status == Status.STALLED)))
     certified = is_solved & ~is_blurred
     status[has_ended & ~certified] = Status.STALLED
     status[(status == Status.STALLED) & (best.worth == np.inf) & (best.violation > 0)] = (

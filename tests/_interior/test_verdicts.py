@@ -202,3 +202,13 @@ def test_columns_that_are_dependent_on_purpose(loss):
     )
     assert doubled.certified
     assert doubled.fun == pytest.approx(float(plain.fun), rel=1e-11)
+
+
+@pytest.mark.parametrize("steep", [1e6, 1e10, 1e12, 1e14, 1e16, 1e20])
+def test_no_success_where_the_rounding_of_a_curved_kink_hides_the_floor(steep):
+    result = minimize(lambda x: steep * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [-1.2, 1])
+    if result.success:
+        assert result.fun < 1e-4
+    else:
+        assert (steep > 1e10, result.certified) == (True, False)
+        assert "rounding hides the minimum" in result.message
