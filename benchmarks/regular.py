@@ -1,14 +1,16 @@
 """The paper's 1000 x 1500 experiment (table 5.6): `regular.fit` against ralgb5a on NumPy.
 
-python -m benchmarks.regular [paper | noisy]
+python -m benchmarks.regular [paper | noisy | general]
 """
 
 import sys
 import time
 from functools import partial
 
+import jax
 import numpy as np
 
+import diffopt
 from benchmarks.numpy_ralgb5a import ralgb5a
 from benchmarks.timing import measure
 from diffopt.models import regular
@@ -58,6 +60,19 @@ def noisy() -> None:
         print(f"noise in {name}, p = {p}: {run.warm:.2f} s. {run.value.message}")
 
 
+def general() -> None:
+    """Why the fit has loops of its own: `minimize` on a matrix a hundredth of the size."""
+    matrix = matrix_with_defect(100, 150)[0] + np.random.default_rng(0).normal(0, 3, (100, 150))
+    start = tuple(map(np.zeros, matrix.shape))
+    for p in 1, 1.2:
+        own = measure(partial(regular.fit, matrix, p))
+        with jax.enable_x64(True):
+            solve = partial(diffopt.minimize, regular.objective, start, args=(matrix, p))
+            other = measure(solve, repeats=1)
+        excess = float(other.value.fun) / own.value.fun - 1
+        print(f"p = {p}: fit {own.warm:.3f} s, minimize {other.warm:.2f} s and {excess:.0e} higher")
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("paper", "noisy"):
-        {"paper": paper, "noisy": noisy}[part]()
+    for part in sys.argv[1:] or ("paper", "noisy", "general"):
+        {"paper": paper, "noisy": noisy, "general": general}[part]()
