@@ -64,7 +64,7 @@ def _soft_directions(
     yield (way := softened(1))
     curvature = lifted.of_z.dot(way, lifted.hessian_times(newton.curvatures, way))
     leaves_rows = lifted.of_rows.dot(abs(newton.cones.multipliers), abs(lifted.jacobian.times(way)))
-    if (wanted & (curvature + leaves_rows <= COARSE * size)).any():
+    if (wanted & (curvature + leaves_rows <= COARSE * size + newton.scales.noise)).any():
         diagonal, everyone = system.diagonal, np.ones(size.size, bool)
         system.factor(
             diagonal + lifted.of_z.spread(COARSE * positive_or(size, 1)) / ranges**2, everyone

@@ -25,7 +25,8 @@ def leap_beside(problem: Problem, x: np.ndarray, start: np.ndarray) -> str | Non
 
     fun, roundings = value(x), 4 * eps * np.maximum(abs(x), abs(start))[0]
     ordinary = eps**0.25 * abs(value(start) - fun) + _LEAP * slopes(start)[1] @ roundings
-    if min(value(x + roundings), value(x - roundings)) - fun > ordinary > 0:
+    rise = min(value(x + roundings), value(x - roundings)) - fun
+    if rise > ordinary > 0 or fun == -np.inf:
         return "the value leaps with the last digits of x, as it does at a pole"
     if x.size > 1 and any(isinstance(stage.operation, Step) for stage in problem.stages):
         gradient, sizes = slopes(x)

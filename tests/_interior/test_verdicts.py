@@ -212,3 +212,12 @@ def test_no_success_where_the_rounding_of_a_curved_kink_hides_the_floor(steep):
     else:
         assert (steep > 1e10, result.certified) == (True, False)
         assert "rounding hides the minimum" in result.message
+
+
+@pytest.mark.parametrize("centre", [[0.024, 0.0009, 0.0068], [300.0, 5, 2], [1e-3, 1e-3, 1e-5]])
+def test_an_inflection_at_a_value_of_0_is_left_beside_a_flat_minimum(centre):
+    def fun(x):
+        u = (x - np.array(centre)) / centre[0]
+        return -(u[0] ** 3) + u[1] ** 2 + u[2] ** 4 + jnp.sum(u**6)
+
+    assert minimize(fun, centre).fun == pytest.approx(-0.25)
