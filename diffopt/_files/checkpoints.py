@@ -11,8 +11,9 @@ import numpy as np
 
 from diffopt._files.output import write_bytes
 from diffopt._problem.checkpoint import Checkpoint
+from diffopt.solvers._parts.metric import updates_held
 
-_VERSION = 5
+_VERSION = 6
 _STATE = "state/"
 # Parts of a field's path in the code, and as files have them.
 _STORED_AS = {
@@ -77,11 +78,11 @@ def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarr
     if version < 4:
         parts = [arrays.pop(f"samples.{name}") for name in ("x", "grad", "fun", "multipliers")]
         arrays["samples.rows"] = np.column_stack(parts)
-        for name in [n for n in arrays if n.endswith(("metric.left", "metric.right"))]:
-            if len(arrays[name]):  # 32 updates were held back, where now there is room for 48
-                arrays[name] = np.pad(arrays[name], [(0, 16), (0, 0)])
         for method in [n.removesuffix("shifts") for n in arrays if n.endswith("method.shifts")]:
             _regroup_lbfgs(arrays, method)
+    for name in [n for n in arrays if n.endswith(("metric.left", "metric.right"))]:
+        held, size = arrays[name].shape  # before version 6 there was room for fewer
+        arrays[name] = np.pad(arrays[name], [(0, updates_held(size) - held), (0, 0)])
     for method in [n.removesuffix("space.ascent") for n in arrays if "method.space.ascent" in n]:
         arrays.setdefault(f"{method}ceiling", np.full_like(arrays[f"{method}step"], np.inf))
     return arrays

@@ -100,6 +100,15 @@ def test_a_file_of_lbfgs_that_had_left_its_bounds_resumes():
     assert (result.success, result.fun) == (True, pytest.approx(0.25, abs=1e-8))
 
 
+def test_a_file_with_no_room_for_updates_resumes():
+    checkpoint = load_checkpoint(Path(__file__).parents[1] / "data/checkpoint-3-r-algorithm-64.npz")
+    result = minimize(
+        lambda x: jnp.sum(1.05 ** jnp.arange(64.0) * abs(x - 1)), np.zeros(64), resume=checkpoint
+    )
+    assert (checkpoint.nit, result.success) == (50, True)
+    np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
 def test_a_file_with_updates_held_back_resumes():
     checkpoint = load_checkpoint(Path(__file__).parents[1] / "data/checkpoint-3-large-bfgs.npz")
     curvatures = np.resize(np.arange(1.0, 40), 320)

@@ -13,13 +13,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from diffopt._base.control import when
 from diffopt._base.linalg import dot
 
-# Rewriting the matrix costs more than reading it once it outgrows the processor's cache. From this
-# size on, updates are held back and applied together as one matrix product.
-_HOLD_FROM_SIZE = 320
-_HELD = 48
+# Rewriting the matrix costs more than reading it, so updates are held back and applied together: a
+# few in one loop, and where the matrix outgrows the processor's cache, many as a matrix product.
+_FEW_HELD, _MANY_HELD = 8, 48
+_LARGE_FROM_SIZE = 320
 CARRY_FROM_SIZE = 64
-"""From this size on, a product with the matrix may be carried from step to step. A smaller matrix
-shrinks faster than the rounding errors in the carried product die out."""
+"""From this size on, updates are held and a product with the matrix may be carried from step to
+step. A smaller matrix shrinks faster than the rounding errors of either die out."""
 _COPIES = 4
 """How many of the matrix are alive at the peak: input, output and working space."""
 
@@ -42,23 +42,31 @@ class Metric:
     @classmethod
     def identity(cls, like: Array, mesh: Mesh | None = None) -> "Metric":
         _require_memory(like, 1 if mesh is None else mesh.size)
-        factor = jnp.zeros((_HELD if like.size >= _HOLD_FROM_SIZE else 0, like.size), like.dtype)
+        factor = jnp.zeros((updates_held(like.size), like.size), like.dtype)
         matrix = _by_rows(jnp.eye(like.size, dtype=like.dtype), mesh)
         return cls(matrix, factor, factor, jnp.asarray(0, int), mesh)
 
+    @property
+    def _is_large(self) -> bool:
+        return len(self.matrix) >= _LARGE_FROM_SIZE
+
     def times(self, vector: Array) -> Array:
-        if not self.left.size:
-            return dot(self.matrix, vector)
-        bands = self._bands()
-        product = dot(bands, jnp.broadcast_to(vector[:, None], (len(bands), vector.size, 1)))
-        return product.ravel() + dot(dot(self.right, vector), self.left)
+        if self._is_large:
+            bands = self._bands()
+            product = dot(
+                bands, jnp.broadcast_to(vector[:, None], (len(bands), vector.size, 1))
+            ).ravel()
+        else:
+            product = dot(self.matrix, vector)
+        return product + dot(dot(self.right, vector), self.left) if self.left.size else product
 
     def transpose_times(self, vector: Array) -> Array:
-        if not self.left.size:
-            return dot(vector, self.matrix)
-        bands = self._bands()
-        product = dot(vector.reshape(len(bands), 1, -1), bands).sum((0, 1))
-        return product + dot(dot(self.left, vector), self.right)
+        if self._is_large:
+            bands = self._bands()
+            product = dot(vector.reshape(len(bands), 1, -1), bands).sum((0, 1))
+        else:
+            product = dot(vector, self.matrix)
+        return product + dot(dot(self.left, vector), self.right) if self.left.size else product
 
     def _bands(self) -> Array:
         """Of rows, so that a core or device meets the same ones in both products. On a CPU that is
@@ -79,11 +87,20 @@ class Metric:
             right=lax.dynamic_update_slice_in_dim(self.right, right, self.held, 0),
             held=self.held + len(pairs),
         )
-        return when(grown.held == _HELD, Metric._flushed, grown)
+        return when(grown.held == len(self.left), Metric._flushed, grown)
 
     def _flushed(self) -> "Metric":
-        matrix = _by_rows(self.matrix + dot(self.left.T, self.right), self.mesh)
+        updates = (
+            [dot(self.left.T, self.right)]
+            if self._is_large
+            else map(jnp.outer, self.left, self.right)
+        )
+        matrix = _by_rows(sum(updates, self.matrix), self.mesh)
         return dataclasses.replace(self, matrix=matrix, left=0 * self.left, held=0 * self.held)
+
+
+def updates_held(size: int) -> int:
+    return _MANY_HELD if size >= _LARGE_FROM_SIZE else _FEW_HELD * (size >= CARRY_FROM_SIZE)
 
 
 def _by_rows(matrix: Array, mesh: Mesh | None) -> Array:
