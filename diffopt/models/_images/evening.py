@@ -23,6 +23,7 @@ _CONTRAST_STEPS, _LEVEL_STEPS = 6, 4
 _SLIGHT = 1.2
 """Noise that differs by this factor may be a faint flaw's. The calibration allows for it."""
 _QUIETEST = 0.5
+"""Of the usual noise. A saturated part has none, and its rounding must not be blown up."""
 _NOISE_STEP = 0.3
 """Between the logarithms of a tile's noise and of the smooth field: more is not the light."""
 _MOST_NOISE = 4.0

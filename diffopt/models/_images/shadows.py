@@ -74,8 +74,8 @@ def _is_a_shadow(levels: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def _robust_spline(levels: np.ndarray, weights: np.ndarray, spans: list[int]) -> np.ndarray:
-    """Its coefficients. Eilers and Marx's penalty is on third differences,
-    which a vignette does not have."""
+    """Its coefficients. Eilers and Marx's penalty is on third differences, which a vignette does
+    not have."""
     down, across = map(_splines, levels.shape, spans)
     eyes = [np.eye(basis.shape[1]) for basis in (down, across)]
     bends = [np.diff(eye, 3, axis=0).T @ np.diff(eye, 3, axis=0) for eye in eyes]

@@ -53,9 +53,8 @@ class Metric:
     def times(self, vector: Array) -> Array:
         if self._is_large:
             bands = self._bands()
-            product = dot(
-                bands, jnp.broadcast_to(vector[:, None], (len(bands), vector.size, 1))
-            ).ravel()
+            copies = jnp.broadcast_to(vector[:, None], (len(bands), vector.size, 1))
+            product = dot(bands, copies).ravel()
         else:
             product = dot(self.matrix, vector)
         return product + dot(dot(self.right, vector), self.left) if self.left.size else product
@@ -90,12 +89,11 @@ class Metric:
         return when(grown.held == len(self.left), Metric._flushed, grown)
 
     def _flushed(self) -> "Metric":
-        updates = (
-            [dot(self.left.T, self.right)]
-            if self._is_large
-            else map(jnp.outer, self.left, self.right)
-        )
-        matrix = _by_rows(sum(updates, self.matrix), self.mesh)
+        if self._is_large:
+            matrix = self.matrix + dot(self.left.T, self.right)
+        else:  # a single kernel has no matrix product
+            matrix = sum(map(jnp.outer, self.left, self.right), self.matrix)
+        matrix = _by_rows(matrix, self.mesh)
         return dataclasses.replace(self, matrix=matrix, left=0 * self.left, held=0 * self.held)
 
 
