@@ -86,7 +86,8 @@ def outcome_of(
     gap = np.where(is_convex, np.minimum(verdict.gap + loss, to_least) + 2 * rounding, np.inf)
     unresolved = np.minimum(np.where(is_convex, gap, 2 * rounding), to_least)
     scale = verdict.scale + abs(fun) * ~is_convex
-    is_open = (unresolved > eps**COARSE * scale) & (scale > 0)
+    # A local minimum claims no distance, so fewer digits will do.
+    is_open = (unresolved > eps ** np.where(is_convex, COARSE, COARSE / 2) * scale) & (scale > 0)
     is_blurred = (is_convex & ~agrees) | (is_open & (has_ended | (status == Status.STALLED)))
     certified = is_solved & ~is_blurred
     status[has_ended & ~certified] = Status.STALLED

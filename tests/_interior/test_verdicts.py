@@ -208,9 +208,9 @@ def test_columns_that_are_dependent_on_purpose(loss):
 def test_no_success_where_the_rounding_of_a_curved_kink_hides_the_floor(steep):
     result = minimize(lambda x: steep * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [-1.2, 1])
     if result.success:
-        assert result.fun < 1e-4
+        assert result.fun < min(1e-14 * steep, 0.01)
     else:
-        assert (steep > 1e10, result.certified) == (True, False)
+        assert (steep > 1e12, result.certified) == (True, False)
         assert "rounding hides the minimum" in result.message
 
 

@@ -176,8 +176,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     np.savez(path, diffopt_checkpoint=1, solver=np.array([{}]))
     with pytest.raises(ValueError, match="not a diffopt checkpoint"):
         load_checkpoint(path)
-    np.savez(path, diffopt_checkpoint=6)
-    with pytest.raises(ValueError, match="format version 6"):
+    np.savez(path, diffopt_checkpoint=7)
+    with pytest.raises(ValueError, match="format version 7"):
         load_checkpoint(path)
 
 

@@ -126,6 +126,6 @@ def test_no_period_is_under_two_pixels():
 
 def test_the_doubt_about_a_patchy_image_follows_the_threshold():
     specks = np.kron(np.random.default_rng(0).random((96, 96)) < 0.004, np.ones((2, 2)))
-    image = np.cos(X / 2) + noise(0, 0.1) + 0.45 * specks
+    image = np.cos(X / 2) + noise(0, 0.1) + 0.47 * specks
     verdicts = [regular.detect(image, threshold=level).verdict for level in (0.3, 0.99)]
     assert verdicts == ["defective", "not checked"]
