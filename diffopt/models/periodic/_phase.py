@@ -19,7 +19,7 @@ _FOLLOWED = 0.03
 
 @dataclass(frozen=True)
 class _Band:
-    """The image's band about one frequency, shifted to 0, on a coarse grid of band."""
+    """The image's band about one frequency, shifted to 0, on a coarse grid of nodes."""
 
     rows: np.ndarray
     columns: np.ndarray

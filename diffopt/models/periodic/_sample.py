@@ -11,7 +11,7 @@ from diffopt.models.periodic._regions import Regions
 
 _SAMPLE_SIZE = 32768
 _BLOCK = 36864
-"""Room for a sample, whose size is not exact."""
+"""Room for a sample, whose size is not exact. A trimmed loss must see all of it at once."""
 
 
 @dataclass(frozen=True)
