@@ -1,13 +1,15 @@
 """Verdicts of default `minimize` where a false success is most likely.
 
-    python -m benchmarks.hard_verdicts [CONVEX [OTHERS]]
+    python -m benchmarks.hard_verdicts [CONVEX [OTHERS [FIRST SEED]]]
 
-The convex problems are fits in bad bases, with offsets, in both dtypes. Their minima come from an
-exact orthogonal basis of the same floating-point columns. The others start where the gradient
-misleads, and a success is held against points around it.
+Seven in ten of the convex problems are fits in bad bases, with offsets, in both dtypes. Their
+minima come from an exact orthogonal basis of the same floating-point columns. The rest are those
+of `convex_edges`. The others start where the gradient misleads, and a success is held against
+points around it.
 """
 
 import collections
+import functools
 import sys
 from fractions import Fraction
 
@@ -17,12 +19,13 @@ import numpy as np
 from scipy.optimize import linprog
 
 import diffopt
+from benchmarks import convex_edges
 from benchmarks.limits import Limits
 from diffopt._base.display import table
 
 _ROWS = 24
-_CONDITIONS = {"condition under 1e10": 1e10, "up to 1e14": 1e14, "beyond": np.inf}
-"""With each column scaled to 1. Beyond 1e14 the columns are dependent but for their rounding."""
+_CONDITIONS = {"condition under 1e10": 1e10, "up to 1e15": 1e15, "beyond": np.inf}
+"""With each column scaled to 1. Beyond 1e15 the columns are dependent but for their rounding."""
 LOSSES = {
     "squares": lambda r: jnp.sum(r**2),
     "moduli": lambda r: jnp.sum(jnp.abs(r)),
@@ -66,7 +69,7 @@ def fit(x, loss, matrix, y):
     return LOSSES[loss](matrix @ x - y)
 
 
-def convex_verdict(seed):
+def fit_verdict(seed):
     """Its row of the table, and what was found."""
     rng, dtype = np.random.default_rng(seed), np.float32 if seed % 5 == 4 else np.float64
     matrix, loss = bad_basis(rng).astype(dtype), [*LOSSES][seed % 3]
@@ -80,6 +83,23 @@ def convex_verdict(seed):
     row = next(name for name, most in _CONDITIONS.items() if condition <= most)
     row = "float32" if dtype is np.float32 else row
     return row, _verdict(result, is_near), error > float(result.gap) + 1e-12 * least
+
+
+def edge_verdict(seed):
+    rng, dtype = np.random.default_rng(seed), np.float32 if seed % 4 == 3 else np.float64
+    row, make = [
+        ("infeasible", convex_edges.infeasible),
+        ("unbounded", convex_edges.unbounded),
+        ("matrix kinks", functools.partial(convex_edges.matrix_kink, dtype=dtype)),
+    ][seed % 3]
+    case = make(rng)
+    result = diffopt.minimize(case.fun, case.start, **case.options)
+    if case.status is not diffopt.Status.CONVERGED:
+        is_proved = result.status is case.status and result.nit < 100
+        return row, "solved" if is_proved else _verdict(result, False), np.isfinite(result.gap)
+    error = abs(float(result.fun) - case.least)
+    is_near = error <= np.finfo(dtype).eps ** 0.25 * max(abs(case.least), float(case.fun(case.start)))
+    return row, _verdict(result, is_near), error > float(result.gap)
 
 
 def _verdict(result, is_right):
@@ -126,11 +146,12 @@ def other_verdict(seed):
     return kind.__name__, _verdict(result, is_right), np.isfinite(result.gap)
 
 
-def main(convex=2000, others=1000):
+def main(convex=10_000, others=1000, first=0):
     jax.config.update("jax_enable_x64", True)
     counts, limits = collections.defaultdict(collections.Counter), Limits()
-    for judge, count in (convex_verdict, convex), (other_verdict, others):
-        for seed in range(count):
+    counts_of = {fit_verdict: 7 * convex // 10, edge_verdict: 3 * convex // 10}
+    for judge, count in (counts_of | {other_verdict: others}).items():
+        for seed in range(first, first + count):
             row, verdict, is_gap_false = judge(seed)
             counts[row].update({verdict: 1, "false gap": int(is_gap_false)})
             if (

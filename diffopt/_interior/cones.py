@@ -123,6 +123,11 @@ class Cones:
         across = self._length(d[1] - self._groups.spread((along + d[0]) / (p[0] + size)) * p[1])
         return np.maximum(rate, self._of_cones.max((across - along) / size))
 
+    def outside(self, point: Vector) -> Vector:
+        """For each cone, how far the point is outside it."""
+        head, tail = self.parts(point)
+        return np.maximum(np.r_[-point[self.lifted.linear], self._length(tail) - head], 0)
+
     def log_slope(self, change: Vector) -> Vector:
         """The derivative of `log_gain` along a change of the slack."""
         linear = self.lifted.linear

@@ -8,6 +8,7 @@ import numpy as np
 from diffopt._interior.candidates import Candidate, judged
 from diffopt._interior.certificate import COARSE
 from diffopt._interior.newton import Direction, Newton
+from diffopt._interior.rank import has_unclear_rank
 from diffopt._interior.second_order import is_on_a_ridge, lower_point_beside
 from diffopt._interior.settings import EPS, by_member
 from diffopt._lifted.patterns import Vector
@@ -38,15 +39,15 @@ class Verdict(NamedTuple):
     gap: Vector
     """At a solution, how much lower the value could be if the problem is convex."""
     scale: Vector
-    """What that, or the rounding of the value, is small or large beside."""
+    """What that is small or large beside."""
     onward: np.ndarray
     """The x to begin again from."""
 
     @classmethod
-    def of(cls, end: Vector, newton: Newton, x: np.ndarray, depth: Vector) -> "Verdict":
+    def of(cls, end: Vector, newton: Newton, x: np.ndarray) -> "Verdict":
         stationarity = np.sqrt(newton.lifted.of_z.dot(newton.residual, newton.residual))
         gap, scales = np.full(end.size, np.inf), newton.scales
-        return cls(end, scales.noise, scales.terms, stationarity, gap, depth, x)
+        return cls(end, scales.noise, scales.terms, stationarity, gap, np.zeros(end.size), x)
 
 
 def finish(
@@ -62,7 +63,7 @@ def finish(
     is a minimum of the user's problem. `fall` is that of the value since the start."""
     lifted, scales, point, cones = newton.lifted, newton.scales, newton.point, newton.cones
     gap = cones.gap + lifted.of_rows.dot(abs(cones.multipliers), abs(newton.infeasibility))
-    gap += 2 * newton.decrement(predictor) + scales.resolution
+    gap += 2 * newton.decrement(predictor) + newton.dual_shortfall + scales.resolution
     gap[newton.slopes_on(predictor)] = np.inf
     end, onward, convexity = np.full(gap.size, End.SOLVED), here.x, lifted.problem.convexity
     is_in_doubt = is_solved & ~convexity.of_problem & ~is_at_the_least(newton)
@@ -79,11 +80,12 @@ def finish(
     # If the objective did not rise with some top all the way, that top has left its kink behind.
     agrees = abs(last.fun - point.fun) <= 2 * scales.noise + (here.worth - here.fun)
     end[~agrees | (last.worth == np.inf)] = End.STALLED
+    gap[has_unclear_rank(newton, is_solved & convexity.of_problem)] = np.inf
     found = verdict._replace(
         end=end,
         stationarity=np.sqrt(lifted.of_z.dot(residual, residual)),
         gap=gap + abs(last.fun - point.fun),
-        scale=np.where(convexity.of_problem, fall, verdict.scale) + _data_terms(newton),
+        scale=fall + _data_terms(newton),
         onward=onward,
     )
     return last.where(is_solved, here), Verdict(*by_member(is_solved, found, verdict))

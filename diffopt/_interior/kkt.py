@@ -32,9 +32,9 @@ class KKTSystem:
         starts, columns, curved = self._product.starts, self._product.columns, lifted.curved
         starts = np.concatenate([curved.starts[:-1], curved.starts[-1] + starts])
         self._rows = Matrix(starts, joined([curved.columns, columns], np.int32), self._kept)
-        own = np.arange(curved.starts.size - 1, starts.size - 1, dtype=np.int32)
-        terms = Terms(self._rows, *(joined([side, own], np.int32) for side in lifted.terms))
-        self.factors = self._cheaper_factors(terms)
+        own = np.arange(curved.height, starts.size - 1, dtype=np.int32)
+        self.terms = Terms(self._rows, *(joined([side, own], np.int32) for side in lifted.terms))
+        self.factors = self._cheaper_factors(self.terms)
         self._resolution = self.factors.resolution(lifted.jacobian.pattern.counts)
 
     def _lay_out_mixtures(self) -> None:
@@ -111,8 +111,17 @@ class KKTSystem:
     def factor(self, diagonal: Vector, wanted: Vector) -> Vector:
         """With this added to H. Returns whether each member's H is then positive definite along
         its stiff rows."""
-        self.diagonal, weights = diagonal, joined([self._curvatures, self._weights])
-        return self.factors.factor(weights, diagonal[: self._kept] + self._least_diagonal, wanted)
+        self.diagonal, least = diagonal, self._least_diagonal
+        return self.factors.factor(self.weights, diagonal[: self._kept] + least, wanted)
+
+    @property
+    def weights(self) -> Vector:
+        """Of the terms."""
+        return joined([self._curvatures, self._weights])
+
+    def terms_of(self, is_chosen: Vector) -> Vector:
+        """The terms of those of these rows that are mixed with no other."""
+        return self._curvatures.size + np.flatnonzero(is_chosen[self._plain])
 
     def _inverse_compliance(self, rows: Vector) -> Vector:
         return self._mixing.transposed_times(self._weights * self._mixing.times(rows))
@@ -162,5 +171,10 @@ class KKTSystem:
             step[2:] = step[2] - found[2], step[3] - found[3]
             for other in earlier:
                 take_out(step, *other)
-            earlier.append((step, np.where(error > 1, dot(step, step), 0)))
+            # What dependent equations leave of their rounding no step removes. To chase it would
+            # only run their multipliers off.
+            helps = (error > 1) & ((square := dot(step, step)) > EPS**0.5 * dot(found, found))
+            if not helps.any():
+                return found[0], found[1]
+            earlier.append((step, np.where(helps, square, 0)))
             take_out(found, *earlier[-1])

@@ -111,7 +111,7 @@ class Method:
 
         # Judge the members that have ended.
         end = np.where(progress.idle > self._patience, End.STALLED, End.NOT_YET)
-        verdict = Verdict.of(np.where(is_finite, end, End.NON_FINITE), newton, here.x, self._depth)
+        verdict = Verdict.of(np.where(is_finite, end, End.NON_FINITE), newton, here.x)
         if is_solved.any():
             fall = np.minimum(abs(progress.first - self.point.fun), self._depth)
             here, verdict = finish(

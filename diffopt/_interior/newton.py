@@ -1,5 +1,6 @@
 """Primal-dual Newton directions for the lifted problem (Nocedal and Wright, chapter 19)."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,16 @@ class Newton:
         length = self._length(predictor)
         stretch = np.where((shift > 0) & (length > 0), np.maximum(_SHORT_STEP / length, 1), 1)
         gain = stretch * self.decrement(predictor)
-        return (length <= _SHORT_STEP) & self.errors.are_within(idle, gain)
+        is_dual = self.dual_shortfall <= COARSE * self.scales.parts + self.scales.noise
+        return (length <= _SHORT_STEP) & self.errors.are_within(idle, gain) & is_dual
+
+    @functools.cached_property
+    def dual_shortfall(self) -> Vector:
+        """Only multipliers that balance the gradient and lie in their cones bound the value. With
+        nearly dependent columns a tiny residual can take them far out. This is its worth."""
+        change = self.system.solve(-self.residual, np.zeros(self.lifted.size))[1]
+        outside = self.cones.outside(self.cones.multipliers + change)
+        return self.lifted.of_rows[: outside.size].dot(outside, self.scales.spans[: outside.size])
 
     def slopes_on(self, predictor: Direction) -> Vector:
         """Whether only the tether ends a step down a slope that is more than rounding. Columns

@@ -159,14 +159,14 @@ class Matrix:
     """A sparse matrix whose numbers can be replaced."""
 
     def __init__(self, starts: Vector, columns: Vector, width: int, numbers: Any = None) -> None:
-        self.starts, self.columns, self.width = starts, columns, width
+        self.starts, self.columns, self.height, self.width = starts, columns, starts.size - 1, width
         self.numbers = np.zeros(columns.size) if numbers is None else numbers
         self._sizes: Vector | None = None
         self._is_small = 0 < columns.size < _FEW_ENTRIES
         if self._is_small:
             self._places = self.pattern.rows.astype(np.intp), columns.astype(np.intp)
         elif columns.size:
-            parts, shape = (self.numbers, columns, starts), (starts.size - 1, width)
+            parts, shape = (self.numbers, columns, starts), (self.height, width)
             self._forms = sparse.csr_array(parts, shape), sparse.csc_array(parts, shape[::-1])
 
     @property
@@ -185,7 +185,7 @@ class Matrix:
 
     def times(self, vector: Vector, numbers: Vector | None = None) -> Vector:
         """With other `numbers` in the same places, if they are given."""
-        return self._product(0, self.starts.size - 1, vector, numbers)
+        return self._product(0, self.height, vector, numbers)
 
     def transposed_times(self, vector: Vector, numbers: Vector | None = None) -> Vector:
         return self._product(1, self.width, vector, numbers)

@@ -86,6 +86,16 @@ class Problem:
         """Of each column in the objective."""
         return self._objective.transposed_times(np.ones(self.members))
 
+    def term_sizes(self, x: np.ndarray) -> np.ndarray:
+        """[term, member]: what the objective takes from the given columns, and from each node."""
+        terms = np.zeros(self.graph.width, np.intp)
+        for number, node in enumerate(self.graph.nodes, 1):
+            terms[node.columns] = number
+        used, count = np.flatnonzero(self.weights), len(self.graph.nodes) + 1
+        sizes = abs(self.weights * self.values(x).columns)[used]
+        places = terms[used] * self.members + self.owners.index[used]
+        return np.bincount(places, sizes, count * self.members).reshape(count, -1)
+
     def adjoints(
         self,
         values: Values,

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from diffopt._interior.candidates import Candidate
+from diffopt._interior.finish import End
 from diffopt._interior.settings import Settings
 from diffopt._interior.solve import Solve
 from diffopt._problem.checkpoint import Checkpoint, capture, require_same_objective, restore
@@ -51,6 +52,10 @@ class Interior:
 
     def run(self, max_steps: int) -> None:
         self.solve.run(max_steps)
+        self._keep()
+
+    def give_up(self) -> None:
+        self.solve.set_end(self.solve.goes_on, End.STALLED)
         self._keep()
 
     def advance(self, task: Task, plan: Plan, max_steps: int) -> Status:

@@ -7,6 +7,7 @@ import numpy as np
 from diffopt._base.tolerances import COARSE
 from diffopt._interior.candidates import Candidate
 from diffopt._interior.finish import End
+from diffopt._interior.settings import irregular, positive_or
 from diffopt._interior.solve import Record
 from diffopt._lifted.problem import Problem
 from diffopt._problem.result import Balance, History, Multipliers, Result
@@ -20,6 +21,7 @@ _STATUSES[End.SOLVED] = Status.CONVERGED
 _ROUNDINGS = 100
 """By this many, two ways to compute the value may differ."""
 _NAMED = 3
+_TWO_DIGITS = 0.01
 
 
 class Found(NamedTuple):
@@ -84,11 +86,9 @@ def outcome_of(
     is_solved, is_convex = has_ended & agrees, has_ended & problem.convexity.of_problem
     to_least = abs(fun - problem.convexity.least)
     gap = np.where(is_convex, np.minimum(verdict.gap + loss, to_least) + 2 * rounding, np.inf)
-    unresolved = np.minimum(np.where(is_convex, gap, 2 * rounding), to_least)
-    scale = verdict.scale + abs(fun) * ~is_convex
-    # A local minimum claims no distance, so fewer digits will do.
-    is_open = (unresolved > eps ** np.where(is_convex, COARSE, COARSE / 2) * scale) & (scale > 0)
-    is_blurred = (is_convex & ~agrees) | (is_open & (has_ended | (status == Status.STALLED)))
+    is_open = is_convex & (gap > eps**COARSE * verdict.scale) & (verdict.scale > 0)
+    is_hidden = (has_ended | (status == Status.STALLED)) & _hides_a_term(problem, record, start)
+    is_blurred = (is_convex & ~agrees) | is_open | is_hidden
     certified = is_solved & ~is_blurred
     status[has_ended & ~certified] = Status.STALLED
     status[(status == Status.STALLED) & (best.worth == np.inf) & (best.violation > 0)] = (
@@ -111,6 +111,19 @@ def outcome_of(
     proof = (certified, stationarity, np.where(certified, gap, np.inf))
     found = Found(x, fun, violation, *counts, status, *proof, best.multipliers)
     return Outcome(found, aux, is_blurred, is_settled, rounding)
+
+
+def _hides_a_term(problem: Problem, record: Record, start: Candidate) -> np.ndarray:
+    """Whether the rounding of a steep term covers what a light one may still give: two digits of
+    the terms that it leaves clear, and of that one's size at 0, or else at some other point."""
+    x, noise = record.best.x, _ROUNDINGS * problem.graph.precision * record.verdict.terms
+    sizes = problem.term_sizes(x)
+    hidden = np.minimum(sizes, noise) / _TWO_DIGITS - sizes.sum(axis=0, where=sizes > noise)
+    if (hidden > 0).any():
+        other = abs(np.c_[x, start.x]).max(axis=1, keepdims=True) * irregular(x.shape[1])
+        at_zero, elsewhere = map(problem.term_sizes, (0 * x, other))
+        hidden -= positive_or(at_zero, positive_or(elsewhere, np.inf))
+    return (hidden > 0).any(axis=0)
 
 
 def _gradient(problem: Problem, point: Candidate, part: str) -> np.ndarray:

@@ -47,6 +47,7 @@ def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
     if against_stepping(interior.solve):
         return None
     interior.run(_STEPS)
+    interior.give_up()
     outcome, (best, verdict, *_) = interior.outcome(task.has_aux), interior.record
     found = interior.result(task, Plan(NEWTON, _STEPS), outcome, Status.STALLED)
     start = np.asarray(task.layout.ravel_on_host(x0), float)[None]

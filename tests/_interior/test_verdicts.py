@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import hard_verdicts
 from diffopt import Status, minimize
+from diffopt.solvers import InteriorPoint
 
 
 def least_maximum(matrix, y):
@@ -168,11 +169,27 @@ def test_a_problem_that_is_not_convex_has_no_gap():
     assert (result.certified, result.gap) == (True, np.inf)
 
 
-@pytest.mark.parametrize("seed", range(40, 70))
+@pytest.mark.parametrize("seed", [*range(40, 70), 122, 265, 313, 322, 923])
 def test_fits_in_bad_bases(seed):
-    row, verdict, is_gap_false = hard_verdicts.convex_verdict(seed)
-    assert row == "beyond" or (verdict != "false success" and not is_gap_false)
+    row, verdict, is_gap_false = hard_verdicts.fit_verdict(seed)
+    assert (verdict != "false success", is_gap_false) == (True, False)
     assert row != "condition under 1e10" or verdict == "solved"
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_no_feasible_point_no_floor_and_matrix_kinks(seed):
+    assert hard_verdicts.edge_verdict(seed)[1:] == ("solved", False)
+
+
+@pytest.mark.parametrize("loss", hard_verdicts.LOSSES)
+@pytest.mark.parametrize(("span", "groups"), [(1e2, 1), (1e5, 1), (1e7, 600)])
+def test_a_parabola_that_the_squares_of_timestamps_have_lost(loss, span, groups):
+    """The best line is all that can be found. It is not the minimum that was asked for."""
+    u = np.linspace(0, 1, 3 * groups + 100)
+    t, levels = 1.7e12 + span * u, np.eye(groups)[np.arange(u.size) % groups]
+    args = loss, np.c_[t * t, t, levels], (u - 0.5) ** 2 + np.cos(40 * (u - 0.5)) / 100
+    result = minimize(hard_verdicts.fit, np.zeros(groups + 2), InteriorPoint(), args=args)
+    assert not result.success or result.fun <= hard_verdicts.LOSSES[loss](0 * u + 0.01)
 
 
 @pytest.mark.parametrize("seed", [33, 45, 63, 82, 96, 97, 99])
@@ -193,12 +210,14 @@ def test_a_wall_is_named():
 
 
 @pytest.mark.parametrize("loss", hard_verdicts.LOSSES)
-def test_columns_that_are_dependent_on_purpose(loss):
+@pytest.mark.parametrize("mixture", [[0.1, 0.1, 0.1, 0, 0, 0], [0, 0, 0, 0, 0.3, 0.7]])
+def test_columns_that_are_dependent_on_purpose(loss, mixture):
     rng = np.random.default_rng(0)
     groups, y = np.eye(3)[rng.integers(3, size=200)], rng.normal(size=200)
+    columns = np.c_[groups, 1990 + 30 * rng.random(200), rng.normal(size=(200, 2))]
     plain, doubled = (
         minimize(hard_verdicts.fit, np.zeros(matrix.shape[1]), args=(loss, matrix, y))
-        for matrix in (groups, np.c_[groups, np.full(200, 0.1)])
+        for matrix in (columns, np.c_[columns, columns @ mixture])
     )
     assert doubled.certified
     assert doubled.fun == pytest.approx(float(plain.fun), rel=1e-11)
