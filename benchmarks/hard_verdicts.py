@@ -98,7 +98,9 @@ def edge_verdict(seed):
         is_proved = result.status is case.status and result.nit < 100
         return row, "solved" if is_proved else _verdict(result, False), np.isfinite(result.gap)
     error = abs(float(result.fun) - case.least)
-    is_near = error <= np.finfo(dtype).eps ** 0.25 * max(abs(case.least), float(case.fun(case.start)))
+    is_near = error <= np.finfo(dtype).eps ** 0.25 * max(
+        abs(case.least), float(case.fun(case.start))
+    )
     return row, _verdict(result, is_near), error > float(result.gap)
 
 

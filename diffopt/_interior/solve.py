@@ -150,8 +150,8 @@ class Solve:
             is_rounding := has_ended & ~is_met & (found.violation <= problem.graph.rounding * terms)
         ).any():
             constraints = problem.outputs(problem.values(found.x).columns).constraints
-            is_worst = problem.violations(constraints) > found.violation[:, None] / 2
-            eased = np.where(is_rounding[:, None] & is_worst, constraints, self.record.eased)
+            is_eased = is_rounding[:, None] & (problem.violations(constraints) > 0)
+            eased = np.where(is_eased, constraints, self.record.eased)
             self.record, is_met = self.record._replace(eased=eased), is_met | is_rounding
         end[end == End.TO_DESCEND] = End.STALLED
         end[end == End.SOLVED] = End.INFEASIBLE

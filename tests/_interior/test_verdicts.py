@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from benchmarks import hard_verdicts
+from benchmarks import hard_verdicts, steep_kinks
 from diffopt import Status, minimize
 from diffopt.solvers import InteriorPoint
 
@@ -198,6 +198,28 @@ def test_starts_on_saddles_and_inflections_and_near_poles_and_walls(seed):
     assert (verdict, has_gap) == ("solved" if kind == "stationary" else "no success", False)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("size", "evenness"), [(6, 0.3), (8, 1.0)])
+def test_transport_whose_balances_agree_only_to_rounding(size, evenness, dtype):
+    """On a line the cheapest plan is known, and no price need exceed the line's length."""
+    places = np.arange(size, dtype=dtype)
+    costs = abs(places[:, None] - places)
+    for seed in range(8):
+        shares = np.random.default_rng(seed).dirichlet(np.full(size, evenness), 2)
+        result = minimize(
+            lambda plan, _: jnp.sum(costs * plan),
+            0 * costs,
+            args=((1000 * shares).astype(dtype),),
+            bounds=(0, None),
+            eq=lambda plan, masses: jnp.stack([plan.sum(0), plan.sum(1)]) - masses,
+        )
+        least = 1000 * abs(np.cumsum(shares[0] - shares[1])).sum()
+        assert result.certified
+        assert float(result.gap) < 1e4 * np.finfo(dtype).eps * least
+        assert float(result.fun) == pytest.approx(least, rel=100 * float(np.finfo(dtype).eps))
+        assert np.abs(result.multipliers.eq).max() < 100 * size
+
+
 def test_a_search_for_any_feasible_point():
     result = minimize(lambda x: 0.0, np.ones(3), ineq=lambda x: jnp.abs(x - 5) - 1)
     assert (result.certified, result.violation, result.gap) == (True, 0, pytest.approx(0))
@@ -231,6 +253,14 @@ def test_no_success_where_the_rounding_of_a_curved_kink_hides_the_floor(steep):
     else:
         assert (steep > 1e12, result.certified) == (True, False)
         assert "rounding hides the minimum" in result.message
+
+
+@pytest.mark.parametrize("fun", [steep_kinks.sphere, steep_kinks.line])
+@pytest.mark.parametrize("steep", [1e16, 1e20])
+def test_nor_where_the_steep_term_is_large_at_0(fun, steep):
+    for start in [2.0, -1.0], [0.07, 2.7], [-2.1, 2.7]:
+        result = minimize(fun, start, args=(np.float64(steep),))
+        assert not result.success or result.fun < 0.02
 
 
 @pytest.mark.parametrize("centre", [[0.024, 0.0009, 0.0068], [300.0, 5, 2], [1e-3, 1e-3, 1e-5]])
