@@ -66,10 +66,10 @@ class Scales(NamedTuple):
         rounding = abs(point.fun) + problem.owners.dot(expansion.adjoints.sizes, columns)
         columns[: problem.lower.size + problem.data.size] = 0
         parts = problem.owners.dot(abs(problem.weights), columns)
-        resolution = tolerance * parts + (tolerance / 100) ** 2 * lifted.of_z.dot(
-            curvatures, sizes**2 / units
-        )
+        bending = lifted.of_z.dot(curvatures, sizes**2 / units)
+        resolution = tolerance * parts + (tolerance / 100) ** 2 * bending
         resolution += _ROUNDINGS * problem.graph.precision * rounding + floors.value
+        rounding += problem.graph.rounding * bending  # all there is where a fit is exact
         spans = lifted.jacobian.times(units, lifted.jacobian.sizes)
         slopes = expansion.adjoints.sizes[lifted.columns]
         return cls(

@@ -10,7 +10,7 @@ from diffopt._interior.certificate import COARSE
 from diffopt._interior.newton import Direction, Newton
 from diffopt._interior.rank import has_unclear_rank
 from diffopt._interior.second_order import is_on_a_ridge, lower_point_beside
-from diffopt._interior.settings import EPS, by_member
+from diffopt._interior.settings import EPS, by_member, positive_or
 from diffopt._lifted.patterns import Vector
 
 
@@ -58,9 +58,11 @@ def finish(
     is_solved: Vector,
     is_curved_down: Vector,
     fall: Vector,
+    depth: Vector,
 ) -> tuple[Candidate, Verdict]:
     """For the members whose equations hold: the point after a last Newton step, and whether that
-    is a minimum of the user's problem. `fall` is that of the value since the start."""
+    is a minimum of the user's problem. `fall` is that of the value since the start, and `depth`
+    the size of the value at 0."""
     lifted, scales, point, cones = newton.lifted, newton.scales, newton.point, newton.cones
     gap = cones.gap + lifted.of_rows.dot(abs(cones.multipliers), abs(newton.infeasibility))
     gap += 2 * newton.decrement(predictor) + newton.dual_shortfall + scales.resolution
@@ -68,7 +70,7 @@ def finish(
     end, onward, convexity = np.full(gap.size, End.SOLVED), here.x, lifted.problem.convexity
     is_in_doubt = is_solved & ~convexity.of_problem & ~is_at_the_least(newton)
     if is_in_doubt.any():
-        onward, is_lower = lower_point_beside(newton, fall, is_in_doubt)
+        onward, is_lower = lower_point_beside(newton, np.minimum(fall, depth), is_in_doubt)
         end[is_in_doubt & (is_curved_down | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
 
@@ -85,7 +87,7 @@ def finish(
         end=end,
         stationarity=np.sqrt(lifted.of_z.dot(residual, residual)),
         gap=gap + abs(last.fun - point.fun),
-        scale=fall + _data_terms(newton),
+        scale=positive_or(depth, fall) + _data_terms(newton),
         onward=onward,
     )
     return last.where(is_solved, here), Verdict(*by_member(is_solved, found, verdict))
@@ -114,14 +116,11 @@ def _after_last_step(newton: Newton, step: Vector) -> Vector:
 
 def _data_terms(newton: Newton) -> Vector:
     """The size of the value's parts, and what a change of each datum by its own size is worth."""
-    lifted, adjoints, owners = (
-        newton.lifted,
-        newton.expansion.adjoints,
-        newton.lifted.problem.owners,
-    )
-    total = newton.scales.parts + lifted.of_rows.dot(
-        abs(newton.cones.multipliers), abs(lifted.offsets)
-    )
+    lifted, adjoints, scales = newton.lifted, newton.expansion.adjoints, newton.scales
+    owners, pushes = lifted.problem.owners, abs(newton.cones.multipliers)
+    pushes[lifted.constraint_rows] = 0  # dependent ones may have any size
+    total = scales.parts + lifted.of_rows.dot(pushes, abs(lifted.offsets))
+    total += lifted.of_z.dot(abs(lifted.problem.weights[lifted.columns]), scales.ranges)
     for stage, slopes in zip(lifted.stages, adjoints.slopes, strict=True):
         if slopes is not None:
             worths = stage.groups.sum(np.nan_to_num(abs(slopes * stage.inputs.offset), posinf=0))

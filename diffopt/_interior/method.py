@@ -113,9 +113,9 @@ class Method:
         end = np.where(progress.idle > self._patience, End.STALLED, End.NOT_YET)
         verdict = Verdict.of(np.where(is_finite, end, End.NON_FINITE), newton, here.x)
         if is_solved.any():
-            fall = np.minimum(abs(progress.first - self.point.fun), self._depth)
+            heights = abs(progress.first - self.point.fun), self._depth
             here, verdict = finish(
-                newton, predictor, here, verdict, is_solved, shift > COARSE, fall
+                newton, predictor, here, verdict, is_solved, shift > COARSE, *heights
             )
         change = (move.point.z - self.point.z)[x := slice(self.lifted.free.size)]
         length = np.sqrt(self.lifted.of_z[x].dot(change, change))

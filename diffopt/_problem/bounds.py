@@ -44,15 +44,19 @@ def flat_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
 
 def flat_like(given: Any, missing: float, layout: Layout) -> Array:
     """From a pytree like x, in which one value may stand for a branch, and None for `missing`."""
+    # JAX would compile each of these operations for each new shape.
+    xp: Any = jnp if is_traced(given) else np
 
-    def filled(values: Any) -> Array:
-        return jnp.asarray(
-            jax.tree.map(lambda b: missing if b is None else b, values, is_leaf=lambda b: b is None)
+    def filled(values: Any) -> Any:
+        numbers = jax.tree.map(
+            lambda b: missing if b is None else b, values, is_leaf=lambda b: b is None
         )
+        return xp.asarray(numbers).astype(layout.dtype)
 
     leaves = _for_each_leaf(given, layout.structure.unflatten(range(len(layout.shapes))))
     pairs = zip(leaves, layout.shapes, strict=True)
-    return layout.ravel([jnp.broadcast_to(filled(leaf), shape) for leaf, shape in pairs])
+    parts = [xp.broadcast_to(filled(leaf), shape).ravel() for leaf, shape in pairs]
+    return jax.device_put(xp.concatenate(parts))
 
 
 def _flat_side(side: Any, missing: float, layout: Layout, name: str) -> Array:

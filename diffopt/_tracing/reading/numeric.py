@@ -1,6 +1,7 @@
 """JAX's common operations on numbers, in NumPy, so that nothing need be compiled for them."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -80,7 +81,7 @@ def factors(a: _Array, b: _Array, dimension_numbers: Any) -> tuple[_Array, _Arra
 
     def arranged(array: _Array, summed: Any, batch: Any) -> _Array:
         axes = batch, [k for k in range(array.ndim) if k not in (*summed, *batch)], summed
-        sizes = [np.prod([array.shape[k] for k in part], dtype=int) for part in axes]
+        sizes = [math.prod(array.shape[k] for k in part) for part in axes]
         return array.transpose([k for part in axes for k in part]).reshape(sizes)
 
     return tuple(map(arranged, (a, b), *dimension_numbers))  # type: ignore[return-value]
