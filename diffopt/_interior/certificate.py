@@ -71,6 +71,9 @@ class Scales(NamedTuple):
         resolution += _ROUNDINGS * problem.graph.precision * rounding + floors.value
         rounding += problem.graph.rounding * bending  # all there is where a fit is exact
         spans = lifted.jacobian.times(units, lifted.jacobian.sizes)
+        if lifted.carried.size:  # a state near 0 still has the rounding of what made it
+            (made := units.copy())[lifted.carried] = spans[lifted.eq.stop :]
+            spans = lifted.jacobian.times(made, lifted.jacobian.sizes)
         slopes = expansion.adjoints.sizes[lifted.columns]
         return cls(
             units, np.maximum(sizes, least), slopes, curvatures, spans, resolution, rounding, parts

@@ -36,8 +36,12 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     at_zero = problem.values(np.clip(0, problem.lower, problem.upper))
     inside, units = _inside_bounds(x, problem.lower, problem.upper, share)
-    barrier = share * positive_or(np.mean(abs(slopes) * units, axis=1), 1)
-    room = _room_at_constraints(problem, inside, units, share)
+    # A barrier falls a hundredfold in a step but only doubles, so it should span the whole box. In
+    # a problem that is not convex, that would lead away from the minimum nearby.
+    box = positive_or(problem.upper - problem.lower, 0) * problem.convexity.of_problem[:, None]
+    reach = np.clip(box / 2, units, units / COARSE)
+    barrier = share * positive_or(np.mean(abs(slopes) * reach, axis=1), 1)
+    room = _room_at_constraints(problem, inside, reach, share)
     of_constraints = np.nan_to_num(barrier[:, None] / room, posinf=0)
 
     tops, weights = _a_little_above(problem, inside, of_constraints, share)

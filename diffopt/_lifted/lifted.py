@@ -128,6 +128,9 @@ class Lifted:
         (is_kept := is_lifted.copy())[last] = False
         self.columns = np.r_[self.free, np.flatnonzero(is_kept), last]
         self.kept = self.columns.size - last.size
+        states = joined([stage.columns for stage in self._lifted(CARRY)], int)
+        self.carried = np.searchsorted(self.columns[: self.kept], states)
+        """The unknown that each of the last rows defines."""
 
     def _gather_terms(self) -> Affine:
         rows, pairs, first = [], [np.empty((2, 0), int)], 0
