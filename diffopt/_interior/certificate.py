@@ -101,6 +101,7 @@ class Errors(NamedTuple):
 
     equations: Vector
     """The worst entry of the Lagrangian's gradient, or the worst constraint."""
+    constraints: Vector
     gap: Vector
     """The duality gap."""
     allowed: Vector
@@ -125,14 +126,13 @@ class Errors(NamedTuple):
             allowed += lifted.jacobian.transposed_times(
                 _unbalanced(cones, scales), lifted.jacobian.sizes
             )
-        equations = lifted.of_z.max(abs(residual) / allowed)
+        equations, broken = lifted.of_z.max(abs(residual) / allowed), np.zeros(gap.size)
         if (rows := lifted.loose_rows).size:
             room = positive_or(
                 allowed_violations(scales.spans[rows], lifted.problem.graph.precision), EPS**2
             )
             broken = lifted.of_rows[rows].max(abs(point.rows[rows] + point.slack[rows]) / room)
-            equations = np.maximum(equations, broken)
-        return cls(equations, gap, allowed, scales.resolution)
+        return cls(np.maximum(equations, broken), broken, gap, allowed, scales.resolution)
 
     @property
     def worst(self) -> Vector:

@@ -62,7 +62,7 @@ def _unseen(
 ) -> tuple[Vector, Vector]:
     """What is left of a direction by steps to the least of the quadratic form with these weights,
     and whether its measure stays above the floor that comes with it."""
-    (rows, left, right), last, is_fading = system.terms, np.inf, wanted
+    (rows, left, right), last, is_fading = system.terms, np.array(np.inf), wanted
     while is_fading.any():
         pushes = np.bincount(left, weights * rows.times(way)[right], rows.height)
         way = way - system.factors.solve(rows.transposed_times(pushes))

@@ -74,6 +74,16 @@ def _inverse(slope: Vector, factor: Vector, power: int) -> tuple[Vector, Vector]
     return slope, factor * slope**power
 
 
+def _of_normal(u: Vector) -> tuple[Vector, Vector]:
+    density = np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
+    return density, -u * density
+
+
+def _of_log_normal(u: Vector) -> tuple[Vector, Vector]:
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-u / np.sqrt(2))
+    return hazard, -hazard * (u + hazard)
+
+
 _SMOOTH: dict[str, Any] = {
     "exp": (np.exp, lambda u, y: (y, y)),
     "exp2": (np.exp2, lambda u, y: (np.log(2) * y, np.log(2) ** 2 * y)),
@@ -100,6 +110,8 @@ _SMOOTH: dict[str, Any] = {
     "logistic": (special.expit, lambda u, y: _inverse(y * special.expit(-u), 1 - 2 * y, 1)),
     "erf": (special.erf, lambda u, y: _bell(u, 1)),
     "erfc": (special.erfc, lambda u, y: _bell(u, -1)),
+    "ndtr": (special.ndtr, lambda u, y: _of_normal(u)),
+    "log_ndtr": (special.log_ndtr, lambda u, y: _of_log_normal(u)),
     "lgamma": (special.gammaln, lambda u, y: (special.digamma(u), special.polygamma(1, u))),
     "softplus": (
         lambda u: np.logaddexp(u, 0),

@@ -68,6 +68,8 @@ class Piecewise(NamedTuple):
         return Piecewise(breaks, np.array([values, 0 * values, 0 * values]))
 
     def picking(self, if_one: "Piecewise", if_zero: "Piecewise") -> "Piecewise":
+        if self.coefficients[1:].any():  # the switch is itself the value that the chain begins with
+            raise NotPiecewiseError
         breaks = _merged(_merged(self.breaks, if_one.breaks), if_zero.breaks)
         is_one = self._on(breaks)[0] != 0
         return Piecewise(breaks, np.where(is_one, if_one._on(breaks), if_zero._on(breaks)))

@@ -25,7 +25,7 @@ from diffopt._lifted.spectra import Spectral
 from diffopt._lifted.sweeps import Stage
 
 _CONVEX_AND_RISING = "exp", "exp2", "expm1", "softplus"
-_CONCAVE_AND_RISING = "log", "log2", "log1p"
+_CONCAVE_AND_RISING = "log_ndtr", "log", "log2", "log1p"
 _EXPONENTS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5}
 _SLACK = 1e-6
 """For exponents such as 1 / 3, in any dtype."""

@@ -9,6 +9,7 @@ import numpy as np
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder
 from diffopt._lifted.problem import Problem
+from diffopt._lifted.redundancy import without_redundant_equations
 from diffopt._problem.task import Functions, Task
 from diffopt._tracing.closure import Closure, closure, with_references
 from diffopt._tracing.jaxprs import largest_array
@@ -55,7 +56,8 @@ class Members(NamedTuple):
         )
         ineq, eq = (part.reshaped((count, part.size // count)) for part in map(Affine.of, rest))
         graph = builder.finished(Affine.of(objective).reshaped(count), ineq, eq)
-        return Problem(graph._replace(precision=reader.precision), self.lower, self.upper, data)
+        graph = without_redundant_equations(graph)._replace(precision=reader.precision)
+        return Problem(graph, self.lower, self.upper, data)
 
     def evaluated(self, x: np.ndarray, has_aux: bool = False) -> tuple[np.ndarray, np.ndarray, Any]:
         """The value, the violation and `aux` by the functions themselves, in their own dtype."""

@@ -82,11 +82,13 @@ def outcome_of(
 
     rounding, loss = eps * verdict.terms, abs(fun - best.fun)
     agrees = (loss <= verdict.noise + _ROUNDINGS * rounding) & np.isfinite(violation)
+    status[(status == Status.UNBOUNDED) & (fun >= start.worth)] = Status.STALLED
     has_ended = status == Status.CONVERGED
     is_solved, is_convex = has_ended & agrees, has_ended & problem.convexity.of_problem
     to_least = abs(fun - problem.convexity.least)
     gap = np.where(is_convex, np.minimum(verdict.gap + loss, to_least) + 2 * rounding, np.inf)
-    is_open = is_convex & (gap > eps**COARSE * verdict.scale) & (verdict.scale > 0)
+    is_small = np.minimum(gap, to_least) <= eps**COARSE * verdict.scale
+    is_open = is_convex & ~is_small & (verdict.scale > 0)
     is_hidden = (has_ended | (status == Status.STALLED)) & _hides_a_term(problem, record, start)
     is_blurred = (is_convex & ~agrees) | is_open | is_hidden
     certified = is_solved & ~is_blurred

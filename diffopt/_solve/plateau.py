@@ -132,7 +132,7 @@ def may_be_on_a_plateau(solve: Solve, start: np.ndarray) -> np.ndarray:
     )
     is_idle = (
         (abs(slopes * way) <= noise[:, None] / eps**COARSE)
-        & (way != 0)
+        & (abs(way) > eps**HALF * abs(x))
         & (problem.lower < x)
         & (x < problem.upper)
     )

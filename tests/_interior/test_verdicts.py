@@ -220,6 +220,77 @@ def test_transport_whose_balances_agree_only_to_rounding(size, evenness, dtype):
         assert np.abs(result.multipliers.eq).max() < 100 * size
 
 
+@pytest.mark.parametrize("shape", [(3, 3), (10, 10), (4, 10), (20, 5)])
+def test_equations_that_are_met_exactly_in_float32_and_again_from_there(shape):
+    rng = np.random.default_rng(2)
+    matrix = rng.normal(size=shape).astype(np.float32)
+    args, x = ("squares", matrix, matrix @ rng.random(shape[1], np.float32)), 0 * matrix[0]
+    for _ in range(2):
+        result = minimize(hard_verdicts.fit, x, args=args)
+        assert (result.certified, result.solver) == (True, "InteriorPoint()")
+        assert result.fun < 1e-10
+        x = result.x
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("size", [1.0, 1e3])
+def test_a_battery_that_ends_empty_takes_as_few_steps_at_any_size(size, dtype):
+    """It can fill in an hour, so it earns every rise of the price."""
+    prices = np.round(30 + 20 * np.sin(np.arange(96) ** 1.3)).astype(dtype)
+    result = minimize(
+        lambda charge: prices @ charge,
+        0 * prices,
+        bounds=(-size, size),
+        ineq=lambda charge: (jnp.cumsum(charge) - size, -jnp.cumsum(charge)),
+        eq=jnp.sum,
+    )
+    assert (result.certified, result.nit < 30) == (True, True)
+    assert float(result.fun) == pytest.approx(-size * np.diff(prices).clip(0).sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("states", [4, 30])
+def test_a_markov_decision_process_whose_balances_add_up_to_noise_in_float32(states):
+    rng = np.random.default_rng(states)
+    moves, rewards = rng.dirichlet(np.ones(states), (states, 3)), rng.random((states, 3))
+    values = np.zeros(states)
+    for _ in range(200):  # by relative value iteration
+        values = (rewards + moves @ (values - values[0])).max(axis=1)
+    moves, rewards = moves.astype(np.float32), rewards.astype(np.float32)
+    result = minimize(
+        lambda shares: -jnp.sum(rewards * shares),
+        0 * rewards,
+        bounds=(0, None),
+        eq=lambda shares: (shares.sum(1) - jnp.tensordot(shares, moves), shares.sum() - 1),
+    )
+    assert (result.certified, result.nit < 25) == (True, True)
+    assert float(result.fun) == pytest.approx(-values[0], rel=1e-6)
+
+
+def test_equations_that_are_only_ill_conditioned_are_all_kept_in_float32():
+    """Fourth differences of 0 make a cubic, which its ends fix."""
+    cubic, ends = np.arange(-150, 151, dtype=np.float32) ** 3, np.array([0, 1, -2, -1])
+    result = minimize(
+        lambda x: x[100],
+        cubic,
+        InteriorPoint(),
+        eq=lambda x: (jnp.diff(x, 4), x[ends] - cubic[ends]),
+    )
+    assert_allclose(result.x, cubic, atol=1)
+
+
+def test_an_assignment_that_costs_nothing():
+    costs = np.random.default_rng(5).integers(4, size=(30, 30)).astype(np.float32)
+    assert costs[scipy.optimize.linear_sum_assignment(costs)].sum() == 0
+    result = minimize(
+        lambda x: jnp.sum(costs * x),
+        0 * costs,
+        InteriorPoint(),
+        bounds=(0, 1),
+        eq=lambda x: (x.sum(0) - 1, x.sum(1) - 1),
+    )
+    assert (result.certified, result.fun) == (True, pytest.approx(0, abs=1e-20))
+
+
 def test_a_search_for_any_feasible_point():
     result = minimize(lambda x: 0.0, np.ones(3), ineq=lambda x: jnp.abs(x - 5) - 1)
     assert (result.certified, result.violation, result.gap) == (True, 0, pytest.approx(0))

@@ -13,6 +13,7 @@ from diffopt._lifted.lifted import Lifted
 from diffopt._solve.members import Members
 from diffopt._solve.minimize import prepare
 from diffopt._tracing.reading.blocks import Block
+from diffopt._tracing.steady import steady
 
 N = 6
 _RNG = np.random.default_rng(0)
@@ -55,6 +56,9 @@ STEPS = [
     lambda a, b: jnp.log(jax.nn.softmax(a)) + jnp.log(2 + jnp.exp(a) + 3 * jnp.exp(b)) / jnp.exp(b),
     lambda a, b: jnp.log(jax.nn.sigmoid(a)) - jnp.log(1 - jax.nn.sigmoid(b)) + jnp.log(jnp.cosh(a)),
     lambda a, b: special.rel_entr(positive(a), positive(b + 1)) + jnp.log1p(jnp.exp(a)),
+    lambda a, b: special.kl_div(positive(a), positive(b + 1)) + special.kl_div(DATA**2, 1 + b**2),
+    lambda a, b: special.ndtr(a) + special.log_ndtr(b),
+    lambda a, b: a + jnp.where(b != 0, DATA, 1) + jnp.where(b @ b > 0.1, DATA, -DATA),
     lambda a, b: positive(a) ** jnp.sin(b) + positive(b) ** -1.5 + a**3 / 9,
     lambda a, b: jnp.logaddexp(a, 2 * b) + special.xlogy(a, positive(b)),
     lambda a, b: special.entr(positive(a)) + jax.nn.logsumexp(b),
@@ -122,6 +126,22 @@ def test_value_gradient_and_hessian(seed):
     lifted = Lifted(problem, np.zeros(problem.graph.width, bool))
     expansion = lifted.expansion(point := lifted.at(x), np.zeros(0))
     hessian = [lifted.hessian_times(expansion.curvatures, row) for row in np.eye(N)]
+    fun = steady(fun)  # compiled, the gradient of a plain max can lose its winner
     expected = jax.jit(lambda x: (fun(x), jax.grad(fun)(x), jax.jacfwd(jax.grad(fun))(x)))(x)
     for found, right in zip((point.fun[0], expansion.residual, hessian), expected, strict=True):
         assert_allclose(found, right, rtol=0, atol=1e-10 * (1 + np.abs(right).max()))
+
+
+@pytest.mark.usefixtures("as_a_user")
+@pytest.mark.parametrize("function", [special.gamma, lambda x: jnp.copysign(DATA, x) * x])
+@np.errstate(all="ignore")
+def test_what_jax_computes_from_the_bits_of_a_float_keeps_its_derivative(function):
+    def fun(x):
+        return DATA @ function(x)
+
+    x = np.linspace(-0.7, 2.3, N)
+    problem = Members.of(prepare(fun, x, None, sign=1).task).read()
+    values = problem.values(x[None])
+    found = problem.objective(values.columns)[0], problem.adjoints(values).columns[:N]
+    for one, right in zip(found, jax.jit(jax.value_and_grad(fun))(x), strict=True):
+        assert_allclose(one, right, rtol=1e-10)

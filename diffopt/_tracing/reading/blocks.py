@@ -16,6 +16,7 @@ from diffopt._lifted.patterns import Groups, TooLargeError, Vector, starts_of
 from diffopt._tracing.core import JaxprEqn
 from diffopt._tracing.jaxprs import bind, equations, name_of, programs_in
 from diffopt._tracing.reading import numeric
+from diffopt._tracing.reading.marks import BITS
 from diffopt._tracing.steady import steady
 
 _MAX_DERIVATIVES = 4e6
@@ -23,6 +24,7 @@ _ON_EACH_ENTRY = frozenset(
     """
     bessel_i0e bessel_i1e custom_jvp_call custom_vjp_call digamma erf_inv igamma igammac integer_pow
     jit polygamma regularized_incomplete_beta round select_n zeta
+    bitcast_convert_type polynomial shift_left shift_right_arithmetic shift_right_logical sinpi
     """.split()  # noqa: SIM905
 ).union(numeric.ELEMENTWISE)
 
@@ -74,6 +76,8 @@ def as_block(builder: Builder, equation: JaxprEqn, operands: list[Any]) -> list[
         or inputs.is_complex
     ):
         raise UnreadableError(f"{name_of(equation)} of complex or other special values is not read")
+    if name_of(equation) == BITS:
+        raise UnreadableError("the bits of a number are not read")
     size = sum(one.size for one in types)
     is_elementwise = inputs.size == sum(varying) * size and _is_elementwise(equation)
     if is_elementwise:

@@ -6,23 +6,29 @@ from typing import Any
 import jax
 from jax import Array
 
-from diffopt._tracing.jaxprs import CALLS, name_of, origin_of, programs_in
+from diffopt._tracing.jaxprs import CALLS, equations, name_of, origin_of, programs_in
 
+BITS, WHOLE = "bitcast_convert_type", "whole"
 _Function = Callable[..., Array]
 _OPERATIONS = {"diffopt_norm": "norm", "diffopt_power": "pow", "diffopt_root": "sqrt"} | {
-    name: name for name in ("hypot", "logaddexp", "rel_entr", "xlogy")
+    name: name for name in ("hypot", "log_ndtr", "logaddexp", "ndtr", "rel_entr", "xlogy")
 }
 
 
 def marked(equation: Any) -> str | None:
-    """The operation that a call of one of these, or of a like one of JAX's, stands for."""
+    """The operation that a call of one of these, or of a like one of JAX's, stands for. `WHOLE`
+    if it is none that the reader knows."""
     if name_of(equation) not in CALLS or len(equation.outvars) != 1:
         return None
-    name, owner = origin_of(programs_in(equation)[0])
+    name, owner = origin_of(program := programs_in(equation)[0])
     is_real = all(
         getattr(getattr(v.aval, "dtype", None), "kind", "V") in "fi" for v in equation.invars
     )
-    return _OPERATIONS.get(name.lstrip("_")) if owner != "user" and is_real else None
+    if owner == "user" or not is_real:
+        return None
+    # The derivative of what works on the bits of a float is not that of its steps.
+    has_bits = owner == "jax" and any(name_of(one) == BITS for one in equations(program))
+    return _OPERATIONS.get(name.lstrip("_"), WHOLE if has_bits else None)
 
 
 def as_root(function: _Function) -> _Function:

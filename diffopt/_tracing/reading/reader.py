@@ -28,7 +28,7 @@ from diffopt._tracing.reading import arrays, elementwise, numeric
 from diffopt._tracing.reading.blocks import as_block
 from diffopt._tracing.reading.chains import Chains
 from diffopt._tracing.reading.elementwise import varies
-from diffopt._tracing.reading.marks import marked
+from diffopt._tracing.reading.marks import WHOLE, marked
 from diffopt._tracing.reading.survey import FAIR_WORK, survey
 
 _MAX_ON_NUMBERS = 5_000
@@ -163,13 +163,24 @@ class Reader:
             return self._builder.norm(
                 inputs[0].take(rows.reshape(*rows.shape[: rows.ndim - len(axes)], -1))
             )
+        if name == WHOLE:
+            return None
         if name:
-            return self._chains.apply(name, *map(_widened, inputs))
+            found = self._chains.apply(name, *(operands := [*map(_widened, inputs)]))
+            if name == "rel_entr" and self._is_a_divergence(equation):
+                return found + self._chains.apply("sub", *operands[::-1])
+            return found
         if origin_of(program)[1] != "jax" and has_a_rule(equation):
             names = {inner.primitive.name for inner in equations(program)}
             if not names or names.difference(_ONLY_KINKS):
                 return None
         return self._inside(equation, inputs)
+
+    def _is_a_divergence(self, equation: Any) -> bool:
+        """JAX gives `kl_div` the name of `rel_entr`. At (1, 2) only the one is positive."""
+        pairs = enumerate(equation.invars[-2:], 1)
+        probes = [np.full(name.aval.shape, k, name.aval.dtype) for k, name in pairs]
+        return bool((self._on_numbers(equation, probes)[0] > 0).all())
 
     def _linear_solve(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
         """With a constant matrix it is read as its solver is written."""
