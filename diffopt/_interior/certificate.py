@@ -63,6 +63,9 @@ class Scales(NamedTuple):
         if not np.isfinite(columns.sum()):  # in a branch that is not taken
             columns[~np.isfinite(columns)] = 0
         curvatures = lifted.hessian_times(abs(expansion.curvatures), units, lifted.curved.sizes)
+        if lifted.eq.stop > lifted.eq.start:
+            shared = np.minimum(_sizes_by_equations(lifted, sizes), least)
+            columns[lifted.columns] = np.maximum(sizes, COARSE * shared)
         rounding = abs(point.fun) + problem.owners.dot(expansion.adjoints.sizes, columns)
         columns[: problem.lower.size + problem.data.size] = 0
         parts = problem.owners.dot(abs(problem.weights), columns)
@@ -90,6 +93,16 @@ class Scales(NamedTuple):
         return self.resolution / 4
 
 
+def _sizes_by_equations(lifted: Lifted, sizes: Vector) -> Vector:
+    """An unknown that goes to 0 is still rounded with the other terms of its equations."""
+    jacobian, is_equation = lifted.jacobian, np.zeros(lifted.size)
+    is_equation[lifted.eq] = 1
+    terms = jacobian.transposed_times(
+        is_equation * jacobian.times(sizes, jacobian.sizes), jacobian.sizes
+    )
+    return terms / positive_or(jacobian.transposed_times(is_equation, jacobian.numbers**2), 1)
+
+
 def allowed_violations(spans: Vector, precision: float) -> Vector:
     """Some 1e-10 of a row's terms, but at most 2e-8 unless their rounding is more."""
     share = precision**0.625
@@ -101,7 +114,6 @@ class Errors(NamedTuple):
 
     equations: Vector
     """The worst entry of the Lagrangian's gradient, or the worst constraint."""
-    constraints: Vector
     gap: Vector
     """The duality gap."""
     allowed: Vector
@@ -126,13 +138,14 @@ class Errors(NamedTuple):
             allowed += lifted.jacobian.transposed_times(
                 _unbalanced(cones, scales), lifted.jacobian.sizes
             )
-        equations, broken = lifted.of_z.max(abs(residual) / allowed), np.zeros(gap.size)
+        equations = lifted.of_z.max(abs(residual) / allowed)
         if (rows := lifted.loose_rows).size:
             room = positive_or(
                 allowed_violations(scales.spans[rows], lifted.problem.graph.precision), EPS**2
             )
             broken = lifted.of_rows[rows].max(abs(point.rows[rows] + point.slack[rows]) / room)
-        return cls(np.maximum(equations, broken), broken, gap, allowed, scales.resolution)
+            equations = np.maximum(equations, broken)
+        return cls(equations, gap, allowed, scales.resolution)
 
     @property
     def worst(self) -> Vector:

@@ -95,8 +95,9 @@ def finish(
 
 def is_at_the_least(newton: Newton) -> Vector:
     """Whether the value is as low as its signs allow, which proves more than any equation."""
-    height = newton.point.fun - newton.lifted.problem.convexity.least
-    return (newton.errors.constraints <= 1) & (height <= newton.scales.noise / 4)
+    problem = newton.lifted.problem
+    is_free = not problem.constraints.size
+    return is_free & (newton.point.fun - problem.convexity.least <= newton.scales.noise / 4)
 
 
 def _after_last_step(newton: Newton, step: Vector) -> Vector:

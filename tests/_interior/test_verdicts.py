@@ -291,6 +291,19 @@ def test_an_assignment_that_costs_nothing():
     assert (result.certified, result.fun) == (True, pytest.approx(0, abs=1e-20))
 
 
+@pytest.mark.parametrize("seed", [6, 72, 84])
+def test_a_fair_game_has_the_value_0(seed):
+    payoffs = np.random.default_rng(seed).integers(-3, 4, (5, 5))
+    result = minimize(
+        lambda p: jnp.max(1.0 * (payoffs - payoffs.T) @ p),
+        np.zeros(5),
+        InteriorPoint(),
+        bounds=(0, None),
+        eq=lambda p: p.sum() - 1,
+    )
+    assert (result.certified, result.fun) == (True, pytest.approx(0, abs=1e-14))
+
+
 def test_a_search_for_any_feasible_point():
     result = minimize(lambda x: 0.0, np.ones(3), ineq=lambda x: jnp.abs(x - 5) - 1)
     assert (result.certified, result.violation, result.gap) == (True, 0, pytest.approx(0))
