@@ -45,7 +45,7 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     of_constraints = np.nan_to_num(barrier[:, None] / room, posinf=0)
 
     tops, weights = _a_little_above(problem, inside, of_constraints, share)
-    is_lifted, falls = _roles(problem, tops, weights)
+    is_lifted, falls = _roles(problem, weights, _smooth_norms(problem, inside, of_constraints))
     lifted = Lifted(problem, is_lifted)
     point = lifted.at(tops[lifted.columns])
     slack, multipliers = -point.rows, np.zeros(lifted.size)
@@ -125,7 +125,7 @@ def _room_at_constraints(
 
 
 def _a_little_above(
-    problem: Problem, x: np.ndarray, multipliers: np.ndarray, share: float
+    problem: Problem, x: np.ndarray, multipliers: np.ndarray, share: float, of_norms: float = 1
 ) -> tuple[Vector, Vector]:
     """The columns with each top a little above its kink, and the Lagrangian's slope by each.
 
@@ -142,7 +142,7 @@ def _a_little_above(
         room = share * members.spread(positive_or(members.mean(sizes), 1))
         tops = stage.operation.value(at) + room
         shares[stage] = _shares(stage, at, tops)
-        return tops
+        return tops * (of_norms if stage.operation is NORM else 1)
 
     values = forward(problem.stages, columns, top)
     return values.columns, problem.adjoints(values, multipliers, shares).columns
@@ -156,23 +156,28 @@ def _shares(stage: Stage, at: Inputs, tops: Vector) -> Vector:
     return inverse / at.groups.spread(at.groups.sum(inverse))
 
 
-def _is_better_smooth(problem: Problem, norms: Stage, tops: Vector) -> Vector:
-    """A norm with a constant piece, such as an arc's length, has no kink. Its cone still helps a
-    convex problem, but in any other the multiplier may have to change sign."""
-    least = norms.groups.max(abs(norms.inputs.offset) * (norms.inputs.counts == 0))
-    is_convex = problem.owners[norms.columns].spread(problem.convexity.of_problem)
-    return (least > COARSE * tops) & ~is_convex
+def _smooth_norms(problem: Problem, x: np.ndarray, multipliers: np.ndarray) -> Vector:
+    """The norms that no minimum has at 0: those with a constant piece, such as an arc's length, and
+    those that the objective falls with there, such as a spring's. A cone still helps a convex
+    problem, but in any other its multiplier may have to change sign."""
+    is_smooth = np.zeros(problem.graph.width, bool)
+    norms = [stage for stage in problem.stages if stage.operation is NORM]
+    if norms and not problem.convexity.of_problem.all():
+        tops, weights = _a_little_above(problem, x, multipliers, COARSE, of_norms=COARSE)
+        for stage in norms:
+            least = stage.groups.max(abs(stage.inputs.offset) * (stage.inputs.counts == 0))
+            is_smooth[stage.columns] = (least > tops[stage.columns]) | (weights[stage.columns] < 0)
+        is_smooth &= ~problem.owners.spread(problem.convexity.of_problem)
+    return is_smooth
 
 
-def _roles(problem: Problem, tops: Vector, weights: Vector) -> tuple[Vector, Vector]:
+def _roles(problem: Problem, weights: Vector, is_smooth: Vector) -> tuple[Vector, Vector]:
     """Which columns are lifted, and which members fall with a maximum."""
     is_lifted, is_in_a_piece, falls = np.zeros((3, weights.size), bool)
     for stage in reversed(problem.stages):
         own = weights[stage.columns]
         if stage.operation in (MAXIMUM, NORM):
-            rises = (own > 0) & (own < np.inf)
-            if stage.operation is NORM:
-                rises &= ~_is_better_smooth(problem, stage, tops[stage.columns])
+            rises = (own > 0) & (own < np.inf) & ~is_smooth[stage.columns]
             is_lifted[stage.columns] = rises
             falls[stage.columns] = (own < 0) & (stage.operation is MAXIMUM)
             entries = np.repeat(rises[stage.groups.index], stage.inputs.counts)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose
 
 from benchmarks import hard_verdicts, steep_kinks
@@ -302,6 +303,29 @@ def test_a_fair_game_has_the_value_0(seed):
         eq=lambda p: p.sum() - 1,
     )
     assert (result.certified, result.fun) == (True, pytest.approx(0, abs=1e-14))
+
+
+@pytest.mark.parametrize("spread", [0.1, 0.5])
+def test_points_from_their_distances(spread):
+    """Some springs begin too long and some too short, so no norm is a kink of the minimum."""
+    rng, (i, j) = np.random.default_rng(0), np.triu_indices(7, 1)
+    points = rng.normal(size=(7, 2))
+    lengths = np.linalg.norm(points[i] - points[j], axis=1)
+    result = minimize(
+        lambda x: jnp.sum((jnp.linalg.norm(x[i] - x[j], axis=1) - lengths) ** 2),
+        points + spread * rng.normal(size=(7, 2)),
+    )
+    assert (result.certified, result.solver, result.fun < 1e-20) == (True, "InteriorPoint()", True)
+
+
+@pytest.mark.usefixtures("as_a_user")
+def test_the_likeliest_beta_distribution():
+    sample = np.random.default_rng(0).beta(2, 5, 50)
+    result = minimize(
+        lambda p: -jax.scipy.stats.beta.logpdf(sample, *p).sum(), np.ones(2), bounds=(0, None)
+    )
+    assert (result.certified, result.solver) == (True, "InteriorPoint()")
+    assert_allclose(result.x, scipy.stats.beta.fit(sample, floc=0, fscale=1)[:2], rtol=1e-6)
 
 
 def test_a_search_for_any_feasible_point():

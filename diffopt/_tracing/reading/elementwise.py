@@ -91,6 +91,13 @@ def _relative_entropy(builder: Builder, a: Any, b: Any) -> Affine:
     return builder.each(FORMULAS["rel_entr"], a, b)
 
 
+def _log_beta(builder: Builder, a: Any, b: Any) -> Affine:
+    of_a, of_b, of_sum = (
+        builder.each(ATOMS["lgamma"], one) for one in (a, b, _plus(builder, a, b))
+    )
+    return of_a + of_b - of_sum
+
+
 def _log1p(builder: Builder, a: Affine) -> Affine:
     if builder.is_positive(a) and not a.offset.any():
         return logarithm(builder, a + 1.0)
@@ -123,6 +130,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "abs": _abs,
     "add": _plus,
     "and": _times,
+    "betaln": _log_beta,
     "complex": lambda builder, a, b: _plus(builder, a, b * 1j),
     "conj": lambda _, a: a.with_weights(a.weights.conj(), a.offset.conj()),
     "div": _divide,

@@ -6,18 +6,21 @@ from typing import Any
 import jax
 from jax import Array
 
-from diffopt._tracing.jaxprs import CALLS, equations, name_of, origin_of, programs_in
+from diffopt._tracing.jaxprs import CALLS, name_of, origin_of, programs_in
 
 BITS, WHOLE = "bitcast_convert_type", "whole"
 _Function = Callable[..., Array]
 _OPERATIONS = {"diffopt_norm": "norm", "diffopt_power": "pow", "diffopt_root": "sqrt"} | {
-    name: name for name in ("hypot", "log_ndtr", "logaddexp", "ndtr", "rel_entr", "xlogy")
+    name: name for name in ("betaln", "hypot", "log_ndtr", "logaddexp", "ndtr", "rel_entr", "xlogy")
 }
 
 
 def marked(equation: Any) -> str | None:
-    """The operation that a call of one of these, or of a like one of JAX's, stands for. `WHOLE`
-    if it is none that the reader knows."""
+    """The operation that a call of one of these, or of a like one of JAX's, stands for.
+
+    Any other of JAX's that works on the bits of a float is `WHOLE`: its derivative is not that of
+    its steps.
+    """
     if name_of(equation) not in CALLS or len(equation.outvars) != 1:
         return None
     name, owner = origin_of(program := programs_in(equation)[0])
@@ -26,9 +29,18 @@ def marked(equation: Any) -> str | None:
     )
     if owner == "user" or not is_real:
         return None
-    # The derivative of what works on the bits of a float is not that of its steps.
-    has_bits = owner == "jax" and any(name_of(one) == BITS for one in equations(program))
-    return _OPERATIONS.get(name.lstrip("_"), WHOLE if has_bits else None)
+    known = _OPERATIONS.get(name.lstrip("_"))
+    return known or (WHOLE if owner == "jax" and _has_bits(program) else None)
+
+
+def _has_bits(program: Any) -> bool:
+    """Outside the functions that are known."""
+    return any(
+        name_of(one) == BITS
+        or (mark := marked(one)) == WHOLE
+        or (not mark and any(map(_has_bits, programs_in(one))))
+        for one in getattr(program, "jaxpr", program).eqns
+    )
 
 
 def as_root(function: _Function) -> _Function:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder
@@ -34,6 +35,8 @@ from diffopt._tracing.reading.survey import FAIR_WORK, survey
 _MAX_ON_NUMBERS = 5_000
 """Operations of a loop on numbers. One with more is left to JAX."""
 _ONLY_KINKS = "abs", "max", "min", "reduce_max", "reduce_min", "jit"
+_IN_SCIPY = "betaln", "log_ndtr", "ndtr"
+"""JAX takes a second to compile its own."""
 _TRANSPARENT = "device_put", "name", "sharding_constraint"
 
 
@@ -76,6 +79,8 @@ class Reader:
     def _on_numbers(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if numeric.has_rule(equation):
             return numeric.computed(equation, inputs)
+        if (name := marked(equation)) in _IN_SCIPY:
+            return [_as_numbers(getattr(special, name)(*inputs), equation.outvars[0].aval)]
         if name_of(equation) == "custom_linear_solve" and (
             found := self._linear_solve(equation, inputs)
         ):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from diffopt._tracing import moves
 from diffopt._tracing.core import JaxprEqn
 from diffopt._tracing.jaxprs import CALLS, equations, name_of, needed, programs_in, scan_counts
-from diffopt._tracing.reading.marks import marked
+from diffopt._tracing.reading.marks import WHOLE, marked
 
 FAIR_WORK = 20_000
 """In linear operations, each of which takes about 0.1 ms to read. More would take longer than
@@ -64,7 +64,10 @@ def survey(program: Any, varying: list[bool]) -> Survey:
                 or (name in BILINEAR and not all(given))
                 or (name == "div" and not given[1])
             )
-            operations, work = operations + 1, work + (1 if is_linear else _NONLINEAR_WORK)
+            is_whole = marked(equation) == WHOLE  # its second derivatives must be compiled
+            count = len([*equations(programs_in(equation)[0])]) if is_whole else 1
+            operations += count
+            work += count * (1 if is_linear else _NONLINEAR_WORK)
             obstacles += [(equation,)] * _may_hide_a_kink(equation)
         known.update(id(name) for name, flag in zip(equation.outvars, results, strict=True) if flag)
     return Survey(operations, work, obstacles, [id(name) in known for name in jaxpr.outvars])
