@@ -73,6 +73,7 @@ def finish(
         onward, is_lower = lower_point_beside(newton, np.minimum(fall, depth), is_in_doubt)
         end[is_in_doubt & (is_curved_down | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
+    gap[has_unclear_rank(newton, is_solved & convexity.of_problem)] = np.inf
 
     step = newton.last_step(predictor, is_solved)
     multipliers = cones.multipliers + step.multipliers
@@ -82,7 +83,6 @@ def finish(
     # If the objective did not rise with some top all the way, that top has left its kink behind.
     agrees = abs(last.fun - point.fun) <= 2 * scales.noise + (here.worth - here.fun)
     end[~agrees | (last.worth == np.inf)] = End.STALLED
-    gap[has_unclear_rank(newton, is_solved & convexity.of_problem)] = np.inf
     found = verdict._replace(
         end=end,
         stationarity=np.sqrt(lifted.of_z.dot(residual, residual)),
