@@ -122,7 +122,7 @@ def error_of(result, data):
 
 def main(families):
     jax.config.update("jax_enable_x64", True)
-    columns = "solved", "certified", "no success", "false success", "false certificate"
+    columns = "solved", "certified", "no success", "false success", "false gap"
     counts = collections.defaultdict(collections.Counter)
     for family in families or FAMILIES:
         for route, seeds in SEEDS.items():
@@ -133,11 +133,10 @@ def main(families):
                 is_low, success = error_of(result, data) <= 1e-6, bool(result.success)
                 certified = bool(result.certified)
                 found = is_low and success, certified, not success, success and not is_low
-                counts[route].update(
-                    dict(zip(columns, (*found, certified and not is_low), strict=True))
-                )
+                is_gap_false = abs(result.fun - objective(data.centre, data)) > result.gap
+                counts[route].update(dict(zip(columns, (*found, bool(is_gap_false)), strict=True)))
                 counts[route].update(problems=1, evaluations=int(result.nfev))
-                if not (is_low and success):
+                if is_gap_false or not (is_low and success):
                     error = error_of(result, data)
                     print(f"{family}, {route}, n={size}, seed {seed}: {result.status}, {error:.0e}")
             jax.clear_caches()

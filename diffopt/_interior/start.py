@@ -33,9 +33,13 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     x = np.where(_is_as_good_as_zero(problem, x)[:, None], 0, x)
     values = problem.values(x)
     slopes = problem.adjoints(values).columns[: x.size].reshape(x.shape)
+    is_on_a_cusp = np.isfinite(problem.objective(values.columns)) & np.isnan(slopes).any(axis=1)
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     at_zero = problem.values(np.clip(0, problem.lower, problem.upper))
     inside, units = _inside_bounds(x, problem.lower, problem.upper, share)
+    if is_on_a_cusp.any():  # as the root of a quadratic form is at 0
+        aside = x + share * is_on_a_cusp[:, None] * units * irregular(x.shape[1])
+        inside = _inside_bounds(aside, problem.lower, problem.upper, share)[0]
     # A barrier falls a hundredfold in a step but only doubles, so it should span the whole box. In
     # a problem that is not convex, that would lead away from the minimum nearby.
     box = positive_or(problem.upper - problem.lower, 0) * problem.convexity.of_problem[:, None]

@@ -81,11 +81,12 @@ def outcome_of(
     fun, violation, aux = members.evaluated(x, has_aux)
 
     rounding, loss = eps * verdict.terms, abs(fun - best.fun)
-    agrees = (loss <= verdict.noise + _ROUNDINGS * rounding) & np.isfinite(violation)
+    to_least = abs(fun - problem.convexity.least)
+    agrees = (loss <= verdict.noise + _ROUNDINGS * rounding) | (to_least <= eps * verdict.scale)
+    agrees &= np.isfinite(violation)
     status[(status == Status.UNBOUNDED) & (fun >= start.worth)] = Status.STALLED
     has_ended = status == Status.CONVERGED
     is_solved, is_convex = has_ended & agrees, has_ended & problem.convexity.of_problem
-    to_least = abs(fun - problem.convexity.least)
     gap = np.where(is_convex, np.minimum(verdict.gap + loss, to_least) + 2 * rounding, np.inf)
     is_small = np.minimum(gap, to_least) <= eps**COARSE * verdict.scale
     is_open = is_convex & ~is_small & (verdict.scale > 0)

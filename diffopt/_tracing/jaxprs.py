@@ -198,6 +198,12 @@ def needed(jaxpr: Any) -> list[JaxprEqn]:
     return needed[::-1]
 
 
+def is_used(name: Any, program: Any) -> bool:
+    jaxpr = getattr(program, "jaxpr", program)
+    readers = jaxpr.outvars, *(equation.invars for equation in needed(jaxpr))
+    return any(name is other for names in readers for other in names)
+
+
 def _in_scope_of(equation: JaxprEqn, action: Callable[[], None]) -> None:
     """What is traced for the body of a `shard_map` must know the mesh and which axes vary."""
     if equation.primitive.name != "shard_map":

@@ -20,6 +20,7 @@ from diffopt._tracing.jaxprs import (
     equations,
     has_a_rule,
     interpret,
+    is_used,
     name_of,
     origin_of,
     programs_in,
@@ -49,7 +50,7 @@ class Reader:
 
     def call(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         """`inputs` are numbers, or affine in the builder's columns."""
-        return interpret(program, inputs, self._apply, _as_numbers)
+        return interpret(program, inputs, functools.partial(self._apply, program), _as_numbers)
 
     def call_on(self, part: Part, inputs: Sequence[Any]) -> list[Any]:
         """`call` for numbers of any kind, which take the types that the program gives them."""
@@ -57,13 +58,14 @@ class Reader:
             part, [_as_numbers(a, name.aval) for a, name in zip(inputs, part.invars, strict=True)]
         )
 
-    def _apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def _apply(self, program: Any, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if not any(map(varies, inputs)):
             return self._on_numbers(equation, inputs)
         self._builder.source = *self._callers, equation
         found = self._read(equation, inputs)
         results = found if isinstance(found, list) else [found] * len(equation.outvars)
-        if any(result is None for result in results):
+        unread = [name for a, name in zip(results, equation.outvars, strict=True) if a is None]
+        if any(is_used(name, program) for name in unread):  # the indices of top_k seldom are
             block = self._block(equation, inputs)
             results = [own or other for own, other in zip(results, block, strict=True)]
         return [

@@ -1,0 +1,160 @@
+"""Textbook problems as people state them: dependent equations, values of 0, and float32."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from numpy.testing import assert_allclose
+
+from benchmarks import hard_verdicts
+from diffopt import minimize
+from diffopt.solvers import InteriorPoint
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("size", "evenness"), [(6, 0.3), (8, 1.0)])
+def test_transport_whose_balances_agree_only_to_rounding(size, evenness, dtype):
+    """On a line the cheapest plan is known, and no price need exceed the line's length."""
+    places = np.arange(size, dtype=dtype)
+    costs = abs(places[:, None] - places)
+    for seed in range(8):
+        shares = np.random.default_rng(seed).dirichlet(np.full(size, evenness), 2)
+        result = minimize(
+            lambda plan, _: jnp.sum(costs * plan),
+            0 * costs,
+            args=((1000 * shares).astype(dtype),),
+            bounds=(0, None),
+            eq=lambda plan, masses: jnp.stack([plan.sum(0), plan.sum(1)]) - masses,
+        )
+        least = 1000 * abs(np.cumsum(shares[0] - shares[1])).sum()
+        assert result.certified
+        assert float(result.gap) < 1e4 * np.finfo(dtype).eps * least
+        assert float(result.fun) == pytest.approx(least, rel=100 * float(np.finfo(dtype).eps))
+        assert np.abs(result.multipliers.eq).max() < 100 * size
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (10, 10), (4, 10), (20, 5)])
+def test_equations_that_are_met_exactly_in_float32_and_again_from_there(shape):
+    rng = np.random.default_rng(2)
+    matrix = rng.normal(size=shape).astype(np.float32)
+    args, x = ("squares", matrix, matrix @ rng.random(shape[1], np.float32)), 0 * matrix[0]
+    for _ in range(2):
+        result = minimize(hard_verdicts.fit, x, args=args)
+        assert (result.certified, result.solver) == (True, "InteriorPoint()")
+        assert result.fun < 1e-10
+        x = result.x
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("size", [1.0, 1e3])
+def test_a_battery_that_ends_empty_takes_as_few_steps_at_any_size(size, dtype):
+    """It can fill in an hour, so it earns every rise of the price."""
+    prices = np.round(30 + 20 * np.sin(np.arange(96) ** 1.3)).astype(dtype)
+    result = minimize(
+        lambda charge: prices @ charge,
+        0 * prices,
+        bounds=(-size, size),
+        ineq=lambda charge: (jnp.cumsum(charge) - size, -jnp.cumsum(charge)),
+        eq=jnp.sum,
+    )
+    assert (result.certified, result.nit < 30) == (True, True)
+    assert float(result.fun) == pytest.approx(-size * np.diff(prices).clip(0).sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("states", [4, 30])
+def test_a_markov_decision_process_whose_balances_add_up_to_noise_in_float32(states):
+    rng = np.random.default_rng(states)
+    moves, rewards = rng.dirichlet(np.ones(states), (states, 3)), rng.random((states, 3))
+    values = np.zeros(states)
+    for _ in range(200):  # by relative value iteration
+        values = (rewards + moves @ (values - values[0])).max(axis=1)
+    moves, rewards = moves.astype(np.float32), rewards.astype(np.float32)
+    result = minimize(
+        lambda shares: -jnp.sum(rewards * shares),
+        0 * rewards,
+        bounds=(0, None),
+        eq=lambda shares: (shares.sum(1) - jnp.tensordot(shares, moves), shares.sum() - 1),
+    )
+    assert (result.certified, result.nit < 25) == (True, True)
+    assert float(result.fun) == pytest.approx(-values[0], rel=1e-6)
+
+
+def test_equations_that_are_only_ill_conditioned_are_all_kept_in_float32():
+    """Fourth differences of 0 make a cubic, which its ends fix."""
+    cubic, ends = np.arange(-150, 151, dtype=np.float32) ** 3, np.array([0, 1, -2, -1])
+    result = minimize(
+        lambda x: x[100],
+        cubic,
+        InteriorPoint(),
+        eq=lambda x: (jnp.diff(x, 4), x[ends] - cubic[ends]),
+    )
+    assert_allclose(result.x, cubic, atol=1)
+
+
+def test_an_assignment_that_costs_nothing():
+    costs = np.random.default_rng(5).integers(4, size=(30, 30)).astype(np.float32)
+    assert costs[scipy.optimize.linear_sum_assignment(costs)].sum() == 0
+    result = minimize(
+        lambda x: jnp.sum(costs * x),
+        0 * costs,
+        InteriorPoint(),
+        bounds=(0, 1),
+        eq=lambda x: (x.sum(0) - 1, x.sum(1) - 1),
+    )
+    assert (result.certified, result.fun) == (True, pytest.approx(0, abs=1e-20))
+
+
+@pytest.mark.parametrize("seed", [6, 72, 84])
+def test_a_fair_game_has_the_value_0(seed):
+    payoffs = np.random.default_rng(seed).integers(-3, 4, (5, 5))
+    result = minimize(
+        lambda p: jnp.max(1.0 * (payoffs - payoffs.T) @ p),
+        np.zeros(5),
+        InteriorPoint(),
+        bounds=(0, None),
+        eq=lambda p: p.sum() - 1,
+    )
+    assert (result.certified, result.fun) == (True, pytest.approx(0, abs=1e-14))
+
+
+@pytest.mark.parametrize("spread", [0.1, 0.5])
+def test_points_from_their_distances(spread):
+    """Some springs begin too long and some too short, so no norm is a kink of the minimum."""
+    rng, (i, j) = np.random.default_rng(0), np.triu_indices(7, 1)
+    points = rng.normal(size=(7, 2))
+    lengths = np.linalg.norm(points[i] - points[j], axis=1)
+    result = minimize(
+        lambda x: jnp.sum((jnp.linalg.norm(x[i] - x[j], axis=1) - lengths) ** 2),
+        points + spread * rng.normal(size=(7, 2)),
+    )
+    assert (result.certified, result.solver, result.fun < 1e-20) == (True, "InteriorPoint()", True)
+
+
+@pytest.mark.usefixtures("as_a_user")
+def test_the_likeliest_beta_distribution():
+    sample = np.random.default_rng(0).beta(2, 5, 50)
+    result = minimize(
+        lambda p: -jax.scipy.stats.beta.logpdf(sample, *p).sum(), np.ones(2), bounds=(0, None)
+    )
+    assert (result.certified, result.solver) == (True, "InteriorPoint()")
+    assert_allclose(result.x, scipy.stats.beta.fit(sample, floc=0, fscale=1)[:2], rtol=1e-6)
+
+
+def test_the_indices_of_top_k_cost_nothing_if_they_are_not_used():
+    """The mean of the largest distances has its kinks where a low and a high one tie."""
+    y = np.sort(np.random.default_rng(0).normal(size=3000))
+    result = minimize(lambda x: jax.lax.top_k(jnp.abs(x - y), 300)[0].mean(), 1.0)
+    assert (result.certified, result.solver) == (True, "InteriorPoint()")
+    least = min(np.sort(abs(x - y))[-300:].mean() for x in (y[:300] + y[-300:]) / 2)
+    assert result.fun == pytest.approx(least, rel=1e-10)
+
+
+def test_a_start_where_the_root_of_a_quadratic_form_has_no_slope():
+    """In the norm of Q, the minimiser is the unconstrained one, shortened by 1."""
+    q, b = np.array([[2.0, 1], [1, 3]]), np.array([4.0, -1])
+    result = minimize(lambda x: jnp.sqrt(x @ q @ x) + x @ q @ x / 2 - b @ x, np.zeros(2))
+    free = np.linalg.solve(q, b)
+    assert result.certified
+    assert_allclose(result.x, free * (1 - (free @ b) ** -0.5), rtol=1e-8)
