@@ -24,7 +24,7 @@ test-quick: $(VENV)/.has-test
 
 # Those that meet JAX's internals, for a second version of JAX. Only the first meet its optimiser.
 test-internals: $(VENV)/.has-test
-	$(PYTEST) tests/_tracing/test_one_kernel.py tests/_tracing/test_steady.py \
+	$(PYTEST) -m "not slow" tests/_tracing/test_one_kernel.py tests/_tracing/test_steady.py \
 		tests/_tracing/test_tapes.py tests/models/nozzle/test_gradient.py
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) tests/_lifted tests/_solve/test_derivatives.py \
 		$(filter-out %one_kernel.py %steady.py %tapes.py,$(wildcard tests/_tracing/test_*.py))

@@ -51,7 +51,8 @@ def flat_like(given: Any, missing: float, layout: Layout) -> Array:
         numbers = jax.tree.map(
             lambda b: missing if b is None else b, values, is_leaf=lambda b: b is None
         )
-        return xp.asarray(numbers).astype(layout.dtype)
+        with np.errstate(over="ignore"):  # a limit beyond the dtype is none
+            return (xp.asarray(numbers) + 0).astype(layout.dtype)  # the sum refuses text
 
     leaves = _for_each_leaf(given, layout.structure.unflatten(range(len(layout.shapes))))
     pairs = zip(leaves, layout.shapes, strict=True)

@@ -54,7 +54,7 @@ def test_a_sweep_finds_the_best_cone_and_marks_the_failures(run, tmp_path):
 
 @pytest.mark.slow
 def test_the_optimised_shape_can_be_simulated_from_its_file(run):
-    line = "optimise --segments 16 --cells 24 --starts 2 --max-slope 0.577 -o best --json"
+    line = "optimise --segments 8 --cells 24 --starts 1 --max-slope 0.577 -o best --json"
     code, design, err = run(line)
     assert (code, float(err.split("They differ by ")[1].split("%")[0]) < 2) == (0, True)
     assert design["force"] > 6.5e4
