@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.stats
 from numpy.testing import assert_allclose
 
 from benchmarks import hard_verdicts, steep_kinks

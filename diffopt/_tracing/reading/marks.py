@@ -15,30 +15,34 @@ _OPERATIONS = {"diffopt_norm": "norm", "diffopt_power": "pow", "diffopt_root": "
 }
 
 
-def marked(equation: Any) -> str | None:
-    """The operation that a call of one of these, or of a like one of JAX's, stands for.
+def known(equation: Any) -> str | None:
+    """The operation that a call of one of these, or of a like one of JAX's, stands for."""
+    name, owner = _origin(equation)
+    return None if owner == "user" else _OPERATIONS.get(name.lstrip("_"))
 
-    Any other of JAX's that works on the bits of a float is `WHOLE`: its derivative is not that of
-    its steps.
-    """
+
+def marked(equation: Any) -> str | None:
+    """As `known`. Any other call of JAX's that works on the bits of a float is `WHOLE`: its
+    derivative is not that of its steps."""
+    if name := known(equation):
+        return name
+    return WHOLE if _origin(equation)[1] == "jax" and _has_bits(programs_in(equation)[0]) else None
+
+
+def _origin(equation: Any) -> tuple[str, str]:
+    """Only a call on real numbers with one result is looked up."""
     if name_of(equation) not in CALLS or len(equation.outvars) != 1:
-        return None
-    name, owner = origin_of(program := programs_in(equation)[0])
+        return "", "user"
     is_real = all(
         getattr(getattr(v.aval, "dtype", None), "kind", "V") in "fi" for v in equation.invars
     )
-    if owner == "user" or not is_real:
-        return None
-    known = _OPERATIONS.get(name.lstrip("_"))
-    return known or (WHOLE if owner == "jax" and _has_bits(program) else None)
+    return origin_of(programs_in(equation)[0]) if is_real else ("", "user")
 
 
 def _has_bits(program: Any) -> bool:
     """Outside the functions that are known."""
     return any(
-        name_of(one) == BITS
-        or (mark := marked(one)) == WHOLE
-        or (not mark and any(map(_has_bits, programs_in(one))))
+        name_of(one) == BITS or (not known(one) and any(map(_has_bits, programs_in(one))))
         for one in getattr(program, "jaxpr", program).eqns
     )
 

@@ -30,7 +30,7 @@ from diffopt._tracing.reading import arrays, elementwise, numeric
 from diffopt._tracing.reading.blocks import as_block
 from diffopt._tracing.reading.chains import Chains
 from diffopt._tracing.reading.elementwise import varies
-from diffopt._tracing.reading.marks import WHOLE, marked
+from diffopt._tracing.reading.marks import WHOLE, known, marked
 from diffopt._tracing.reading.survey import FAIR_WORK, survey
 
 _MAX_ON_NUMBERS = 5_000
@@ -81,7 +81,7 @@ class Reader:
     def _on_numbers(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if numeric.has_rule(equation):
             return numeric.computed(equation, inputs)
-        if (name := marked(equation)) in _IN_SCIPY:
+        if (name := known(equation)) in _IN_SCIPY:
             return [_as_numbers(getattr(special, name)(*inputs), equation.outvars[0].aval)]
         if name_of(equation) == "custom_linear_solve" and (
             found := self._linear_solve(equation, inputs)
