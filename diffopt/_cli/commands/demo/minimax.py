@@ -33,7 +33,7 @@ def run(folder: Path) -> Outcome:
     for method, values in peers.items():
         progress.loglog(np.arange(len(values)) + 1, values, label=f"SciPy {method}")
     progress.set(title="Each with its default settings", xlabel="evaluations", ylabel="worst error")
-    progress.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, frameon=False)
+    progress.legend(loc="upper right", bbox_to_anchor=(1, -0.2), ncols=3, frameon=False)
     write_figure(picture := folder / "minimax.png", figure)
 
     success = bool(result.success & result.certified)
