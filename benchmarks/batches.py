@@ -17,8 +17,6 @@ from diffopt._base.display import table
 
 _SECONDS = 1.0
 """The two take turns for about this long, so that other load on the machine meets both."""
-_TURNS = 3
-"""They take this many if the batch is behind, since two runs of one loop differ by a tenth."""
 
 
 def compared(solver, limits, members):
@@ -27,13 +25,10 @@ def compared(solver, limits, members):
     alone, together = jax.jit(member), jax.jit(jax.vmap(member))
     firsts = measure(lambda: alone(members[0]), 0), measure(together.lower(members).compile, 0)
     calls = lambda: [alone(row) for row in members], lambda: firsts[1].value(members)
-    turns = [[measure(call, 0) for call in calls]]
-    while True:
-        seconds = np.array([[timing.warm for timing in turn] for turn in turns])
-        warm = seconds.min(axis=0)
-        if seconds.sum() >= 2 * _SECONDS and (warm[1] <= warm[0] or len(turns) >= _TURNS):
-            break
+    turns = []
+    while sum(timing.warm for turn in turns for timing in turn) < 2 * _SECONDS:
         turns.append([measure(call, 0) for call in calls])
+    warm = np.min([[timing.warm for timing in turn] for turn in turns], axis=0)
     loop, batch = (timing.value for timing in turns[0])
     return warm, [first.warm for first in firsts], np.array(loop)[:, 0], np.asarray(batch[0])
 

@@ -39,15 +39,20 @@ class Samples(NamedTuple):
         return cls(jnp.broadcast_to(row, (count, row.size)))
 
     def with_row(self, step: Array, point: Point) -> "Samples":
-        """The oldest row replaced."""
-        index = step % len(self.rows)
-        return Samples(lax.dynamic_update_index_in_dim(self.rows, _row_of(point), index, 0))
+        """The oldest row replaced, part by part: XLA joins arrays one entry at a time."""
+        rows, place = self.rows, [step % len(self.rows), jnp.zeros_like(step)]
+        for part in _parts_of(point):
+            rows = lax.dynamic_update_slice(rows, part[None], place, allow_negative_indices=False)
+            place[1] += part.size
+        return Samples(rows)
+
+
+def _parts_of(point: Point) -> list[Array]:
+    return [point.x, point.grad, point.fun[None], original_of(point).multipliers]
 
 
 def _row_of(point: Point) -> Array:
-    return lax.concatenate(
-        [point.x, point.grad, point.fun[None], original_of(point).multipliers], 0
-    )
+    return lax.concatenate(_parts_of(point), 0)
 
 
 @jax.tree_util.register_dataclass

@@ -144,12 +144,10 @@ def _begin(task: Task, setup: _Setup, init: _Init, x0: Any) -> Run:
 
 def _advance(task: Task, setup: _Setup, init: _Init, steps: _Steps, run: Run, until: Array) -> Run:
     """Step until the solver ends or `until` steps are done."""
-
-    def goes_on(run: Run) -> Array:
-        return is_running(run) & (run.nit < until)
+    is_unfinished = functools.partial(goes_on, until=until)
 
     def until_a_stop(run: Run) -> Run:
-        return steps(setup.solver, task.problem(), goes_on, run)
+        return steps(setup.solver, task.problem(), is_unfinished, run)
 
     def until_a_review(run: Run) -> Run:
         run = until_a_stop(run)
@@ -161,7 +159,7 @@ def _advance(task: Task, setup: _Setup, init: _Init, steps: _Steps, run: Run, un
         )
 
     if _looks_back(task, setup):
-        return lax.while_loop(goes_on, until_a_review, run)
+        return lax.while_loop(is_unfinished, until_a_review, run)
     return until_a_stop(run)
 
 
@@ -291,6 +289,10 @@ def _finish(task: Task, setup: _Setup, run: Run, cut_short: Array) -> Result:
         solver=repr(setup.solver),
         _certified=jnp.asarray(False),
     )
+
+
+def goes_on(run: Run, until: Array | int) -> Array:
+    return is_running(run) & (run.nit < until)
 
 
 def is_running(run: Run) -> Array:

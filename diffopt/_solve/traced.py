@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,13 +12,15 @@ from diffopt._problem.result import Result
 from diffopt._problem.status import Status
 from diffopt._problem.task import Task
 from diffopt._solve.history import Room, in_users_terms
-from diffopt._solve.loop import Run, completed, is_running, outcome_of, stages_of
+from diffopt._solve.loop import Run, completed, goes_on, outcome_of, stages_of
 from diffopt._solve.plan import Plan
 from diffopt._solve.progress import ProgressBar
 from diffopt._tracing.batching import by_platform_under_vmap
+from diffopt._tracing.one_kernel import repeat_on_a_cpu
 from diffopt._tracing.program import Programs, compiled
 
 _STEPS_BETWEEN_REPORTS = 100
+_Advance = Callable[[Programs, Run, Array], Run]
 
 
 def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
@@ -34,18 +37,31 @@ def solve_traced(task: Task, x0: Any, plan: Plan) -> Result:
 @compiled
 def _batchable(job: Any, stages: Programs, *inputs: Any) -> Any:
     """`job(advance, stages, *inputs)`, with the form of `advance` that suits where it runs."""
-    alone, together = (functools.partial(job, name) for name in ("advance", "advance in phases"))
+    forms = [functools.partial(job, form) for form in (_alone, _in_turn, _together)]
     if "advance in phases" not in stages:
-        return alone(stages, *inputs)
-    return by_platform_under_vmap(alone, together)(stages, *inputs)
+        return job(_alone, stages, *inputs)
+    return by_platform_under_vmap(*forms)(stages, *inputs)
 
 
-def _whole_solve(advance: str, stages: Programs, x0: Any, max_steps: Array) -> Result:
-    return _result(stages, stages(advance, stages("begin", x0), max_steps))
+def _alone(stages: Programs, run: Run, until: Array) -> Run:
+    return stages("advance", run, until)
 
 
-def _stretch(advance: str, stages: Programs, run: Run, max_steps: Array) -> Run:
-    return stages(advance, run, lax.min(run.nit + _STEPS_BETWEEN_REPORTS, max_steps))
+def _in_turn(stages: Programs, run: Run, until: Array) -> Run:
+    """A kernel takes a third longer to compile, which a batch repays."""
+    return repeat_on_a_cpu(stages, "advance", functools.partial(goes_on, until=until), run, until)
+
+
+def _together(stages: Programs, run: Run, until: Array) -> Run:
+    return stages("advance in phases", run, until)
+
+
+def _whole_solve(advance: _Advance, stages: Programs, x0: Any, max_steps: Array) -> Result:
+    return _result(stages, advance(stages, stages("begin", x0), max_steps))
+
+
+def _stretch(advance: _Advance, stages: Programs, run: Run, max_steps: Array) -> Run:
+    return advance(stages, run, lax.min(run.nit + _STEPS_BETWEEN_REPORTS, max_steps))
 
 
 def _with_progress(stages: Programs, x0: Any, max_steps: int, sign: int) -> Result:
@@ -57,7 +73,7 @@ def _with_progress(stages: Programs, x0: Any, max_steps: int, sign: int) -> Resu
         return run
 
     run = stages("begin", x0)
-    run = lax.while_loop(lambda run: is_running(run) & (run.nit < max_steps), stretch, run)
+    run = lax.while_loop(functools.partial(goes_on, until=max_steps), stretch, run)
     jax.debug.callback(lambda _: bar.close(), run.nit)
     return _result(stages, run)
 

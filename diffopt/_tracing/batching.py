@@ -14,10 +14,11 @@ from jax import lax
 Function = Callable[..., Any]
 
 
-def by_platform_under_vmap(alone: Function, together: Function) -> Function:
-    """`alone`, which `vmap` turns into a loop on a CPU, and elsewhere into `vmap(together)`.
+def by_platform_under_vmap(alone: Function, in_turn: Function, together: Function) -> Function:
+    """`alone`, which `vmap` turns into a loop over `in_turn` on a CPU, and elsewhere into
+    `vmap(together)`.
 
-    Both take arrays and give the same results, and close over no traced value.
+    All take arrays and give the same results, and close over no traced value.
     """
     call = jax.custom_batching.custom_vmap(alone)
 
@@ -29,9 +30,10 @@ def by_platform_under_vmap(alone: Function, together: Function) -> Function:
             own = [leaf if row is None else row for leaf, row in zip(leaves, rows, strict=True)]
             return function(*jax.tree.unflatten(structure, own))
 
+        one = by_platform_under_vmap(in_turn, in_turn, together)  # for a further `vmap`
         results = lax.platform_dependent(
             [leaf if is_rows else None for leaf, is_rows in zip(leaves, are_rows, strict=True)],
-            cpu=lambda rows: lax.map(lambda rows: member(call, rows), rows),
+            cpu=lambda rows: lax.map(lambda rows: member(one, rows), rows),
             default=jax.vmap(lambda rows: member(together, rows)),
         )
         return results, jax.tree.map(lambda _: True, results)

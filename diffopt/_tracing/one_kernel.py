@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from diffopt._tracing.core import JaxprEqn, jaxpr_as_fun
 from diffopt._tracing.jaxprs import name_of
@@ -31,9 +32,9 @@ _PLAIN = frozenset(
     abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
     expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne
-    neg not one_minus_square or pad platform_index pow rem reshape rev round rsqrt scan select_n
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
-    while xor
+    neg not one_minus_square or pad platform_index pow rem reshape reshard rev round rsqrt scan
+    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
@@ -64,6 +65,28 @@ def run_on_one_cpu(programs: Programs, name: str, *inputs: Any, uses_inputs: boo
         except Exception:  # only speed depends on the mark
             _kernels[code] = None
     return programs(name, *inputs)
+
+
+def repeat_on_a_cpu(
+    programs: Programs, name: str, goes_on: Callable[[Any], Any], state: Any, *inputs: Any
+) -> Any:
+    """`programs(name, state, *inputs)` inside `jit`, as a single kernel if it is small and plain.
+
+    It must give a state for which `goes_on` is false, and leave such a state as it is. Then it can
+    stand in a loop, which hides from XLA which arguments are constant and which results unused.
+    """
+    code = programs.code(name)
+    is_unsharded = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if programs.captured or not is_unsharded or not _fits(code):
+        return programs(name, state, *inputs)
+
+    def turn(carry: Any) -> Any:
+        data, results = _kernel_of(code.jaxpr)(jax.tree.leaves(carry), [])
+        numbers, _, inputs = jax.tree.unflatten(jax.tree.structure(carry), data)
+        return numbers, code.results.around(results), inputs
+
+    first = programs.numbers, state, inputs
+    return lax.while_loop(lambda carry: goes_on(carry[1]), turn, first)[1]
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

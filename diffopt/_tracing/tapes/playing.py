@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffopt._base.control import is_staging, is_traced
+from diffopt._base.control import is_array, is_staging, is_traced
 from diffopt._tracing.one_kernel import can_mark
 from diffopt._tracing.program import Code, Programs, programs_of_call, split
 from diffopt._tracing.tapes.machine import Tape
@@ -85,7 +85,8 @@ def played(programs: Programs, name: str, *inputs: Any) -> Any:
 
 
 def as_jax_arrays(tree: Any) -> Any:
-    arrays, rest = split(tree)  # `jit` would keep the rest alive, and it may be the user's
+    # `jit` would keep the rest alive, and it may be the user's.
+    arrays, rest = split(tree, lambda leaf: is_array(leaf) and not isinstance(leaf, jax.Array))
     with jax.core.eval_context():  # under `grad` it would hand back what it is given
         return rest.around(_transferred(arrays))
 
