@@ -30,10 +30,10 @@ _HOME_OF_THE_MARK = {
 _PLAIN = frozenset(
     """
     abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
-    expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne
-    neg not one_minus_square or pad platform_index pow rem reshape reshard rev round rsqrt scan
-    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice empty
+    eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
+    mul ne neg not one_minus_square or pad platform_index pow rem reshape reshard rev round rsqrt
+    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
     transpose unstack while xor
     """.split()  # noqa: SIM905
 )
@@ -154,6 +154,8 @@ def _is_plain(equation: JaxprEqn) -> bool:
         is_short = outputs[0].size > 1 or inputs[0].size <= _MAX_REDUCED
         has_vector = min(value.ndim for value in inputs) <= 1
         return is_short and has_vector and len({value.dtype for value in inputs}) == 1
+    if name == "scatter":  # XLA turns that of a single window into a slice
+        return inputs[1].ndim == 1
     if name in _REDUCTIONS:
         return inputs[0].size <= _MAX_REDUCED
     return name in _PLAIN

@@ -9,6 +9,8 @@ from diffopt._base.control import when
 from diffopt._base.linalg import dot, epsilon
 from diffopt._base.tolerances import HALF
 
+_FEW_UNKNOWNS = 128
+
 
 class Pairs(NamedTuple):
     """A ring of steps s, each with its change y of the gradient, seen in the free unknowns."""
@@ -41,7 +43,7 @@ class Pairs(NamedTuple):
         """The same pairs with other unknowns free. One that shows no curvature there is idle."""
 
         def rebuilt(pairs: Pairs) -> Pairs:
-            overlaps = dot(jnp.where(free[None], pairs.changes, 0), pairs.shifts.T)
+            overlaps = _overlaps(jnp.where(free[None], pairs.changes, 0), pairs.shifts)
             wholes = jnp.sum(pairs.shifts * pairs.changes, axis=1)
 
             def add(age: Array, part: Pairs) -> Pairs:
@@ -76,3 +78,10 @@ class Pairs(NamedTuple):
         middle = jnp.where(self.free, scale * (gradient - dot(first, self.changes)), 0)
         second = dot(self.curvatures * first - dot(self.changes, middle), self.inverse)
         return jnp.where(self.free, middle + dot(second, self.shifts), 0)
+
+
+def _overlaps(changes: Array, shifts: Array) -> Array:
+    """A small solve is compiled as a single kernel, which has no product of two matrices."""
+    if shifts.shape[1] > _FEW_UNKNOWNS:
+        return dot(changes, shifts.T)
+    return lax.map(lambda change: dot(shifts, change), changes)
