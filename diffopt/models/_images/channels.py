@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from diffopt.models._images import filters
-from diffopt.models._images.noise import Field
-from diffopt.models._images.pixels import Pixels, centre_and_spread, choose_pixels
+from diffopt.models._images.noise import TAIL, Field
+from diffopt.models._images.pixels import Pixels, centre_and_spread, choose_pixels, regional_means
 
 _SAMPLE = 1 << 15
 _LEAST_AREA, _LEAST_SIDE = 100, 4
@@ -77,7 +77,9 @@ class Level:
         self.outlying[sizes > field.height(outlying_share, tail_weight)] = True
         if learns_tails:
             # What may be a defect has no say, so that more damage cannot raise the alarm's height.
+            # A large one need have no outlying pixel, but it lies in the tail as a whole.
             near = filters.widened(outlying, max(2, int(field.grain)))[self.pixels]
+            near |= regional_means(sizes, self.pixels, reach=1) > TAIL
             tail_weight = max(tail_weight, field.tail_weight(sizes[self.pixels][~near]))
         return field.height(share, tail_weight)
 

@@ -11,12 +11,12 @@ from diffopt.models._images.pixels import (
     Pixels,
     centre_and_spread,
     neighbour_steps,
+    regional_means,
     robust_spread,
 )
 
 _WAVER, _LEAST_CELL = 0.4, 10
 """In pixels: the most that each of two steps shifts a cell, and the least side of one."""
-_REGIONS = 12
 _SIZE = 0.8
 """The quantile of the residual's size by which kinds of place are compared."""
 _CONTRAST_STEPS, _LEVEL_STEPS = 6, 4
@@ -64,11 +64,7 @@ def even_pattern(residual: np.ndarray, kinds: np.ndarray, pixels: Pixels) -> np.
     """Scale down, in place, the parts of the pattern that are noisier wherever they recur: bright
     ones by shot noise, and edges by jitter and by JPEG. Returns the noise that each pixel keeps."""
     # A large defect would pass for the noise of the kinds that it covers.
-    grid = tuple(min(length, _REGIONS) for length in residual.shape)
-    rows, columns = (
-        at * n // length for at, n, length in zip(pixels, grid, residual.shape, strict=True)
-    )
-    around = resized(np.abs(residual), grid)[rows, columns]
+    around = regional_means(np.abs(residual), pixels)
     is_sound = around <= 2 * np.median(around)
     sizes, sampled = np.abs(residual[pixels])[is_sound], kinds[pixels][is_sound]
     counts = np.bincount(sampled, minlength=_CONTRAST_STEPS * _LEVEL_STEPS)

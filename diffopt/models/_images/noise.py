@@ -13,10 +13,10 @@ _EFFICIENCY = 0.25
 _STEPS_KEPT, _VARIANCE_KEPT = 0.8, 0.6787
 """The share of a normal sample below a cap, and the share of the variance that the cap leaves."""
 _SPLIT = 0.45
-_SHOULDER, _TAIL = 1.3, 2.8
+_SHOULDER, TAIL = 1.3, 2.8
 """The normal deviates at which the spread and the weight of the tails are measured."""
 _TAIL_ERROR = 2.5
-"""Half the standard error of the quantile at `_TAIL`, times the root of the sample's size."""
+"""Half the standard error of the quantile at `TAIL`, times the root of the sample's size."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,6 @@ class Field:
         """The weight that a sample of the response's sizes shows, less some for chance."""
         if not sizes.size:
             return 0.0
-        reach = float(np.quantile(sizes, 1 - 2 * ndtr(-_TAIL)))
+        reach = float(np.quantile(sizes, 1 - 2 * ndtr(-TAIL)))
         error = _TAIL_ERROR / np.sqrt(min(self.grains, sizes.size))
-        return max(reach - error - _TAIL, 0) / (_TAIL * (_TAIL - _SHOULDER))
+        return max(reach - error - TAIL, 0) / (TAIL * (TAIL - _SHOULDER))

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from diffopt.models._images.filters import resized, widened
+
 NOISE_FLOOR = 0.01
 """The least noise that an image is taken to have, as a share of its own spread."""
 _CORE = 0.4
@@ -10,6 +12,7 @@ _CORE_WIDTH = 1.049
 """What that share of a normal sample spans, in standard deviations."""
 _CUT, _CUT_SPREAD = 2.5, 0.9546
 """Where a sample is cut, and the standard deviation of a normal one that is cut there."""
+_REGIONS = 12
 
 Pixels = tuple[np.ndarray, np.ndarray]
 
@@ -66,6 +69,15 @@ def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
         if abs(spread - previous) < 1e-3 * spread:
             break
     return float(centre), float(spread)
+
+
+def regional_means(values: np.ndarray, pixels: Pixels, reach: int = 0) -> np.ndarray:
+    """The mean about each of these pixels, on a coarse grid: the highest within `reach` cells."""
+    grid = tuple(min(length, _REGIONS) for length in values.shape)
+    rows, columns = (
+        at * n // length for at, n, length in zip(pixels, grid, values.shape, strict=True)
+    )
+    return widened(resized(values, grid), reach)[rows, columns]
 
 
 def neighbour_steps(values: np.ndarray, pixels: Pixels) -> np.ndarray:

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from benchmarks.scenes import more_damage, random_settings, scene
 from diffopt.models import periodic, regular
+from diffopt.models._images.channels import pyramid
 
 Y, X = np.mgrid[:256, :256]
 KNOTS = (50, 170), (130, 200), (200, 60), (70, 50)
@@ -218,3 +219,12 @@ def test_no_threshold_makes_a_speckled_image_clean(share, contrast):
     image += contrast * np.kron(rng.random((64, 64)) < share, np.ones((2, 2)))
     for threshold in (0.99, 0.9999, 1 - 1e-9):
         assert regular.detect(image, threshold=threshold).verdict != "clean"
+
+
+@pytest.mark.parametrize("height", [4, 7])
+def test_a_wide_band_with_no_outlying_pixel_is_not_learnt_as_the_tail_of_the_noise(height):
+    noise = np.random.default_rng(0).normal(size=(128, 192)).astype(np.float32)
+    banded = noise + np.float32(height) * (abs(np.arange(128) - 50) < 15)[:, None]
+    level = next(pyramid(np.ones(noise.shape, bool)))
+    alarms = [level.alarm(response, 1e-3, 1e-3, 0.2, True) for response in (noise, banded)]
+    assert alarms[1] == pytest.approx(alarms[0], rel=0.05)
