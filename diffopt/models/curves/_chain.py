@@ -10,12 +10,14 @@ import math
 import numpy as np
 from numpy.polynomial import polynomial
 
+from diffopt.models.curves._quadrature import gauss
+
 ANGLE, CURVATURE, LOG_LENGTH = 2, slice(3, 7), 7
 BERNSTEIN = np.array([[1, 0, 0, 0], [-3, 3, 0, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], float)
 """Column j holds the powers of the share in polynomial j, lowest first."""
 _TURNS = polynomial.polyint(BERNSTEIN)
-_NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
-_NODES, WEIGHTS = (_NODES + 1) / 2, WEIGHTS / 2
+_LEAST_NODES, _WILDEST = 16, 360
+_NODES, WEIGHTS = gauss(_LEAST_NODES)
 ANGLES_AT_NODES = np.array(
     [math.comb(4, j) * _NODES**j * (1 - _NODES) ** (4 - j) for j in range(5)]
 )
@@ -35,6 +37,13 @@ def lengths(chain: np.ndarray) -> np.ndarray:
     return np.exp(chain[:, LOG_LENGTH])
 
 
+def powers(curvatures: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The coefficients of each k(s) as a `Curve` has them, from the Bernstein ones."""
+    first = curvatures[:, :1]  # taken off, so that an arc is exact
+    rising = (curvatures - first) @ BERNSTEIN.T / lengths[:, None] ** np.arange(4)
+    return np.c_[rising[:, :0:-1], first]
+
+
 def curvature_basis(shares: np.ndarray) -> np.ndarray:
     return polynomial.polyvander(shares, 3) @ BERNSTEIN
 
@@ -51,26 +60,33 @@ def located(chain: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def poses(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The point, the angle and the curvature of each row at its share."""
-    angles = _angles(rows, shares[:, None] * np.append(_NODES, 1))
-    mean = np.cos(angles[:, :-1]) @ WEIGHTS + 1j * (np.sin(angles[:, :-1]) @ WEIGHTS)
+    nodes, weights = _rule_for(rows)
+    angles = _angles(rows, shares[:, None] * np.append(nodes, 1))
+    mean = np.cos(angles[:, :-1]) @ weights + 1j * (np.sin(angles[:, :-1]) @ weights)
     curvatures = np.sum(curvature_basis(shares) * rows[:, CURVATURE], axis=1)
     return rows[:, 0] + 1j * rows[:, 1] + lengths(rows) * shares * mean, angles[:, -1], curvatures
 
 
 def point_slopes(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The derivatives of each row's point by the row."""
-    length, along = lengths(rows), shares[:, None] * _NODES
-    steps = np.exp(1j * _angles(rows, along)) * WEIGHTS * (length * shares)[:, None]
-    moments = (steps @ polynomial.polyvander(_NODES, 4)) * polynomial.polyvander(shares, 4)
+    length, (nodes, weights) = lengths(rows), _rule_for(rows)
+    steps = np.exp(1j * _angles(rows, np.outer(shares, nodes))) * np.outer(length * shares, weights)
+    moments = (steps @ polynomial.polyvander(nodes, 4)) * polynomial.polyvander(shares, 4)
     offset, by_curvature = moments[:, 0], 1j * length[:, None] * (moments @ _TURNS)
     by_length = offset + np.sum(by_curvature * rows[:, CURVATURE], axis=1)
     one = np.ones_like(offset)
     return np.column_stack([one, 1j * one, 1j * offset, by_curvature, by_length])
 
 
+def _rule_for(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eight more nodes for each twelve radians by which a row could turn."""
+    turn = np.fmax.reduce(abs(rows[:, CURVATURE]).max(axis=1) * lengths(rows), initial=0)
+    return gauss(_LEAST_NODES + 8 * int(min(turn, _WILDEST) / 12))
+
+
 def _angles(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    powers = lengths(rows)[:, None] * (rows[:, CURVATURE] @ _TURNS.T)
-    return rows[:, ANGLE, None] + polynomial.polyval(shares, powers.T[..., None], tensor=False)
+    terms = lengths(rows)[:, None] * (rows[:, CURVATURE] @ _TURNS.T)
+    return rows[:, ANGLE, None] + polynomial.polyval(shares, terms.T[..., None], tensor=False)
 
 
 def arc_lengths(chain: np.ndarray, places: np.ndarray) -> np.ndarray:

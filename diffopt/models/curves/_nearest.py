@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffopt import safe
 from diffopt._base.linalg import epsilon
 from diffopt._base.tolerances import FINE
 from diffopt.models.curves._polynomial import derivative, evaluate
-from diffopt.models.curves._quadrature import ACCURATE, Rule, displacement
+from diffopt.models.curves._quadrature import displacement
 
 _SEGMENTS = 128
 _CANDIDATES = 3
@@ -34,37 +33,24 @@ def nearest_shares(phase: Array, queries: Array) -> Array:
         # At an end the nearest point stays put; elsewhere it stays square to the query.
         inside = (share > 0) & (share < 1)
         return lax.custom_root(
-            lambda t: jnp.where(inside, _slopes(phase, query, t, ACCURATE)[0], t - share),
+            lambda t: jnp.where(inside, _slopes(phase, query, t)[0], t - share),
             share,
             lambda _, t: t,
             lambda slope, change: change / slope(jnp.ones_like(change)),
         )
 
-    return jax.vmap(following)(queries, _search(phase, queries, ACCURATE))
+    return jax.vmap(following)(queries, _search(phase, queries))
 
 
-def distances_to(phase: Array, queries: Array, rule: Rule) -> Array:
-    """The distances to those points. Only the first derivative is right, but it is cheap."""
-
-    def distance(query: Array, share: Array) -> Array:
-        gap = displacement(phase, share, rule) - query
-        angle = lax.stop_gradient(evaluate(phase, share))
-        # Along the normal, the subgradient stays true for a query that lies on the curve.
-        across = gap[1] * jnp.cos(angle) - gap[0] * jnp.sin(angle)
-        return jnp.where((share > 0) & (share < 1), jnp.abs(across), safe.norm(gap))
-
-    return jax.vmap(distance)(queries, _search(phase, queries, rule))
-
-
-def _search(phase: Array, queries: Array, rule: Rule) -> Array:
+def _search(phase: Array, queries: Array) -> Array:
     phase, queries = lax.stop_gradient((phase, queries))
     shares = jnp.linspace(0, 1, _SEGMENTS + 1, dtype=phase.dtype)
-    samples = jax.vmap(lambda t: displacement(phase, t, rule))(shares)
+    samples = jax.vmap(lambda t: displacement(phase, t))(shares)
 
     def nearest_share(query: Array) -> Array:
         starts = shares[_dips(jnp.sum((samples - query[None]) ** 2, axis=1))]
-        found = jax.vmap(lambda t: _descend(phase, query, t, rule))(starts)
-        gaps = jax.vmap(lambda t: displacement(phase, t, rule) - query)(found)
+        found = jax.vmap(lambda t: _descend(phase, query, t))(starts)
+        gaps = jax.vmap(lambda t: displacement(phase, t) - query)(found)
         return found[jnp.argmin(jnp.sum(gaps**2, axis=1))]
 
     return jax.vmap(nearest_share)(queries)
@@ -81,20 +67,20 @@ def _dips(values: Array) -> Array:
     return jnp.stack(indices)
 
 
-def _slopes(phase: Array, query: Array, t: Array, rule: Rule) -> tuple[Array, Array]:
+def _slopes(phase: Array, query: Array, t: Array) -> tuple[Array, Array]:
     """The first and second derivative of half the squared distance."""
-    x, y = displacement(phase, t, rule) - query
+    x, y = displacement(phase, t) - query
     angle = evaluate(phase, t)
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     return x * cos + y * sin, 1 + evaluate(derivative(phase), t) * (y * cos - x * sin)
 
 
-def _descend(phase: Array, query: Array, start: Array, rule: Rule) -> Array:
+def _descend(phase: Array, query: Array, start: Array) -> Array:
     """Newton's method between the samples beside `start`, with bisection where it strays."""
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         t, low, high, steps, _ = carry
-        slope, bend = _slopes(phase, query, t, rule)
+        slope, bend = _slopes(phase, query, t)
         low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
         trial = t - slope / bend
         trial = jnp.where((bend > 0) & (trial >= low) & (trial <= high), trial, (low + high) / 2)

@@ -38,13 +38,6 @@ def judged(problem: Problem, shape: Array, rule: Rule = FINER) -> Attempt:
     return problem.judge(_reduced.unknowns_of(problem, shape), _tolerance(shape), rule)
 
 
-def following(problem: Problem, shape: Array, rule: Rule) -> Array:
-    """A solution with its first derivative in `problem`, from one more step; else NaN."""
-    jacobian, misses = _linearised(problem, shape, rule)
-    stepped = shape - _solve(lax.stop_gradient(jacobian), misses)
-    return jnp.where(largest(misses) <= _tolerance(shape), stepped, jnp.nan)
-
-
 def _tolerance(like: Array) -> float:
     return 1e-10 if like.dtype == jnp.float64 else 1e-4
 

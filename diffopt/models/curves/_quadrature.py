@@ -43,7 +43,7 @@ def displacement(phase: Array, share: Array, rule: Rule = ACCURATE) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _moments(phase: Array, count: int, rule: Rule) -> Array:
     """The integrals of t^j cos(phase(t)) and t^j sin(phase(t)) over [0, 1], for j < count."""
-    nodes, weights = (part.astype(phase.dtype) for part in _gauss(rule.nodes))
+    nodes, weights = (part.astype(phase.dtype) for part in gauss(rule.nodes))
 
     def integrate(t: Any, weights: Any) -> Array:
         weighted = jnp.stack([weights * t**power for power in range(count)], axis=1)
@@ -75,7 +75,7 @@ def _moments_jvp(count: int, rule: Rule, primals: Any, tangents: Any) -> tuple[A
 
 
 @functools.cache
-def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 

@@ -233,11 +233,9 @@ def _covering(stretch: Stretch, fitted: Fitted) -> Fitted:
 
 def _contour(chain: np.ndarray, origin: complex, dtype: Any) -> Contour:
     length = _chain.lengths(chain)
-    first = (curvatures := chain[:, _chain.CURVATURE])[:, :1]  # taken off, so that an arc is exact
-    powers = (curvatures - first) @ _chain.BERNSTEIN.T / length[:, None] ** np.arange(4)
-    powers[:, :1] = first
+    powers = _chain.powers(chain[:, _chain.CURVATURE], length)
     start = chain[:, :3] + [origin.real, origin.imag, 0]
     end_angles = _chain.poses(chain, np.ones(len(chain)))[1]
     start[1:, 2] += math.tau * np.cumsum(np.round((end_angles[:-1] - start[1:, 2]) / math.tau))
-    fields = (np.asarray(field, dtype) for field in (powers[:, ::-1], length, start))
+    fields = (np.asarray(field, dtype) for field in (powers, length, start))
     return Contour(unchecked_curve(*map(jnp.asarray, fields)))

@@ -1,12 +1,12 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import linprog, minimize_scalar
+from scipy.optimize import minimize_scalar
+from scipy.special import fresnel
 
+import diffopt
 from benchmarks.curve_cases import CENTRAL_BODY, reached
 from diffopt.models import curves
-from diffopt.models.curves import _gauss_newton
 
 POINTS = CENTRAL_BODY / 100
 
@@ -71,7 +71,6 @@ def test_least_distances_ignore_an_outlier_and_least_squares_do_not():
     assert squares.fun < 0.9 * level_ended(points).fun ** 2
 
 
-@pytest.mark.slow
 def test_free_end_angles_recover_curves_of_any_heading():
     rng = np.random.default_rng(0)
     for _ in range(5):
@@ -103,36 +102,32 @@ def test_many_points_are_all_used():
     assert 0.999 * on_the_circle < float(fit.fun) <= on_the_circle
 
 
-@pytest.mark.parametrize("p", [1, 2])
-def test_gauss_newton_steps_fit_a_line_in_one_and_ignore_a_dependent_unknown(p):
-    t, y = np.linspace(0, 1, 31), np.sin(np.arange(31.0) ** 2)
-    matrix = np.c_[t**0, t, 2 * t]
-    best, is_stationary = _gauss_newton.descend(
-        lambda x: (jnp.abs(matrix @ x - y), None), jnp.array([[np.nan, 0, 0], [0, 0, 0]]), p
-    )
-    dual = linprog(-y, A_eq=matrix.T, b_eq=np.zeros(3), bounds=(-1, 1))
-    least = -dual.fun if p == 1 else np.polyfit(t, y, 1, full=True)[1][0]
-    assert is_stationary
-    assert np.sum(best.distances**p) == pytest.approx(least, rel=1e-12)
-
-
-def test_gauss_newton_steps_that_run_into_a_wall_are_not_stationary():
-    def distances(x):
-        return jnp.where(x < 1, jnp.abs(x - 2), jnp.nan), None
-
-    best, is_stationary = _gauss_newton.descend(distances, jnp.zeros((1, 1)), 1)
-    assert not is_stationary
-    assert 0.99 < best.x[0] < 1
-
-
-@pytest.mark.slow
-def test_the_r_algorithm_goes_on_where_the_steps_stop_short(monkeypatch):
-    monkeypatch.setattr(_gauss_newton, "_MAX_TRIALS", 0)
+def test_a_batch_in_compiled_code_has_a_verdict_for_each_member():
     t = np.linspace(0, 1, 14)
     line, arc = np.c_[t, 0 * t], np.c_[np.sin(t), 1 - np.cos(t)]
-    # No other test has a start angle alone, so this is traced anew.
-    found = jax.vmap(lambda points: curves.approximate(points, start_angle=0))(
-        np.stack([line, arc])
-    )
-    assert found.success.all()
-    np.testing.assert_allclose(found.curve.coefficients, [[0, 0, 0, 0], [0, 0, 0, 1]], atol=1e-6)
+    each = jax.jit(jax.vmap(lambda points, angle: curves.approximate(points, start_angle=angle)))
+    found = each(np.stack([line, arc, arc * np.nan, arc]), np.array([0, 0, 0, np.nan]))
+    assert found.success.tolist() == [True, True, False, False]
+    np.testing.assert_allclose(found.curve.coefficients[:2], [[0] * 4, [0, 0, 0, 1]], atol=1e-6)
+
+
+def test_a_far_outlier_does_not_lead_the_start_astray():
+    t = np.linspace(0, 2, 12)
+    points = np.c_[np.sin(t), 1 - np.cos(t)]
+    points[4] += 3 * (points[4] - [0, 1])
+    found = curves.approximate(points)
+    assert found.success
+    assert found.fun <= 3 + 1e-9  # what the arc leaves
+
+
+def test_a_spiral_of_nearly_two_turns_arrives():
+    s = np.linspace(0, 11**0.5, 60)
+    points = np.c_[fresnel(s * (2 / np.pi) ** 0.5)[::-1]] * (np.pi / 2) ** 0.5
+    found = curves.approximate(points)
+    assert found.success
+    np.testing.assert_allclose(found.curve.coefficients, [0, 0, 2, 0], atol=1e-7)
+
+
+def test_coefficients_beyond_the_range_of_float32_are_no_success():
+    assert level_ended(np.float32(POINTS)).success
+    assert level_ended(np.float32(1e12 * POINTS)).status is diffopt.Status.NON_FINITE
