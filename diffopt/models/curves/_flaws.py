@@ -17,6 +17,7 @@ class Flaw(enum.IntEnum):
     MISSES = 1
     STRAYS = 2
     SHAPE = 3
+    CROSSES = 4
 
 
 def flaw_of(stretch: Stretch, fitted: Fitted) -> Flaw:

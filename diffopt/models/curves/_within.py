@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +17,20 @@ from diffopt._problem.status import Status, Verdict
 from diffopt.models.curves import _chain
 from diffopt.models.curves._chain_descent import Fitted
 from diffopt.models.curves._contour import Contour
+from diffopt.models.curves._crossing import crosses_needlessly
 from diffopt.models.curves._curve import unchecked_curve
 from diffopt.models.curves._fewest_pieces import fit_stretch
 from diffopt.models.curves._flaws import Flaw, flaw_of
 from diffopt.models.curves._numbers import as_limit, as_numbers, as_points
 from diffopt.models.curves._shapes import Shape, require_shape
-from diffopt.models.curves._spans import Span, kinks_in, spans_of
+from diffopt.models.curves._spans import kinks_in, spans_of
 from diffopt.models.curves._stretches import Stretch, find_corners
 
 _MARGIN = 0.995
 """The search aims this far inside each limit. It sees the curvature only at samples."""
+_TIGHTER = 1, 1 / 6, 1 / 36, 1 / 216
 _FLAWS = {
+    Flaw.CROSSES: "the contour crosses itself, and the points do not. Add points where it does.",
     Flaw.STRAYS: "the contour strays between the points. Add points, or name the corners.",
     Flaw.SHAPE: "no contour of this shape was found within the tolerance.",
 }
@@ -127,24 +130,15 @@ def fit_within(
     distinct, merged = _merged(line, closed, aim / 1000)
     if len(distinct) < 2 + closed:
         raise ValueError(f"At least {2 + closed} different points are needed, not {len(distinct)}")
-    breaks: Any
-    if corners is None:
-        breaks = find_corners(line[distinct], closed, tolerance) if limit == math.inf else []
-    else:
-        breaks = merged[_as_indices(corners, len(line))]
-    breaks = np.setdiff1d(breaks, [] if closed else [0, len(distinct) - 1]).astype(int)
-
+    named = None if corners is None else merged[_as_indices(corners, len(line))]
+    if named is None and limit < math.inf:
+        named = merged[:0]
     given = Stretch(
         line[distinct], closed, aim, _MARGIN * limit, (angles[0], angles[1]), (False, False), shape
     )
-    with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
-        stretches = spans_of(given, breaks)
-        if corners is None and limit == math.inf and (kinks := kinks_in(stretches)):
-            stretches = spans_of(given, breaks := np.union1d(breaks, kinks))
-        with tqdm(
-            desc="contour", unit=" rounds", disable=None if progress else True, leave=False
-        ) as bar:
-            chain, s, offsets, flaw = _fitted(stretches, len(distinct), bar.update)
+    bar = tqdm(desc="contour", unit=" rounds", disable=None if progress else True, leave=False)
+    with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"), bar:
+        chain, s, offsets, breaks, flaw = _tight_enough(given, named, bar.update)
     distances = np.abs(offsets[merged]) + np.abs(line - line[distinct][merged])
     curvatures = chain[:, _chain.CURVATURE] @ _chain.curvature_basis(np.linspace(0, 1, 201)).T
     flaw = flaw if distances.max() <= tolerance and abs(curvatures).max() <= limit else Flaw.MISSES
@@ -188,17 +182,38 @@ def _as_indices(corners: Any, count: int) -> np.ndarray:
     return indices.astype(int)
 
 
-def _fitted(
-    spans: list[Span], count: int, on_round: Callable[[], object]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Flaw]:
-    """The chain, the arc length and the offset of each point, and the first flaw."""
-    chains, s, offsets, travelled, flaw = (
-        [],
-        np.zeros(count),
-        np.zeros(count, complex),
-        0.0,
-        Flaw.NONE,
-    )
+class _Found(NamedTuple):
+    chain: np.ndarray
+    s: np.ndarray
+    """The arc length beside each point."""
+    offsets: np.ndarray
+    corners: np.ndarray
+    flaw: Flaw
+    """The first."""
+
+
+def _tight_enough(
+    given: Stretch, corners: np.ndarray | None, on_round: Callable[[], object]
+) -> _Found:
+    """Where two sides are closer than the tolerance, a fit may weave from one to the other. A
+    tighter one keeps them apart."""
+    tried = []
+    for share in _TIGHTER:
+        tried.append(_fitted(given._replace(tolerance=share * given.tolerance), corners, on_round))
+        if tried[-1].flaw not in (Flaw.CROSSES, Flaw.STRAYS):
+            break
+    return tried[0 if tried[-1].flaw else -1]
+
+
+def _fitted(given: Stretch, named: np.ndarray | None, on_round: Callable[[], object]) -> _Found:
+    count, closed = len(given.points), given.closed
+    corners = find_corners(given.points, closed, given.tolerance) if named is None else named
+    corners = np.setdiff1d(corners, [] if closed else [0, count - 1]).astype(int)
+    spans = spans_of(given, corners)
+    if named is None and (kinks := kinks_in(spans)):
+        spans = spans_of(given, corners := np.union1d(corners, kinks))
+    s, offsets = np.zeros(count), np.zeros(count, complex)
+    chains, travelled, flaw = [], 0.0, Flaw.NONE
     for stretch, rows, own in spans:
         fitted = fit_stretch(stretch, on_round)
         flaw = flaw or flaw_of(stretch, fitted)
@@ -210,7 +225,8 @@ def _fitted(
         curvatures[is_round] = curvatures[is_round, :1]
         curvatures[ties[:, _chain.STRAIGHT]] = 0
         chains.append(chain)
-    return np.concatenate(chains), s, offsets, flaw
+    crosses = crosses_needlessly(chain := np.concatenate(chains), given)
+    return _Found(chain, s, offsets, corners, Flaw.CROSSES if crosses else flaw)
 
 
 def _covering(stretch: Stretch, fitted: Fitted) -> Fitted:

@@ -128,3 +128,20 @@ def test_a_drawing_goes_through_the_command_as_lines_and_arcs(tmp_path, capsys):
     assert read_points(tmp_path / "out.dxf").closed
     (tmp_path / "in.dxf").write_text("1,2\n3,4")
     assert main(line) == 2
+
+
+@pytest.mark.parametrize(("tolerance", "unit"), [(0.03, 1), (0.01, 1e3)])
+def test_the_sides_of_a_neck_narrower_than_the_tolerance_stay_apart(tolerance, unit):
+    t = np.linspace(0, 2 * np.pi, 150)
+    points = unit * np.c_[np.cos(t), np.sin(t) * (0.004 + 0.6 * np.cos(t) ** 4)]
+    fit = curves.fit_within(points, unit * tolerance, closed=True)
+    x, y = np.transpose(fit.contour.point(np.linspace(0, fit.contour.length, 4000)))
+    in_the_neck, leftwards = abs(x) < unit / 2, np.gradient(x) < 0
+    upper, lower = (np.flatnonzero(in_the_neck & side) for side in (leftwards, ~leftwards))
+    assert fit.success
+    assert np.all(y[lower] < np.interp(x[lower], x[upper], y[upper], period=4 * unit))
+
+
+def test_a_figure_of_eight_may_cross_itself():
+    t = np.linspace(0, 2 * np.pi, 80)
+    assert curves.fit_within(np.c_[np.sin(t), np.sin(2 * t)], 0.01, closed=True).success
