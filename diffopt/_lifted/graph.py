@@ -152,7 +152,7 @@ class Builder:
         """That of a norm has no kink."""
         if a.is_complex:
             return self.product(a, a)
-        pieces, origins = self._inputs_of(a.columns if a.is_plain else a.columns[:0], NORM)
+        pieces, origins = self.inputs_of(a.columns if a.is_plain else a.columns[:0], NORM)
         if np.unique(origins).size < a.size or not a.size:
             return self.each(SQUARE, a)
         squares = self.each(SQUARE, pieces * a.weights[origins])
@@ -162,16 +162,6 @@ class Builder:
         """Whether it is plainly so, as a sum of exponentials is."""
         is_sum = (a.weights > 0).all() and (a.offset >= 0).all()
         return bool(is_sum) and self.inputs_behind(a, ATOMS["exp"]) is not None
-
-    def root(self, a: Affine) -> Affine:
-        """That of a sum of squares is a norm."""
-        if (a.weights > 0).all() and (a.offset >= 0).all():
-            roots, origins = self._inputs_of(a.columns, SQUARE)
-            if origins.size == a.columns.size:
-                rest = np.flatnonzero((a.offset.ravel() > 0) | (a.counts == 0))
-                pieces = [roots * np.sqrt(a.weights[origins]), np.sqrt(a.offset.ravel()[rest])]
-                return self.ragged(NORM, pieces, [a.pattern.rows[origins], rest], a.shape)
-        return self.each(ATOMS["sqrt"], a)
 
     def norm(self, pieces: Affine) -> Affine:
         """Over the last axis."""
@@ -190,7 +180,7 @@ class Builder:
         owners, offset = np.arange(pieces.size) // pieces.shape[-1], pieces.offset.ravel()
         single = np.flatnonzero(may_open & (pieces.counts == 1))
         single = single[pieces.weights[pieces.starts[single]] > 0]
-        inner, origins = self._inputs_of(pieces.columns[pieces.starts[single]], kink, _FEW_PIECES)
+        inner, origins = self.inputs_of(pieces.columns[pieces.starts[single]], kink, _FEW_PIECES)
         is_kept[opened := single[origins]] = False
         inner = inner * pieces.weights[pieces.starts[opened]] + offset[opened]
         parts = [pieces.take(np.flatnonzero(is_kept)), inner]
@@ -211,16 +201,19 @@ class Builder:
         inputs = Affine.joined(pieces).take(np.argsort(owners, kind="stable"))
         return self.node(operation, inputs, np.bincount(owners), shape)
 
-    def _inputs_of(
+    def inputs_of(
         self, columns: Vector, operation: Operation, most: float = np.inf
     ) -> tuple[Affine, Vector]:
+        nodes = (node for node in self.makers_of(columns) if node.counts.max() <= most)
+        return inputs_of(nodes, columns, operation)
+
+    def makers_of(self, columns: Vector) -> list[Node]:
         makers = np.searchsorted(self._firsts, columns, "right") if columns.size else columns
-        nodes = (self._nodes[maker] for maker in np.flatnonzero(np.bincount(makers)[1:]))
-        return inputs_of((node for node in nodes if node.counts.max() <= most), columns, operation)
+        return [self._nodes[maker] for maker in np.flatnonzero(np.bincount(makers)[1:])]
 
     def inputs_behind(self, a: Affine, operation: Operation) -> Affine | None:
         """Those of each column that it reads, if this operation makes them all."""
-        inputs, origins = self._inputs_of(a.columns, operation)
+        inputs, origins = self.inputs_of(a.columns, operation)
         is_whole = origins.size and np.bincount(origins, minlength=a.columns.size).all()
         return inputs.take(np.argsort(origins, kind="stable")) if is_whole else None
 

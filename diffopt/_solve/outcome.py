@@ -99,7 +99,7 @@ def outcome_of(
     )
 
     # Rounding x to the user's dtype can cost more than was gained.
-    if (is_worse := ~certified & (start.worth < np.inf) & (loss > 0) & ~(fun <= start.fun)).any():
+    if (is_worse := ~certified & (start.worth < np.inf) & (loss != 0) & ~(fun <= start.fun)).any():
         best = start.where(is_worse, best)
         fun, violation, aux = members.evaluated(x := best.x.astype(members.dtype), has_aux)
     stationarity = verdict.stationarity

@@ -158,3 +158,43 @@ def test_a_start_where_the_root_of_a_quadratic_form_has_no_slope():
     free = np.linalg.solve(q, b)
     assert result.certified
     assert_allclose(result.x, free * (1 - (free @ b) ** -0.5), rtol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("size", "centre"), [(2, 0), (12, 0), (12, 1000)])
+def test_a_minimum_at_the_kink_of_the_root_of_a_form(size, centre, dtype):
+    """No return is worth its risk while its length in the inverse of Q is under 1."""
+    rng = np.random.default_rng(size)
+    factor, way = rng.normal(size=(2 * size, size)), rng.normal(size=2 * size)
+    q, returns = dtype(factor.T @ factor), dtype(0.9 * way @ factor / np.linalg.norm(way))
+
+    def cost(x):
+        return jnp.sqrt((x - centre) @ q @ (x - centre)) - returns @ (x - centre)
+
+    result = minimize(cost, np.zeros(size, dtype))
+    assert result.certified
+    assert_allclose(result.x, centre, atol=1e-9)
+
+
+def test_the_root_of_a_form_in_a_batch_and_its_derivative_by_the_matrix():
+    """The least risk of weights that add up to 1 is (1' inv(Q) 1)^(-1/2)."""
+
+    def least(q):
+        return minimize(
+            lambda x: jnp.sqrt(x @ q @ x + 0.5), np.zeros(3), eq=lambda x: x.sum() - 1
+        ).fun
+
+    def closed_form(q):
+        return jnp.sqrt(1 / jnp.linalg.inv((q + q.T) / 2).sum() + 0.5)
+
+    factors = np.random.default_rng(0).normal(size=(2, 5, 3))
+    found, expected = (
+        jax.vmap(jax.value_and_grad(f))(factors.mT @ factors) for f in (least, closed_form)
+    )
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-6), found, expected)
+
+
+def test_the_root_of_a_form_that_goes_below_zero_is_no_norm():
+    q = np.array([[2.0, 1], [1, 3]])
+    result = minimize(lambda x: (jnp.sqrt(x @ q @ x - 3) - 2) ** 2, np.array([3.0, 3]))
+    assert result.x @ q @ result.x == pytest.approx(7)

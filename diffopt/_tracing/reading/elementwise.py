@@ -11,6 +11,7 @@ from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder, stacked
 from diffopt._lifted.logarithms import logarithm
 from diffopt._lifted.operations import ATOMS, FORMULAS, HELD, SWITCH, Step, power
+from diffopt._lifted.roots import root
 from diffopt._tracing.reading import numeric
 
 STEPS = {
@@ -46,9 +47,9 @@ def _power(builder: Builder, a: Any, p: Any) -> Any:
         return (
             builder.each(ATOMS["exp"], (z * p).reshaped(a.shape)) * a.weights.reshape(a.shape) ** p
         )
-    plain = {
+    plain: dict[float, Callable[[Affine], Affine]] = {
         0: lambda a: Affine.of(np.ones(a.shape)),
-        0.5: builder.root,
+        0.5: functools.partial(root, builder),
         1: lambda a: a,
         2: builder.square,
     }
@@ -154,7 +155,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "rem": _rem,
     "round": lambda builder, a, method: builder.each(_ROUNDINGS[int(method)], a),
     "select_n": lambda builder, which, b, a: builder.each(SWITCH, which, a, b),
-    "sqrt": Builder.root,
+    "sqrt": root,
     "square": Builder.square,
     "stop_gradient": functools.partial(_on_each, HELD),
     "sub": lambda builder, a, b: _plus(builder, a, b * -1.0),
