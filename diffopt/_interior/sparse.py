@@ -62,8 +62,8 @@ class SparseFactors:
         return sparse.csc_matrix((numbers, *self._pattern), (self._size,) * 2)
 
     def _analyse(self) -> None:
-        """Where the factor fills, a supernodal method is several times as fast. Elsewhere, as on
-        a chain, it is far slower."""
+        """Where the factor fills, a supernodal method is several times as fast. Elsewhere it is
+        far slower: on a chain, and where many columns meet only in a few long rows."""
         lower = self._upper(np.arange(1.0, self._pattern[0].size + 1)).T.tocsc()
         analysis = rslab.analyze(lower, path="ldlt", ordering="amd", scaling="identity")
         flops = analysis.estimate_memory()["factor_flops"]
@@ -72,8 +72,9 @@ class SparseFactors:
         self._analysis: Any = None
         self._solver: Any = None
         if supernodal < self.seconds < np.inf:
-            self._analysis, self.seconds = analysis, supernodal
-            self._order = lower.data.astype(int) - 1
+            self.seconds = supernodal
+            if 2 * self._entries[0].size < lower.nnz or self._long.size**3 > flops:
+                self._analysis, self._order = analysis, lower.data.astype(int) - 1
 
     def factor(self, weights: Vector, diagonal: Vector, wanted: Vector) -> Vector:
         numbers, (terms, left, right), long = self._rows.numbers, self._pairs, weights[self._long]
