@@ -71,7 +71,10 @@ def finish(
     is_in_doubt = is_solved & ~convexity.of_problem & ~is_at_the_least(newton)
     if is_in_doubt.any():
         onward, is_lower = lower_point_beside(newton, np.minimum(fall, depth), is_in_doubt)
-        end[is_in_doubt & (is_curved_down | is_on_a_ridge(newton))] = End.STALLED
+        # On the way into a pole, the noise grows until every equation passes.
+        height = _parts(newton) + positive_or(depth, 0) + fall + newton.floors.value / COARSE**2
+        is_drowned = scales.noise > COARSE * height
+        end[is_in_doubt & (is_curved_down | is_drowned | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
     gap[has_unclear_rank(newton, is_solved & convexity.of_problem)] = np.inf
 
@@ -114,13 +117,20 @@ def _after_last_step(newton: Newton, step: Vector) -> Vector:
     return x
 
 
+def _parts(newton: Newton) -> Vector:
+    """The size of what the objective adds up, linear terms too."""
+    lifted, scales = newton.lifted, newton.scales
+    return scales.parts + lifted.of_z.dot(
+        abs(lifted.problem.weights[lifted.columns]), scales.ranges
+    )
+
+
 def _data_terms(newton: Newton) -> Vector:
     """The size of the value's parts, and what a change of each datum by its own size is worth."""
-    lifted, adjoints, scales = newton.lifted, newton.expansion.adjoints, newton.scales
+    lifted, adjoints = newton.lifted, newton.expansion.adjoints
     owners, pushes = lifted.problem.owners, abs(newton.cones.multipliers)
     pushes[lifted.constraint_rows] = 0  # dependent ones may have any size
-    total = scales.parts + lifted.of_rows.dot(pushes, abs(lifted.offsets))
-    total += lifted.of_z.dot(abs(lifted.problem.weights[lifted.columns]), scales.ranges)
+    total = _parts(newton) + lifted.of_rows.dot(pushes, abs(lifted.offsets))
     for stage, slopes in zip(lifted.stages, adjoints.slopes, strict=True):
         if slopes is not None:
             worths = stage.groups.sum(np.nan_to_num(abs(slopes * stage.inputs.offset), posinf=0))

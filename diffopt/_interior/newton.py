@@ -132,8 +132,8 @@ class Newton:
         return self.toward(centring, wanted)
 
     def barrier(self, predictor: Direction) -> Vector:
-        """Mehrotra's choice. Steps jam at the boundary if it is too small, so it rises when the
-        predictor does, and stays near what the curvature is worth."""
+        """Mehrotra's choice, but near what the curvature is worth. A short predictor must not
+        raise it: among thousands of rows some one always blocks that."""
         lifted, gap = self.lifted, self.cones.gap
         primal, dual = 1 / np.maximum(self._rates(predictor), 1)
         slack = self.point.slack + lifted.of_rows.spread(primal) * predictor.slack
@@ -141,8 +141,6 @@ class Newton:
         chosen = (
             gap * np.clip(lifted.of_rows.dot(slack, multipliers) / positive_or(gap, 1), 0, 1) ** 3
         )
-        jam = np.minimum(_POOR_STEP / np.minimum(primal, dual), _MAX_RISE)
-        chosen = np.where(jam > 1, jam * gap, chosen)
         curvature = lifted.of_z.dot(
             predictor.z,
             lifted.hessian_times(self.curvatures, predictor.z) + self.system.diagonal * predictor.z,

@@ -198,3 +198,21 @@ def test_the_root_of_a_form_that_goes_below_zero_is_no_norm():
     q = np.array([[2.0, 1], [1, 3]])
     result = minimize(lambda x: (jnp.sqrt(x @ q @ x - 3) - 2) ** 2, np.array([3.0, 3]))
     assert result.x @ q @ result.x == pytest.approx(7)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_transport_from_a_few_depots_to_many_customers(seed):
+    rng = np.random.default_rng(seed)
+    demands, supplies = (rng.dirichlet(np.ones(n)) for n in (1000, 10))
+    costs = rng.random((10, 1000))
+    result = minimize(
+        lambda plan: jnp.sum(costs * plan),
+        0 * costs,
+        bounds=(0, None),
+        eq=lambda plan: [plan.sum(0) - demands, plan.sum(1) - supplies],
+        max_steps=50,
+    )
+    assert result.certified
+    prices = np.asarray(result.multipliers.eq[-10:])  # any prices bound the cost from below
+    least = demands @ (costs + prices[:, None]).min(axis=0) - supplies @ prices
+    assert (result.fun, result.violation) == pytest.approx((least, 0), abs=1e-9)

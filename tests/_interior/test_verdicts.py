@@ -131,6 +131,17 @@ def test_a_pole_is_no_success(fun, x0, options):
     assert (result.success, result.certified, result.gap) == (False, False, np.inf)
 
 
+def test_a_normal_law_that_collapses_on_its_one_datum_is_never_certified():
+    def surprise(p, datum, weight):
+        return weight * jnp.log(p[0]) + (p[1] - datum) ** 2 / (2 * p[0] ** 2)
+
+    rng, bounds = np.random.default_rng(0), (np.array([0, -np.inf]), None)
+    for _ in range(30):
+        x0 = [rng.uniform(0.3, 3), rng.normal()]
+        args = rng.choice([1.0, 0.3, 7.1]), rng.choice([1.0, 2.0])
+        assert not minimize(surprise, x0, InteriorPoint(), args=args, bounds=bounds).success
+
+
 def test_linear_programs_with_no_minimum_end_in_tens_of_steps():
     infeasible = minimize(jnp.sum, [0.0, 0], ineq=lambda x: [1 - x[0], 1 - x[1], x.sum() - 1])
     assert (infeasible.status, infeasible.violation) == (Status.INFEASIBLE, pytest.approx(1 / 3))
