@@ -8,7 +8,8 @@ from diffopt._lifted.graph import Builder
 from diffopt._lifted.operations import ATOMS, NORM, SQUARE
 from diffopt._lifted.quadratic import form_of, is_semidefinite, products_among
 
-_MOST_COLUMNS = 1000
+_MOST_FORMS, _MOST_COLUMNS = 100, 1000
+"""Each form is factored by itself, as a dense matrix."""
 _DEFINITE = 4
 """A form must be definite by this many times its rounding."""
 
@@ -22,7 +23,7 @@ def root(builder: Builder, a: Affine) -> Affine:
             return builder.ragged(NORM, pieces, [a.pattern.rows[origins], rest], a.shape)
     pieces = []
     for row in range(a.size):
-        if (factor := _factor_of(builder, a.take([row]))) is None:
+        if a.size > _MOST_FORMS or (factor := _factor_of(builder, a.take([row]))) is None:
             return builder.each(ATOMS["sqrt"], a)
         pieces.append(factor)
     owners = [np.full(piece.size, row) for row, piece in enumerate(pieces)]
@@ -39,7 +40,7 @@ def _factor_of(builder: Builder, row: Affine) -> Affine | None:
     right, weights = Affine.joined([right, 1.0]), np.r_[row.weights[places], 1]
     columns = np.union1d(left.columns, right.columns)
     form = form_of(left, right, weights) if columns.size <= _MOST_COLUMNS else None
-    if not form or sparse.issparse(matrix := form[0]):
+    if not form or sparse.issparse(matrix := form[0]) or not np.isfinite(matrix).all():
         return None
     # Where a singular form is 0, the program's own rounding can leave it without a root.
     if not is_semidefinite(matrix[:-1, :-1], -form[1][:-1], _DEFINITE * builder.precision):
