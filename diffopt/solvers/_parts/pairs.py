@@ -9,7 +9,7 @@ from diffopt._base.control import when
 from diffopt._base.linalg import dot, epsilon
 from diffopt._base.tolerances import HALF
 
-_FEW_UNKNOWNS = 128
+_FEW_UNKNOWNS = 32
 
 
 class Pairs(NamedTuple):

@@ -83,7 +83,7 @@ def test_a_search_that_stalls_in_tension_returns_to_a_wall_without_it():
     step = np.zeros(16)
     step[1] = -120
     assert not nozzle.simulate(step, cannon, 96).success
-    design = optimize(cannon, starts=[step], min_pressure=-1e5, max_steps=20, max_cells=96)
+    design = optimize(cannon, starts=[step], min_pressure=-1e5, max_steps=40, max_cells=96)
     assert design.maxima[0].within_limits
     assert nozzle.simulate(design.u, cannon, 96).success
     assert (
