@@ -1,6 +1,6 @@
 """The verdicts of `periodic.detect` on sound photographs, and on the same with a flaw.
 
-python -m benchmarks.detect_photographs [COUNT [FIRST SEED]]
+python -m benchmarks.detect_photographs [COUNT [FIRST SEED [WIDTH]]]
 """
 
 import sys
@@ -13,10 +13,10 @@ from benchmarks.photographs import photograph
 from diffopt.models import periodic
 
 
-def main(count=1000, first=0):
+def main(count=1000, first=0, width=1):
     verdicts, overlaps = Counter(), []
     for seed in range(first, first + count):
-        sound, flawed, truth, settings = photograph(seed)
+        sound, flawed, truth, settings = photograph(seed, width)
         found, mask = periodic.detect(sound), periodic.detect(flawed).mask
         verdicts[found.verdict] += 1
         overlaps.append((mask & truth).sum() / (mask | truth).sum())

@@ -62,10 +62,12 @@ def shadow(shape, random):
     return ndtr(inside / softness)
 
 
-def photograph(seed):
+def photograph(seed, width=1):
+    """`width` times as much of the part is in view."""
     random = np.random.default_rng(seed)
     period = np.exp(random.uniform(np.log(4), np.log(60)))
-    shape = tuple(int(max(side, 5 * period)) for side in random.choice([128, 160, 192, 256], 2))
+    sides = width * random.choice([128, 160, 192, 256], 2)
+    shape = tuple(int(max(side, 5 * period)) for side in sides)
     settings = {
         "kind": list(KINDS)[seed % len(KINDS)],
         "period": period,
@@ -101,8 +103,8 @@ def photograph(seed):
     sound = taken(tones)
     centre = complex(*random.uniform(-0.42, 0.42, 2) * shape[::-1])
     own = (x + 1j * y - centre) * np.exp(1j * random.uniform(0, np.pi))
-    width = random.uniform(6, 20)
-    truth = np.hypot(own.real / random.uniform(1, 2.5), own.imag) <= width / 2
+    across = random.uniform(6, 20)
+    truth = np.hypot(own.real / random.uniform(1, 2.5), own.imag) <= across / 2
     # The noise is all that the camera adds, JPEG's errors included.
     change = random.choice([-5, 5]) * np.std(sound - tones)
     return Photograph(sound, taken(tones + change * truth), truth, settings)
