@@ -13,6 +13,9 @@ from diffopt._interior.second_order import is_on_a_ridge, lower_point_beside
 from diffopt._interior.settings import EPS, by_member, positive_or
 from diffopt._lifted.patterns import Vector
 
+_FLAT = 100 * EPS
+"""Terms of a curvature that cancel to this share of their sizes leave none."""
+
 
 class End(enum.IntEnum):
     NOT_YET = 0
@@ -101,6 +104,17 @@ def is_at_the_least(newton: Newton) -> Vector:
     problem = newton.lifted.problem
     is_free = not problem.constraints.size
     return is_free & (newton.point.fun - problem.convexity.least <= newton.scales.noise / 4)
+
+
+def is_on_a_ray(newton: Newton, fall: Vector) -> Vector:
+    """Whether a convex value has fallen along a direction whose curvature cancels, as in a singular
+    quadratic form, until the rounding of that curvature covers the fall."""
+    scales, problem = newton.scales, newton.lifted.problem
+    has_no_floor = problem.convexity.of_problem & (problem.convexity.least == -np.inf)
+    if not (is_covered := has_no_floor & (scales.noise > COARSE * fall) & (fall > 0)).any():
+        return is_covered
+    parts, bending = _parts(newton), newton.lifted.of_z.dot(scales.curvatures, abs(newton.point.z))
+    return is_covered & (fall > problem.graph.rounding**0.5 * parts) & (parts < _FLAT * bending)
 
 
 def _after_last_step(newton: Newton, step: Vector) -> Vector:

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffopt._interior.candidates import Candidate, judged
 from diffopt._interior.certificate import COARSE, Floors
-from diffopt._interior.finish import End, Verdict, finish, is_at_the_least
+from diffopt._interior.finish import End, Verdict, finish, is_at_the_least, is_on_a_ray
 from diffopt._interior.kkt import KKTSystem
 from diffopt._interior.line_search import Merit, line_search
 from diffopt._interior.newton import Direction, Newton
@@ -117,6 +117,8 @@ class Method:
             here, verdict = finish(
                 newton, predictor, here, verdict, is_solved, shift > COARSE, *heights
             )
+        fall = np.where(here.worth < np.inf, progress.first - self.point.fun, 0)
+        verdict.end[is_on_a_ray(newton, fall)] = End.UNBOUNDED
         change = (move.point.z - self.point.z)[x := slice(self.lifted.free.size)]
         length = np.sqrt(self.lifted.of_z[x].dot(change, change))
         self.state, self.point = state, move.point

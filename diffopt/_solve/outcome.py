@@ -90,7 +90,10 @@ def outcome_of(
     gap = np.where(is_convex, np.minimum(verdict.gap + loss, to_least) + 2 * rounding, np.inf)
     is_small = np.minimum(gap, to_least) <= eps**COARSE * verdict.scale
     is_open = is_convex & ~is_small & (verdict.scale > 0)
-    is_hidden = (has_ended | (status == Status.STALLED)) & _hides_a_term(problem, record, start)
+    # What Newton's steps leave open goes to a solver that works in the user's dtype.
+    noise = _ROUNDINGS * np.where(has_ended, problem.graph.precision * verdict.terms, rounding)
+    is_hidden = _hides_a_term(problem, best.x, start.x, noise)
+    is_hidden &= has_ended | (status == Status.STALLED)
     is_blurred = (is_convex & ~agrees) | is_open | is_hidden
     certified = is_solved & ~is_blurred
     status[has_ended & ~certified] = Status.STALLED
@@ -116,14 +119,13 @@ def outcome_of(
     return Outcome(found, aux, is_blurred, is_settled, rounding)
 
 
-def _hides_a_term(problem: Problem, record: Record, start: Candidate) -> np.ndarray:
+def _hides_a_term(problem: Problem, x: np.ndarray, x0: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Whether the rounding of a steep term covers what a light one may still give: two digits of
     the terms that it leaves clear, and of that one's size at 0, or else at some other point."""
-    x, noise = record.best.x, _ROUNDINGS * problem.graph.precision * record.verdict.terms
     sizes = problem.term_sizes(x)
     hidden = np.minimum(sizes, noise) / _TWO_DIGITS - sizes.sum(axis=0, where=sizes > noise)
     if (hidden > 0).any():
-        other = abs(np.c_[x, start.x]).max(axis=1, keepdims=True) * irregular(x.shape[1])
+        other = abs(np.c_[x, x0]).max(axis=1, keepdims=True) * irregular(x.shape[1])
         at_zero, elsewhere = map(problem.term_sizes, (0 * x, other))
         hidden -= positive_or(at_zero, positive_or(elsewhere, np.inf))
     return (hidden > 0).any(axis=0)

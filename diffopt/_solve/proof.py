@@ -33,7 +33,7 @@ class Opinion(NamedTuple):
     """How much lower that is."""
     is_no_higher: bool
     is_level: bool
-    is_clearly_lower: bool
+    is_lower: bool
     objection: str | None
     """Why the stop of a gradient method there says nothing."""
 
@@ -59,7 +59,7 @@ def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
         NEWTON.tolerance * verdict.terms[0] + outcome.rounding[0]
     )
     luck, digits = np.nan_to_num([luck, digits], posinf=0)
-    is_lower = best.worth[0] < np.inf and gain > _LAST_DIGITS * digits + luck
+    is_lower = best.worth[0] < np.inf and gain > digits + luck
     objection = found._doubt or leap_beside(interior.solve.problem, best.x, start)
     if interior.solve.problem.convexity.of_problem[0]:
         objection = objection or "the problem is convex, but its gap could not be closed"

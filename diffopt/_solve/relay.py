@@ -132,7 +132,7 @@ def _closed(task: Task, x0: Any, plan: Plan, result: Result, may_go_on: bool = T
     result = dataclasses.replace(result, nfev=nfev, _doubt=opinion.objection or _UNCONFIRMED)
     if opinion.result.success and opinion.is_no_higher:
         return continued(result, opinion.result)
-    if not opinion.is_clearly_lower:
+    if not opinion.is_lower:
         return ended(result, Status.STALLED) if opinion.objection else result
     result = ended(continued(result, opinion.result), Status.STALLED)
     if may_go_on:

@@ -244,6 +244,44 @@ def test_no_success_where_the_rounding_of_a_curved_kink_hides_the_floor(steep):
         assert "rounding hides the minimum" in result.message
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: 1e8 * jnp.abs(x @ x - 1) + 1 - x[0],
+        lambda x: 1e12 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2,
+        lambda x: 1e9 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
+    ],
+)
+def test_nor_by_the_solver_that_takes_over_in_float32(fun):
+    with jax.enable_x64(False):
+        result = minimize(fun, [-1.2, 1])
+    assert not result.success or result.fun < 0.02
+
+
+@pytest.mark.parametrize("size", [6, 20, 60])
+def test_a_singular_quadratic_is_unbounded_only_if_it_slopes_along_its_null_space(size):
+    random = np.random.default_rng(size)
+    loadings, returns = random.normal(size=(size, size // 2)), random.normal(size=size)
+    covariance, start = loadings @ loadings.T, np.ones(size)
+    for risk in lambda x: x @ covariance @ x, lambda x: jnp.sum((x @ loadings) ** 2):
+        result = minimize(lambda x, risk=risk: risk(x) - returns @ x, start)
+        assert result.status is Status.UNBOUNDED
+        assert result.nit < 20
+        result = minimize(lambda x, risk=risk: risk(x) - 2 * returns @ covariance @ x, start)
+        assert result.certified
+        assert result.fun == pytest.approx(-returns @ covariance @ returns)
+
+
+@pytest.mark.parametrize("condition", [1e10, 1e12, 1e14])
+def test_a_quadratic_that_is_only_nearly_singular_is_not_unbounded(condition):
+    random = np.random.default_rng(0)
+    axes, slope = np.linalg.qr(random.normal(size=(12, 12)))[0], random.normal(size=12)
+    form = (axes * np.geomspace(1, 1 / condition, 12)) @ axes.T
+    result = minimize(lambda x: x @ form @ x - slope @ x, np.zeros(12))
+    assert result.status is (Status.CONVERGED if condition < 1e13 else Status.STALLED)
+
+
 @pytest.mark.parametrize("fun", [steep_kinks.sphere, steep_kinks.line])
 @pytest.mark.parametrize("steep", [1e16, 1e20])
 def test_nor_where_the_steep_term_is_large_at_0(fun, steep):
