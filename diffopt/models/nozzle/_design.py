@@ -51,7 +51,8 @@ class Design:
     searches: tuple[np.ndarray, ...]
     """For each local search, its best force within the limits after each flow solve, in N.
 
-    That is 0 until it has found a wall within them.
+    That is 0 until it has found a wall within them. A pressure below `min_pressure` only counts
+    against the force.
     """
     _search_without_cavitation: Callable[[], "Design"] | None = None
 

@@ -92,6 +92,9 @@ class Flow:
     steps: Array
     status: Array
     """A `FlowStatus` code."""
+    _tearing: Array
+    """The square of how far the pressure is below the cavitation pressure, in water hammers: its
+    mean over the water, integrated over the time in which the piston would pass the nozzle."""
     history: FlowHistory | None = None
 
     @property

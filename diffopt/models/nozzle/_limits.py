@@ -1,5 +1,6 @@
 """Limits on a design, and the unknowns that the search moves."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ _MAX_MACH = 0.95
 _MAX_TENSION = 0.25
 """As a share of Tait's B, the other edge of the model. Only a bore that widens gets near it."""
 
-_MARGIN = 2e-4
+_MARGIN, _TEARING_MARGIN = 2e-4, 2e-3
 LIMIT_COUNT = 5
 
 
@@ -60,17 +61,23 @@ class Limits(NamedTuple):
         excesses = [
             (self.min_exit_radius - exit_radius) / cannon.barrel_radius,
             (exit_radius - self.max_exit_radius) / cannon.barrel_radius,
-            (self.min_pressure - flow.min_pressure) / water_hammer,
             (flow.max_pressure - self.max_pressure) / water_hammer,
             flow.peak_speed / cannon.sound_speed - _MAX_MACH,
+            (self.min_pressure - flow.min_pressure) / water_hammer,
         ]
         return jnp.maximum(jnp.stack(excesses), -1)
 
     def margins(self, cannon: Cannon) -> np.ndarray:
         """How far within each limit a search aims. Every flow starts at a pressure of 0."""
         margins = np.full(LIMIT_COUNT, _MARGIN)
-        margins[2] = min(_MARGIN, -self.min_pressure / _water_hammer(cannon) / 2)
+        margins[-1] = min(_MARGIN, -self.min_pressure / _water_hammer(cannon) / 2)
         return margins
+
+    def wary(self, cannon: Cannon) -> Cannon:
+        """The cannon whose water tears a little above `min_pressure`."""
+        hammer = _water_hammer(cannon)
+        aim = np.clip(self.min_pressure / hammer + _TEARING_MARGIN, -1e3, -1e-9)
+        return dataclasses.replace(cannon, cavitation_pressure=float(aim * hammer))
 
     def bounds(self, cannon: Cannon, segments: int) -> tuple[float, float]:
         width = cannon.nozzle_length / segments

@@ -20,15 +20,15 @@ _PRICE = 5.0
 """The share of the force that easing a wall costs, for each unit by which it breaks a limit."""
 
 
-class Patience(NamedTuple):
-    """A search has converged when so many flow solves gain less than this share.
-
-    The lowest pressure is the least of thousands of nearly equal ones, so a solver's own test
-    would go on for hours after the force has stopped changing by as much as the grid's error.
-    """
+class Stage(NamedTuple):
+    """A search has converged when so many flow solves gain less than this share. A solver's own
+    test would go on long after the force has stopped changing by as much as the grid's error."""
 
     shots: int
     gain: float
+    tearing_price: float
+    """In ln(force). The lowest pressure is the least of thousands of ripples, and as a constraint
+    it would stop a search anywhere. This smooth penalty leaves little for easing to take off."""
 
 
 class Climb(NamedTuple):
@@ -37,7 +37,7 @@ class Climb(NamedTuple):
     and the best that breaks none."""
     converged: bool
     forces: np.ndarray
-    """After each flow solve, the best force so far within the limits, or 0."""
+    """As `Design.searches` has them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,26 +48,28 @@ class Climber:
     max_steps: int
     count_solve: Callable[[], Any]
 
-    def climb(self, start: np.ndarray, cells: int, patience: Patience) -> Climb:
-        margins, bests = self.limits.margins(self.cannon), [start, start]
+    def climb(self, start: np.ndarray, cells: int, stage: Stage) -> Climb:
+        margins, bests = self.limits.margins(self.cannon), [start] * 3
         bounds = self.limits.bounds(self.cannon, start.size)
-        records = list[np.ndarray]()  # of ln(force): at a price for any excess, and with none
+        records = list[np.ndarray]()
 
         def is_settled(_: Any = None) -> bool:
-            earlier = records[-patience.shots] if len(records) > patience.shots else -np.inf
-            return not np.any(records[-1] > earlier + patience.gain)
+            earlier = records[-stage.shots][0] if len(records) > stage.shots else -np.inf
+            return not records[-1][0] > earlier + stage.gain
 
-        def goes_on(unknowns: np.ndarray, force: float, excesses: np.ndarray) -> bool:
-            excess = max(np.max(excesses + margins / 2), 0)
-            worths = np.log(force) - np.array([_PRICE * excess, np.inf if excess else 0])
-            so_far = records[-1] if records else np.full(2, -np.inf)
+        def goes_on(unknowns: np.ndarray, worth: float, excesses: np.ndarray) -> bool:
+            *others, tension = np.maximum(excesses + margins / 2, 0)
+            # At a price for the other limits; within them; and within all.
+            broken = np.array([max(others), max(*others, tension)]) > 0
+            worths = worth - np.r_[_PRICE * max(others), np.where(broken, np.inf, 0)]
+            so_far = records[-1] if records else np.full(3, -np.inf)
             for index in np.flatnonzero(worths > so_far):
                 bests[index] = np.clip(unknowns, *bounds)
             records.append(np.fmax(so_far, worths))
             self.count_solve()
             return not is_settled()
 
-        with Shots(self.cannon, self.limits, cells, goes_on).in_jax() as token:
+        with Shots(self.cannon, self.limits, cells, stage.tearing_price, goes_on).in_jax() as token:
             found = minimize(
                 _loss,
                 jnp.asarray(start, float),
@@ -80,12 +82,13 @@ class Climber:
             )
         if found.status is Status.INTERRUPTED and not is_settled():
             raise KeyboardInterrupt
-        return Climb(bests, is_settled() or bool(found.success), np.exp(records)[:, 1])
+        return Climb(bests[::2], is_settled() or bool(found.success), np.exp(records)[:, 1])
 
 
 def _loss(unknowns: Array, token: Array, _: Array) -> Array:
-    return -jnp.log(outcome(token, unknowns)[0])
+    return -outcome(token, unknowns)[0]
 
 
 def _excesses(unknowns: Array, token: Array, margins: Array) -> Array:
-    return outcome(token, unknowns)[1:] + margins
+    """The limit on the lowest pressure is in the loss."""
+    return (outcome(token, unknowns)[1:] + margins)[:-1]

@@ -16,7 +16,7 @@ from diffopt.models.nozzle._cannon import DEFAULT_CANNON, Cannon
 from diffopt.models.nozzle._design import VERIFY_RATIO, Design, Maximum
 from diffopt.models.nozzle._easing import eased
 from diffopt.models.nozzle._limits import Limits, to_shape, to_unknowns
-from diffopt.models.nozzle._local_search import Climber, Patience
+from diffopt.models.nozzle._local_search import Climber, Stage
 from diffopt.models.nozzle._shape import radii
 from diffopt.models.nozzle._simulate import DEFAULT_CELLS, simulate
 from diffopt.solvers._lbfgs import LBFGS
@@ -25,11 +25,12 @@ from diffopt.solvers._parts.solver import Solver, require_solver
 _SAME_WALL = 0.01
 """Walls whose radii differ by less, in root mean square over the barrel's, are one maximum."""
 _SLIDE = 1.1
-"""A slide moves the wall at x to x^power, in nozzle lengths, with this power or its inverse."""
+"""A slide moves the wall at x to x^power, in nozzle lengths, with this power or its inverse.
+On few segments it goes further, since less than one would lead back."""
 _MAX_SLIDES = 3
 _SMALL_LOSS = 0.005
 """The share of the force that easing a wall may cost without another search."""
-_EXPLORING, _FINISHING = Patience(40, 4e-3), Patience(80, 5e-4)
+_EXPLORING, _FINISHING = Stage(40, 4e-3, 3e5), Stage(80, 5e-4, 3e6)
 
 _shape_of = jax.jit(to_shape)
 
@@ -157,8 +158,8 @@ class _Search:
                     break
                 self.faults.append(flow.message)
 
-    def climb(self, start: np.ndarray, cells: int, patience: Patience = _EXPLORING) -> _Candidate:
-        (near, within), converged, forces = self.climber.climb(start, cells, patience)
+    def climb(self, start: np.ndarray, cells: int, stage: Stage = _EXPLORING) -> _Candidate:
+        (near, within), converged, forces = self.climber.climb(start, cells, stage)
         self.forces.append(forces)
         ends = [within] if near is within else [within, self.eased(near, cells)]
         return min((self.verify(end, cells, converged) for end in ends), key=_rank)
@@ -199,7 +200,8 @@ class _Search:
         A sharp step cannot move by small changes of u, so each of its places is a maximum.
         """
         cannon = self.climber.cannon
-        for power in (1 / _SLIDE, _SLIDE):
+        by_a_segment = 1 + np.e / found[0].unknowns.size
+        for power in max(_SLIDE, by_a_segment) ** np.array([-1.0, 1]):
             for _ in range(_MAX_SLIDES):
                 best = min(found, key=_rank)
                 x = np.linspace(0, 1, best.unknowns.size + 1)

@@ -28,6 +28,7 @@ class Tally(NamedTuple):
     fastest_jet: Array
     least_excess: Array
     most_excess: Array
+    tearing: Array
     steps: Array
 
 
@@ -49,7 +50,9 @@ def prepare(u: Array, cannon: Cannon, courant: Array, cells: int) -> tuple[Probl
     water = Tait(cannon.sound_speed / cannon.initial_speed, cannon.tait_exponent)
     piston_mass = cannon.piston_mass / (cannon.density * cannon.barrel_area * length)
     steepness = jnp.max(jnp.abs(u)) * length
-    problem = Problem(tabulate(u * length), steepness, water, piston_mass, courant)
+    tears_at = water.excess_at(cannon.cavitation_pressure / pressure_unit(cannon))
+    fields = steepness, water, piston_mass, courant, jax.lax.stop_gradient(tears_at)
+    problem = Problem(tabulate(u * length), *fields)
     state = _scheme.initial_state(
         problem, cannon.column_length / length, cannon.outflow_time / time_unit(cannon), cells
     )
@@ -61,6 +64,7 @@ def advance(problem: Problem, shot: Shot) -> Shot:
     state, report = _scheme.step(problem, shot.state)
     tally = shot.tally
     jet = jnp.where(_scheme.is_flowing_out(shot.state), report.tip_speed, 0)
+    lack = jnp.mean(jnp.maximum(problem.tears_at - state.excess, 0) ** 2)
     # The balances measure the scheme's error, which has no useful derivative.
     audit = jax.lax.stop_gradient(report)
     return Shot(
@@ -74,6 +78,7 @@ def advance(problem: Problem, shot: Shot) -> Shot:
             fastest_jet=jnp.maximum(tally.fastest_jet, jet),
             least_excess=jnp.minimum(tally.least_excess, jnp.min(state.excess)),
             most_excess=jnp.maximum(tally.most_excess, jnp.max(state.excess)),
+            tearing=tally.tearing + lack * (state.time - shot.state.time),
             steps=tally.steps + 1,
         ),
     )

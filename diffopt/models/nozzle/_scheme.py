@@ -48,6 +48,8 @@ class Problem(NamedTuple):
     water: Tait
     piston_mass: Array
     courant: Array
+    tears_at: Array
+    """The excess density at the cavitation pressure."""
 
 
 class State(NamedTuple):

@@ -7,6 +7,7 @@ over, and again for each solver.
 import contextlib
 import functools
 import itertools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxlib import xla_client
 
 from diffopt._base.host import on_host
 from diffopt._base.linalg import epsilon, largest, positive_or
@@ -28,14 +30,16 @@ _ACTIVE: dict[int, "Shots"] = {}
 
 
 class Shots:
-    """`on_shot(unknowns, force, excesses)` hears of each flow that is solved. Once it returns
-    False all values are NaN, which ends even a long step of the solver at no cost."""
+    """`on_shot(unknowns, worth, excesses)` hears of each flow that is solved. Once it
+    returns False all values are NaN, which ends even a long step of the solver at no cost."""
 
-    def __init__(self, cannon: Cannon, limits: Limits, cells: int, on_shot: Callable[..., Any]):
-        self._given, self._on_shot = (cannon, limits, cells), on_shot
+    def __init__(
+        self, cannon: Cannon, limits: Limits, cells: int, price: float, on_shot: Callable[..., Any]
+    ) -> None:
+        self._given, self._on_shot = (limits.wary(cannon), limits, cells, price), on_shot
         self._is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         self._last: Any = None, None, None
-        self._goes_on = True
+        self._goes_on, self._lock = True, threading.RLock()
 
     @contextlib.contextmanager
     def in_jax(self) -> Iterator[np.ndarray]:
@@ -46,30 +50,44 @@ class Shots:
         finally:
             del _ACTIVE[token]
 
+    @contextlib.contextmanager
+    def _apart(self) -> Iterator[None]:
+        """XLA calls on any of its threads, and on several at once. A flow that needed one of
+        those would wait for ever, so it has a device of its own."""
+        with self._lock, jax.enable_x64(self._is_x64), jax.default_device(_spare_cpu()):
+            yield
+
     def values(self, unknowns: np.ndarray) -> np.ndarray:
-        if not self._goes_on:
-            return np.full_like(self._last[1], np.nan)
-        if not np.array_equal(unknowns, self._last[0]):
-            with jax.enable_x64(self._is_x64):  # XLA may call on a thread of its own
+        with self._apart():
+            if not self._goes_on:
+                return np.full_like(self._last[1], np.nan)
+            if not np.array_equal(unknowns, self._last[0]):
                 values, pull_back = _fire(unknowns, *self._given)
-            self._last = unknowns.copy(), np.asarray(values), pull_back
-            self._goes_on = self._on_shot(self._last[0], self._last[1][0], self._last[1][1:])
-        return self._last[1]
+                self._last = (x := unknowns.copy()), (values := np.asarray(values)), pull_back
+                self._goes_on = self._on_shot(x, values[0], values[1:])
+            return self._last[1]
 
     def gradient(self, unknowns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """That of the weighted values. Limits that hold have no weight, and cost nothing."""
-        if not (self._goes_on and weights.any()):
-            return np.zeros_like(unknowns)
-        self.values(unknowns)
-        with jax.enable_x64(self._is_x64):
+        with self._apart():
+            if not (self._goes_on and weights.any()):
+                return np.zeros_like(unknowns)
+            self.values(unknowns)
             return np.asarray(_pull(self._last[2], weights))
 
 
+@functools.cache
+def _spare_cpu() -> Any:
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.devices()[0]
+
+
 @functools.partial(jax.jit, static_argnums=3)
-def _fire(unknowns: Array, cannon: Cannon, limits: Limits, cells: int) -> Any:
+def _fire(unknowns: Array, cannon: Cannon, limits: Limits, cells: int, price: float) -> Any:
     def values(unknowns: Array) -> Array:
         flow = simulate(u := to_shape(unknowns, cannon), cannon, cells)
-        return jnp.append(flow.force, limits.excesses(u, cannon, flow))
+        worth = jnp.log(flow.force) - price * flow._tearing
+        return jnp.append(worth, limits.excesses(u, cannon, flow))
 
     return jax.vjp(steady(values), unknowns)
 
@@ -81,7 +99,7 @@ def _pull(pull_back: Any, weights: Array) -> Array:
 
 @jax.jit  # so that each search traces to the same callbacks
 def outcome(token: Array, unknowns: Array) -> Array:
-    """The force, and then by how much each limit is exceeded."""
+    """The worth, which is ln(force) less the price of tearing; then each limit's excess."""
     return _outcome(token, unknowns)
 
 

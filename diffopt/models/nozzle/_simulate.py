@@ -103,6 +103,7 @@ def _simulate(u: Array, cannon: Cannon, courant: Array, cells: int, history: boo
         energy_dissipated=dissipated,
         steps=tally.steps.astype(jnp.int32),
         status=status,
+        _tearing=tally.tearing * problem.water.sound_speed**2,
         history=_history.record(cannon, problem, start, end) if history else None,
     )
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from diffopt.models.nozzle._elementary import box_cox
@@ -14,6 +15,11 @@ class Tait(NamedTuple):
 
     def pressure(self, excess: Array) -> Array:
         return self.sound_speed**2 * box_cox(excess, self.exponent)
+
+    def excess_at(self, pressure: Array) -> Array:
+        """-1 for a tension that no density gives."""
+        power = jnp.maximum(1 + self.exponent * pressure / self.sound_speed**2, 0)
+        return power ** (1 / self.exponent) - 1
 
     def enthalpy(self, excess: Array) -> Array:
         return self.sound_speed**2 * box_cox(excess, self.exponent - 1)

@@ -1,6 +1,9 @@
 """The search, on few segments and coarse grids so that the tests share one compilation."""
 
 import functools
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -18,7 +21,7 @@ def test_by_default_the_wall_does_not_cavitate_and_scipy_has_no_part(monkeypatch
     design = sound(max_slope=0.577, starts=2)
     assert design.success
     assert nozzle.simulate(design.u).success
-    assert design.force > 6.8e4  # the best cone gives 60 kN
+    assert design.force > 7.3e4  # the best cone gives 60 kN
     assert design.without_cavitation is design
 
 
@@ -131,10 +134,22 @@ def test_a_pipe_that_fails_is_replaced_by_a_start_that_works():
 
 
 @pytest.mark.slow
-def test_adaptive_steps_end_at_the_defaults_maximum():
-    design = optimize(max_slope=0.577, starts=2, solver=AdaptiveStep())
+def test_adaptive_steps_end_near_the_defaults_force_without_cavitation():
+    design = sound(max_slope=0.577, starts=2, solver=AdaptiveStep())
     assert design.success
-    assert design.force == pytest.approx(optimize(max_slope=0.577, starts=2).force, rel=0.01)
+    assert design.force == pytest.approx(sound(max_slope=0.577, starts=2).force, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_the_search_does_not_wait_for_its_own_thread_on_a_single_core():
+    program = (
+        "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
+        "from diffopt.models import nozzle\n"
+        "print(nozzle.optimize(segments=16, cells=24, starts=1, max_steps=5, max_cells=96).force)"
+    )
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=300)
+    assert float(run.stdout) > 19761  # the pipe that it starts from
 
 
 @pytest.mark.parametrize(
