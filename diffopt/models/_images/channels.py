@@ -16,8 +16,6 @@ _LEAST_AREA, _LEAST_SIDE = 100, 4
 _EXCESSES = 1.14, 1.1
 """On the finest levels a photograph's noise is less even than a random field's. With these factors
 the share of false alarms is the stated one in `benchmarks.detect_photographs`."""
-_BORDER_ERROR = 0.1
-"""The most by which the fit may be worse at a border, as a share of its error at the centre."""
 _OUTLINE = 0.55
 """Of a peak's height. A blurred step passes half its height at the step itself."""
 _FAINTEST_OUTLINE = 0.65
@@ -41,8 +39,6 @@ class Level:
     outlying: np.ndarray
     """Where a bell has found what normal noise would not reach."""
     excess: float
-    leverage: np.ndarray
-    """How many times the error at the centre a fitted pattern has."""
 
     def without(self, marked: np.ndarray) -> "Level":
         """The level with no marked pixel in its sample, as long as a quarter is left."""
@@ -114,42 +110,35 @@ class Level:
                 alarms.append(field.height(share / filters.DIRECTIONS))
             step = max(1, round(spread / _SPREAD_STEPS))
             np.floor_divide(np.abs(line, out=line), step, out=line)
-            high = np.unravel_index(np.flatnonzero(line > harmless), line.shape)
-            # Where the frame cuts a line short, its sum has less noise.
-            inside = filters.shares_inside(high, line.shape, direction)
-            line[high] = line[high] / np.sqrt(inside.mean(axis=0))
             # A line that sees a defect on one side only does not pass through it.
-            lopsided = np.abs(ahead[high] * inside[1] - behind[high] * inside[0]) / step
-            lopsided = lopsided.astype(np.int16) - 2 * _SPREAD_STEPS
+            high = np.unravel_index(np.flatnonzero(line > harmless), line.shape)
+            lopsided = np.abs(ahead[high] - behind[high]) // step - 2 * _SPREAD_STEPS
             line[high] -= 2 * np.clip(lopsided, 0, (line[high] - harmless) // 2)
             np.maximum(strongest, line, out=strongest)
         strongest *= self.valid
-        return self.outlined(strongest.astype(np.float32), float(np.mean(alarms)) * _SPREAD_STEPS)
-
-    def outlined(self, sizes: np.ndarray, alarm: float) -> np.ndarray:
-        """The sizes over the alarm, bent about a peak above it so that 1 is its outline."""
-        sizes /= alarm
-        sizes /= self.leverage
-        if sizes.max() > 1:
-            peaks = filters.widened(sizes, 2)
-            near = peaks > 1
-            size, peak = sizes[near], peaks[near]
-            outline = np.maximum(_OUTLINE * peak, _FAINTEST_OUTLINE)
-            inside = 1 + (size - outline) * (peak - 1) / (peak - outline)
-            sizes[near] = np.where(size > outline, inside, size / outline)
-        return sizes
+        return outlined(strongest.astype(np.float32), float(np.mean(alarms)) * _SPREAD_STEPS)
 
 
-def pyramid(valid: np.ndarray, period: float = 0) -> Iterator[Level]:
+def pyramid(valid: np.ndarray) -> Iterator[Level]:
     """The levels of an image, the finest first."""
     cover, usual = valid, valid.mean()
-    # Towards the borders, and most in the corners, the fit's fields have few periods to go by.
-    error = min(1.5 * period / min(valid.shape), _BORDER_ERROR)
     for excess in itertools.chain(_EXCESSES, itertools.repeat(1.0)):
-        pixels, area = choose_pixels(valid, _SAMPLE), int(np.count_nonzero(valid))
-        down, across = (error * np.linspace(-1, 1, n, dtype=np.float32) ** 4 for n in valid.shape)
-        yield Level(valid, area, pixels, np.zeros_like(valid), excess, 1 + down[:, None] + across)
+        pixels = choose_pixels(valid, _SAMPLE)
+        yield Level(valid, int(np.count_nonzero(valid)), pixels, np.zeros_like(valid), excess)
         cover = filters.halved(cover)
         valid = cover > usual / 2
         if np.count_nonzero(valid) < _LEAST_AREA or min(valid.shape) < _LEAST_SIDE:
             return
+
+
+def outlined(sizes: np.ndarray, alarm: float) -> np.ndarray:
+    """The sizes over the alarm. About a peak above it they are bent so that 1 is its outline."""
+    sizes /= alarm
+    if sizes.max() > 1:
+        peaks = filters.widened(sizes, 2)
+        near = peaks > 1
+        size, peak = sizes[near], peaks[near]
+        outline = np.maximum(_OUTLINE * peak, _FAINTEST_OUTLINE)
+        inside = 1 + (size - outline) * (peak - 1) / (peak - outline)
+        sizes[near] = np.where(size > outline, inside, size / outline)
+    return sizes

@@ -27,7 +27,7 @@ _QUIETEST = 0.5
 _NOISE_STEP = 0.3
 """Between the logarithms of a tile's noise and of the smooth field: more is not the light."""
 _MOST_NOISE = 4.0
-_RIM = 3
+_RIM, _BORDER_ERROR = 3, 0.1
 
 
 def follow_wavering(
@@ -147,6 +147,13 @@ def even_frame(residual: np.ndarray, valid: np.ndarray, rim: int) -> None:
     ]
     for line, excess in excesses:
         line /= max(excess, 1)
+
+
+def leverage(shape: tuple[int, ...], period: float) -> np.ndarray:
+    """How many times the error at the centre a fitted pattern has: more towards the borders, and
+    most in the corners, where its fields have few periods to go by."""
+    down, across = (np.linspace(-1, 1, length, dtype=np.float32) ** 4 for length in shape)
+    return 1 + min(1.5 * period / min(shape), _BORDER_ERROR) * (down[:, None] + across)
 
 
 def _quadratics(side: int) -> np.ndarray:

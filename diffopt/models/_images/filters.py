@@ -82,16 +82,6 @@ def half_lines(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield _either_side(sums, steps[-1])
 
 
-def shares_inside(
-    pixels: tuple[np.ndarray, ...], shape: tuple[int, ...], direction: int
-) -> np.ndarray:
-    """Of the two half lines at these pixels, the shares that lie within the image."""
-    angle, places = direction * np.pi / DIRECTIONS, np.array(pixels) + 0.5
-    steps = np.outer([1, -1], [np.sin(angle), np.cos(angle)])[..., None] * LINE_LENGTH / 2
-    room = np.where(steps > 0, np.array(shape)[:, None] - places, places)
-    return np.min(room / np.maximum(abs(steps), room), axis=1)
-
-
 def _either_side(values: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     (top, left), (height, width) = np.abs(step), np.array(values.shape) - 2 * np.abs(step)
     ahead, behind = (values[top + down :, left + across :] for down, across in (step, -step))

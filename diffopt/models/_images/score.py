@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from diffopt.models._images import filters
-from diffopt.models._images.channels import Level, pyramid
+from diffopt.models._images.channels import Level, outlined, pyramid
 from diffopt.models._images.evening import (
     even_field,
     even_frame,
     even_pattern,
     follow_wavering,
     kinds_of_place,
+    leverage,
     mend_rim,
 )
 from diffopt.models._images.pixels import NOISE_FLOOR, centre_and_spread
@@ -98,7 +99,7 @@ def scan(
 ) -> Scan:
     """Both images are in standard grey levels. The residual is overwritten. `false_alarms` is the
     share of sound images that may have something outlying."""
-    levels = list(pyramid(valid, max(periods, default=0)))
+    levels = list(pyramid(valid))
     finest, helper = levels[0], _helper(os.getpid())
     kinds = helper.submit(kinds_of_place, ideal, finest.pixels)
     mend_rim(residual, ideal, valid)
@@ -133,6 +134,8 @@ def scan(
     del details, sizes
 
     score = _highest([view.outlined for view in views])
+    if periods:
+        score = score / leverage(score.shape, periods[-1])
     if score.max() > 1:
         strength = 1 + np.log(np.maximum(_highest([view.strength for view in views]), 1))
         np.maximum(score, strength, out=score, where=score > 1)
@@ -183,7 +186,7 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
             least /= level.standardise(values, least)
         weight = tails.least_weight if index <= plan.cloudy else 0
         alarm = level.alarm(values, plan.share, plan.outlying_share, weight, tails.learnt)
-        seen = level.outlined(np.abs(values), alarm)
+        seen = outlined(np.abs(values), alarm)
         is_split = index > 0 and level.field(values).is_split(values[level.pixels])
         if index < plan.lined:
             np.maximum(seen, level.lines(values, seen > 1, least, plan.share), out=seen)
@@ -227,7 +230,7 @@ def _scan_detail(values: np.ndarray, plan: _Plan, least: float, rim: int) -> lis
         alarm = level.alarm(
             detail, plan.share, plan.outlying_share, _DETAIL.least_weight, _DETAIL.learnt
         )
-        seen = level.outlined(np.abs(detail), alarm)
+        seen = outlined(np.abs(detail), alarm)
         views.append(_View(seen, seen, bool(is_patchy)))
     return views
 

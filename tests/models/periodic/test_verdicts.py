@@ -52,13 +52,6 @@ def test_a_thread_is_one_defect(thread, change):
     assert found.mask[thread].mean() > 0.7
 
 
-@pytest.mark.parametrize("slope", [0, 0.4])
-def test_the_mark_of_a_faint_streak_goes_on_into_the_last_pixels_before_the_frame(slope):
-    streak = abs(Y - 90 - slope * X) < 4
-    masks = np.array([periodic.detect(cloth(seed) + streak).mask for seed in range(3)])
-    assert masks[:, streak & (abs(X - 127.5) > 120)].mean() > 1 / 3
-
-
 def test_a_scratch_shows_on_clouds_that_reach_as_far_as_it():
     clouds = noise(1, blur=5) + 0.02 * noise(2)
     scratch = (X == 100) & (abs(Y - 90) < 30)
