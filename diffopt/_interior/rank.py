@@ -15,7 +15,7 @@ from diffopt._interior.newton import Newton
 from diffopt._interior.settings import EPS, irregular, positive_or
 from diffopt._lifted.patterns import Vector
 
-_NULL, _FAINT = 2 * EPS, 1e-7
+_NULL, _FAINT = EPS, 1e-7
 """Singular values of the rows, each scaled to 1. Up to the first they are rounding, and up to the
 second a Gram matrix loses them."""
 

@@ -259,6 +259,13 @@ def test_nor_by_the_solver_that_takes_over_in_float32(fun):
     assert not result.success or result.fun < 0.02
 
 
+@pytest.mark.parametrize("seed", [4488, 4610, 10272])
+def test_columns_that_differ_by_two_roundings_are_not_taken_for_dependent(seed):
+    _, verdict, is_gap_false = hard_verdicts.fit_verdict(seed)
+    assert verdict != "false success"
+    assert not is_gap_false
+
+
 @pytest.mark.parametrize("size", [6, 20, 60])
 def test_a_singular_quadratic_is_unbounded_only_if_it_slopes_along_its_null_space(size):
     random = np.random.default_rng(size)
