@@ -21,7 +21,9 @@ _MAX_MACH = 0.95
 _MAX_TENSION = 0.25
 """As a share of Tait's B, the other edge of the model. Only a bore that widens gets near it."""
 
-_MARGIN, _TEARING_MARGIN = 2e-4, 2e-3
+_TEARING_MARGIN = 2e-3
+"""In water hammers. A penalty leaves about this much of the tension that it is paid for."""
+_MARGIN = 2e-4
 LIMIT_COUNT = 5
 
 
