@@ -8,13 +8,13 @@ import numpy as np
 from diffopt._interior.candidates import Candidate, judged
 from diffopt._interior.certificate import COARSE
 from diffopt._interior.newton import Direction, Newton
-from diffopt._interior.rank import has_unclear_rank
+from diffopt._interior.rank import unseen_gain
 from diffopt._interior.second_order import is_on_a_ridge, lower_point_beside
 from diffopt._interior.settings import EPS, by_member, positive_or
 from diffopt._lifted.patterns import Vector
 
-_FLAT = 100 * EPS
-"""Terms of a curvature that cancel to this share of their sizes leave none."""
+_FLAT = 100
+"""Terms of a curvature that cancel to this many roundings leave none."""
 
 
 class End(enum.IntEnum):
@@ -27,6 +27,7 @@ class End(enum.IntEnum):
     """The least violation nearby is not 0."""
     TO_RESTORE = 6
     TO_DESCEND = 7
+    TO_COARSEN = 8
     """It waits to begin again."""
 
 
@@ -69,7 +70,6 @@ def finish(
     lifted, scales, point, cones = newton.lifted, newton.scales, newton.point, newton.cones
     gap = cones.gap + lifted.of_rows.dot(abs(cones.multipliers), abs(newton.infeasibility))
     gap += 2 * newton.decrement(predictor) + newton.dual_shortfall + scales.resolution
-    gap[newton.slopes_on(predictor)] = np.inf
     end, onward, convexity = np.full(gap.size, End.SOLVED), here.x, lifted.problem.convexity
     is_in_doubt = is_solved & ~convexity.of_problem & ~is_at_the_least(newton)
     if is_in_doubt.any():
@@ -79,7 +79,8 @@ def finish(
         is_drowned = scales.noise > COARSE * height
         end[is_in_doubt & (is_curved_down | is_drowned | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
-    gap[has_unclear_rank(newton, is_solved & convexity.of_problem)] = np.inf
+    is_coarse = lifted.problem.graph.precision > EPS
+    gap += unseen_gain(newton, predictor, is_solved & (convexity.of_problem | is_coarse))
 
     step = newton.last_step(predictor, is_solved)
     multipliers = cones.multipliers + step.multipliers
@@ -106,15 +107,18 @@ def is_at_the_least(newton: Newton) -> Vector:
     return is_free & (newton.point.fun - problem.convexity.least <= newton.scales.noise / 4)
 
 
-def is_on_a_ray(newton: Newton, fall: Vector) -> Vector:
+def is_on_a_ray(newton: Newton, first: Vector) -> Vector:
     """Whether a convex value has fallen along a direction whose curvature cancels, as in a singular
     quadratic form, until the rounding of that curvature covers the fall."""
-    scales, problem = newton.scales, newton.lifted.problem
+    scales, problem, fall = newton.scales, newton.lifted.problem, first - newton.point.fun
     has_no_floor = problem.convexity.of_problem & (problem.convexity.least == -np.inf)
-    if not (is_covered := has_no_floor & (scales.noise > COARSE * fall) & (fall > 0)).any():
+    if not (
+        is_covered := has_no_floor & (scales.noise > COARSE * fall) & (fall > abs(first))
+    ).any():
         return is_covered
     parts, bending = _parts(newton), newton.lifted.of_z.dot(scales.curvatures, abs(newton.point.z))
-    return is_covered & (fall > problem.graph.rounding**0.5 * parts) & (parts < _FLAT * bending)
+    is_flat = parts < _FLAT * problem.graph.precision * bending
+    return is_covered & (fall > problem.graph.rounding**0.5 * parts) & is_flat
 
 
 def _after_last_step(newton: Newton, step: Vector) -> Vector:

@@ -67,7 +67,7 @@ class Method:
     def __init__(self, problem: Problem, x: np.ndarray, settings: Settings) -> None:
         start = first_iterate(problem, x, settings.first_barrier)
         self.lifted, self.point, self.falls = start.lifted, start.point, start.falls
-        self._depth = start.depth
+        self.depth = start.depth
         self.system, self._patience = KKTSystem(self.lifted), settings.patience
         self._tolerance = max(settings.tolerance, problem.graph.precision**0.75)
         zero, penalties = np.zeros(problem.members), np.zeros(self.lifted.loose_rows.size)
@@ -113,12 +113,11 @@ class Method:
         end = np.where(progress.idle > self._patience, End.STALLED, End.NOT_YET)
         verdict = Verdict.of(np.where(is_finite, end, End.NON_FINITE), newton, here.x)
         if is_solved.any():
-            heights = abs(progress.first - self.point.fun), self._depth
+            heights = abs(progress.first - self.point.fun), self.depth
             here, verdict = finish(
                 newton, predictor, here, verdict, is_solved, shift > COARSE, *heights
             )
-        fall = np.where(here.worth < np.inf, progress.first - self.point.fun, 0)
-        verdict.end[is_on_a_ray(newton, fall)] = End.UNBOUNDED
+        verdict.end[is_on_a_ray(newton, progress.first) & (here.worth < np.inf)] = End.UNBOUNDED
         change = (move.point.z - self.point.z)[x := slice(self.lifted.free.size)]
         length = np.sqrt(self.lifted.of_z[x].dot(change, change))
         self.state, self.point = state, move.point
@@ -149,7 +148,8 @@ class Method:
         return _Move(point, State(point.z, point.slack, multipliers, *rest), part * primal, trials)
 
     def _progress(self, newton: Newton, move: _Move, here: Candidate, moves: Vector) -> Progress:
-        old, error, noise = self.state.progress, newton.errors.worst, newton.scales.noise
+        old, error, scales = self.state.progress, newton.errors.worst, newton.scales
+        noise = np.maximum(scales.noise, self.lifted.problem.graph.rounding * scales.terms)
         gains = (error < old.least_error / 2) | (here.worth < old.lowest - noise)
         descends = move.point.fun < self.point.fun - noise
         descends |= self._infeasibility(move.point) < 0.99 * self._infeasibility(self.point) * (

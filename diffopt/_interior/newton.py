@@ -25,11 +25,20 @@ _ROOM_WHEN_BLOCKED = 0.05
 _MAX_RISE = 10
 """Of the barrier, in one step."""
 _ROUNDINGS = 3
-_TETHER = 200
-"""It takes this many roundings of the gradient to move an unknown by its range."""
 _REFINEMENTS = 5
 _ACCURACY = 1e-2
 """Of a direction, as a share of what it is to put right."""
+
+
+def _drift(precision: float) -> float:
+    """The share of the gradient's terms that it takes to move an unknown by its range. Sums gather
+    far more roundings than data have."""
+    return max(200 * EPS, 10 * precision)
+
+
+def _cancelling(precision: float) -> float:
+    """What rounding can take from a curvature, as a share of its terms."""
+    return max(16 * EPS, precision)
 
 
 class Direction(NamedTuple):
@@ -57,10 +66,7 @@ class Newton:
         scales, spread = self.scales, self.lifted.of_z.spread
         slopes, curvatures = scales.slopes / scales.ranges, scales.curvatures / scales.units
         self.stiffness = stiffness = positive_or(slopes + curvatures, 1)
-        # A tether holds each unknown along a flat floor. It also keeps the rounding of the Hessian
-        # from making that indefinite, if it has terms that can cancel.
-        rounding = 16 if self.lifted.has_mixed_terms or (self.curvatures < 0).any() else 1e4 * EPS
-        tether = EPS * positive_or(_TETHER * slopes + rounding * curvatures, 1)
+        tether = self._tether(slopes, curvatures)
         self.system.prepare(self.curvatures, self.cones.compliance, stiffness)
         shift, first = np.zeros(damping.size), np.maximum(last_shift / 3, EPS**0.5)
         while True:
@@ -69,6 +75,33 @@ class Newton:
             if not (needs_more := wanted & ~is_definite & (shift < _MAX_SHIFT)).any():
                 return shift
             shift = np.where(needs_more, np.where(shift == 0, first, _SHIFT_GROWTH * shift), shift)
+
+    def _tether(self, slopes: Vector, curvatures: Vector) -> Vector:
+        """It holds each unknown along a flat floor. It also keeps the rounding of those terms of
+        the Hessian that can cancel from making that indefinite."""
+        graph = self.lifted.problem.graph
+        tether = _drift(graph.precision) * slopes + (100 * graph.precision) ** 2 * curvatures
+        if (cancels := self.lifted.is_mixed | (self.curvatures < 0)).any():
+            sums = curvatures if cancels.all() else self._row_sums(cancels)
+            tether += _cancelling(graph.precision) * sums
+        return positive_or(tether, EPS)
+
+    @functools.cached_property
+    def hold(self) -> Vector:
+        """In a convex problem, the curvature that the rounding of each Q in `x @ Q @ x` covers."""
+        lifted, is_convex = self.lifted, self.lifted.problem.convexity.of_problem
+        if not (lifted.is_mixed.any() and is_convex.any()):
+            return np.zeros(lifted.columns.size)
+        sums = self._row_sums(
+            lifted.is_mixed & (lifted.curved.pattern.counts[lifted.terms[0]] == 1)
+        )
+        return _cancelling(lifted.problem.graph.precision) * sums * lifted.of_z.spread(is_convex)
+
+    def _row_sums(self, terms: Vector) -> Vector:
+        lifted, units = self.lifted, self.scales.units
+        return (
+            lifted.hessian_times(terms * abs(self.curvatures), units, lifted.curved.sizes) / units
+        )
 
     def toward(self, centring: Vector, refines: Vector | None) -> Direction:
         """It is refined for these members."""
@@ -114,13 +147,15 @@ class Newton:
         that are dependent but for their last digits do that, and the minimum may be far off."""
         of_z, step, decrement = self.lifted.of_z, predictor.z, self.decrement(predictor)
         is_held = of_z.dot(self.system.diagonal * step, step) > decrement / 2
-        is_real = decrement > _ROUNDINGS * EPS * of_z.dot(self.scales.slopes, abs(step))
-        return is_held & is_real & (self._length(predictor) > _ROUNDINGS / _TETHER)
+        precision = self.lifted.problem.graph.precision
+        is_real = decrement > _ROUNDINGS * precision * of_z.dot(self.scales.slopes, abs(step))
+        is_long = self._length(predictor) > _ROUNDINGS * precision / _drift(precision)
+        return is_held & is_real & is_long
 
     def _length(self, step: Direction) -> Vector:
-        """As a share of the unknowns' ranges."""
+        """As a share of the ranges of the unknowns that no form holds."""
         x = slice(self.lifted.free.size)
-        return self.lifted.of_z[x].max(abs(step.z[x]) / self.scales.ranges[x])
+        return self.lifted.of_z[x].max((abs(step.z) * (self.hold == 0) / self.scales.ranges)[x])
 
     def residual_after(self, step: Direction) -> Vector:
         return self.residual + self.lifted.forces(self.curvatures, step.z, step.multipliers)

@@ -11,6 +11,7 @@ import numpy as np
 from diffopt._interior.candidates import Candidate, candidate_at
 from diffopt._interior.finish import End, Verdict
 from diffopt._interior.method import Method, Report
+from diffopt._interior.narrow_data import Ending, better_of, follows_rounding
 from diffopt._interior.settings import Settings, blas_threads_for, by_member
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
@@ -53,11 +54,14 @@ class Solve:
         zero, never = np.zeros(len(x)), np.full(len(x), np.inf)
         verdict = Verdict(0 * nit, zero, zero, zero, never, zero, best.x)
         phase = np.array(False), best.x, np.zeros(best.multipliers.shape)
+        self._origin, self._fine, self._is_coarse = best, (best, verdict), False
         self.restore(Record(best, verdict, nit, nfev + 1, nit < 0, never, *phase))
 
     def restore(self, record: Record) -> None:
         """With the method at its start."""
         self.record, problem = record, self.problem
+        if self._is_coarse:
+            problem = problem.with_graph(problem.graph._replace(precision=problem.graph.rounding))
         if record.is_restoring:
             problem = problem.with_graph(problem.graph.with_least_violation())
         elif record.eased.any():
@@ -76,7 +80,7 @@ class Solve:
     @property
     def is_whole(self) -> bool:
         """Whether `method` has the last iterate of every member."""
-        has_restarted = self.record.was_restored | (self.record.left_at < np.inf)
+        has_restarted = self.record.was_restored | (self.record.left_at < np.inf) | self._is_coarse
         return not self.record.is_restoring and (
             self.problem.members == 1 or not has_restarted.any()
         )
@@ -94,16 +98,11 @@ class Solve:
         """A member that is to begin again waits for the others."""
         may_step = self.record.nit < max_steps
         if not (wanted := may_step & (self.end == End.NOT_YET)).any():
-            restores = (wanted := may_step & (self.end == End.TO_RESTORE)).any()
-            self.set_end(
-                wanted := wanted if restores else may_step & (self.end == End.TO_DESCEND),
-                End.NOT_YET,
-            )
-            self.restore(
-                self.record._replace(
-                    is_restoring=np.array(restores), start=self.record.verdict.onward
-                )
-            )
+            phase = self.end[may_step & self.goes_on].min()
+            self.set_end(wanted := may_step & (self.end == phase), End.NOT_YET)
+            self._is_coarse |= phase == End.TO_COARSEN
+            restores, start = np.array(phase == End.TO_RESTORE), self.record.verdict.onward
+            self.restore(self.record._replace(is_restoring=restores, start=start))
         with blas_threads_for(self.method.seconds):
             report = self.method.step(wanted)
         report = self._restoring(report) if self.record.is_restoring else self._descending(report)
@@ -124,7 +123,31 @@ class Solve:
                 wanted & (end == End.TO_DESCEND) & ~record.is_restoring, found.worth, record.left_at
             ),
         )
+        if self.problem.graph.rounding > self.problem.graph.precision and not record.is_restoring:
+            self._heed_narrow_data(wanted)
         return report
+
+    def _heed_narrow_data(self, stepped: Vector) -> None:
+        record = self.record
+        own = record.best, record.verdict
+        if self._is_coarse:
+            if (has_ended := stepped & ~self.goes_on).any():
+                better = better_of(self.problem, self._fine, own, self.method.depth)
+                best, verdict = _chosen(has_ended, better, own)
+                self.record = record._replace(best=best, verdict=verdict)
+        elif (is_off := stepped & follows_rounding(self.problem, self._origin, *own)).any():
+            end = np.full_like(self.end, End.TO_COARSEN)
+            anew = self._origin, record.verdict._replace(end=end, onward=self._origin.x)
+            self._fine, (best, verdict) = (
+                _chosen(is_off, own, self._fine),
+                _chosen(is_off, anew, own),
+            )
+            self.record = record._replace(
+                best=best,
+                verdict=verdict,
+                was_restored=record.was_restored & ~is_off,
+                left_at=np.where(is_off, np.inf, record.left_at),
+            )
 
     def _descending(self, report: Report) -> Report:
         record, found, (end, noise, *_) = self.record, report.candidate, report.verdict
@@ -157,3 +180,7 @@ class Solve:
         end[end == End.SOLVED] = End.INFEASIBLE
         end[is_met] = End.TO_DESCEND
         return report._replace(candidate=found)
+
+
+def _chosen(members: Vector, new: Ending, old: Ending) -> Ending:
+    return new[0].where(members, old[0]), Verdict(*by_member(members, new[1], old[1]))

@@ -25,6 +25,7 @@ from diffopt._lifted.patterns import Groups, Vector, joined, ranges, starts_of
 
 _FEW_PIECES = 4
 _REMEMBERED = 4
+_ROUNDINGS = 8 * float(np.finfo(float).eps)
 
 
 class Node(NamedTuple):
@@ -133,13 +134,11 @@ class Builder:
         if a.is_complex or b.is_complex:
             real = self.product(a.real, b.real) - self.product(a.imag, b.imag)
             return real + (self.product(a.real, b.imag) + self.product(a.imag, b.real)) * 1j
-        if a.equals(b):
-            return self.square(a)
+        if (found := a.as_multiple_of(b, _ROUNDINGS)) and not found[1].any():  # as in w * r * r
+            return self.square(b) * found[0].reshape(a.shape)
         for one, other in (a, b), (b, a):
-            if (
-                one.size and one.is_plain and (one.weights < 0).all()
-            ):  # so that convexity can be seen
-                return -self.product(-one, other)
+            if one.size and one.is_plain and (one.weights < 0).all():
+                return -self.product(-one, other)  # so that convexity can be seen
         a_varies, b_varies = ((factor.counts > 0).reshape(a.shape) for factor in (a, b))
         if (both := a_varies & b_varies).all():
             return self.each(PRODUCT, a, b)

@@ -151,7 +151,7 @@ class Lifted:
                 pairs.append(first + terms)
                 first += rows[-1].size
         self.terms = np.hstack(pairs)
-        self.has_mixed_terms = (self.terms[0] != self.terms[1]).any()
+        self.is_mixed = self.terms[0] != self.terms[1]
         return Affine.joined(rows)
 
     def x_of(self, z: Vector) -> np.ndarray:

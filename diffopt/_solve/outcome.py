@@ -149,6 +149,6 @@ def advice_on_blur(task: Task, problem: Problem, point: Candidate) -> str:
     largest = [k for k in np.argsort(-terms)[:_NAMED] if terms[k] >= terms.max() / 100]
     names = ", ".join(task.layout.path_of(int(k), "x") for k in sorted(largest))
     return (
-        f"the terms with {names} are so large, and cancel so nearly, that rounding hides the "
-        "minimum. Centre and scale what multiplies them, as by (t - mean) / range"
+        f"the terms with {names} cancel so nearly that rounding hides the minimum. Centre and "
+        "scale what multiplies them, as by (t - mean) / range, or drop one that the others repeat"
     )
