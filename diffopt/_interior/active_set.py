@@ -53,7 +53,7 @@ class ActiveSet:
         lifted, rooms = self.lifted, self._rooms()
         for _ in range(_NEWTON_STEPS):
             self.multipliers = self.multipliers * self.is_active
-            self.factor(self.is_active, _PROXIMITY)
+            self.factor(self.is_active, max(_PROXIMITY, 10 * lifted.problem.graph.precision))
             dz, dy, _ = self.solve(-self.expansion.residual, -self.point.rows)
             self.point, self.multipliers = lifted.at(self.point.z + dz), self.multipliers + dy
             shares = np.where(self.is_active[: rooms.shape[1]], *(self._rooms() / rooms))
@@ -83,7 +83,8 @@ class ActiveSet:
             np.zeros(lifted.cones.size),
         )
         self.system.prepare(self.expansion.curvatures, compliance, self.stiffness)
-        self.system.factor(_PROXIMITY * self.stiffness, np.ones(lifted.problem.members, bool))
+        everyone = np.ones(lifted.problem.members, bool)
+        self.system.factor(max(_PROXIMITY, proximity) * self.stiffness, everyone)
         self.system.diagonal = proximity * self.stiffness
 
     def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector, Vector]:

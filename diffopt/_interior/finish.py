@@ -76,7 +76,7 @@ def finish(
         onward, is_lower = lower_point_beside(newton, np.minimum(fall, depth), is_in_doubt)
         # On the way into a pole, the noise grows until every equation passes.
         height = _parts(newton) + positive_or(depth, 0) + fall + newton.floors.value / COARSE**2
-        is_drowned = scales.noise > COARSE * height
+        is_drowned = scales.noise > lifted.problem.graph.precision**0.25 * height
         end[is_in_doubt & (is_curved_down | is_drowned | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
     is_coarse = lifted.problem.graph.precision > EPS

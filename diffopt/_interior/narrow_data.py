@@ -25,18 +25,20 @@ def rounding_at(problem: Problem, point: Candidate) -> Vector:
     return problem.graph.rounding * (abs(point.fun) + terms)
 
 
-def follows_rounding(
-    problem: Problem, start: Candidate, best: Candidate, verdict: Verdict
-) -> Vector:
-    """Whether it has ended with half the digits of its value lost, or has stalled though convex."""
-    end, is_convex = verdict.end, problem.convexity.of_problem
-    is_lost = np.isin(end, [End.STALLED, End.UNBOUNDED]) | (is_convex & (end == End.SOLVED))
+def has_lost_digits(problem: Problem, start: Candidate, best: Candidate) -> Vector:
+    """Half of those of the value, on the way from the start."""
+    rounding = rounding_at(problem, best)
+    is_noisy = rounding > problem.graph.rounding**0.5 * abs(best.fun)
+    return is_noisy & (is_noisy.any() and rounding > _GROWTH * rounding_at(problem, start))
+
+
+def follows_rounding(problem: Problem, start: Candidate, best: Candidate, end: Vector) -> Vector:
+    """Whether it has ended with its digits lost, or has stalled though convex."""
+    is_convex = problem.convexity.of_problem
+    is_lost = (end == End.STALLED) | (end == End.UNBOUNDED) | (is_convex & (end == End.SOLVED))
     if not (is_lost := is_lost & (best.worth < np.inf)).any():
         return is_lost
-    rounding = rounding_at(problem, best)
-    if (is_noisy := is_lost & (rounding > problem.graph.rounding**0.5 * abs(best.fun))).any():
-        is_noisy &= rounding > _GROWTH * rounding_at(problem, start)
-    return is_noisy | (is_lost & is_convex & (end == End.STALLED))
+    return is_lost & (has_lost_digits(problem, start, best) | (is_convex & (end == End.STALLED)))
 
 
 def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> Ending:

@@ -61,7 +61,7 @@ class Solve:
         """With the method at its start."""
         self.record, problem = record, self.problem
         if self._is_coarse:
-            problem = problem.with_graph(problem.graph._replace(precision=problem.graph.rounding))
+            problem = problem.coarsened()
         if record.is_restoring:
             problem = problem.with_graph(problem.graph.with_least_violation())
         elif record.eased.any():
@@ -123,7 +123,7 @@ class Solve:
                 wanted & (end == End.TO_DESCEND) & ~record.is_restoring, found.worth, record.left_at
             ),
         )
-        if self.problem.graph.rounding > self.problem.graph.precision and not record.is_restoring:
+        if self.problem.graph.has_narrow_data and not record.is_restoring:
             self._heed_narrow_data(wanted)
         return report
 
@@ -135,7 +135,7 @@ class Solve:
                 better = better_of(self.problem, self._fine, own, self.method.depth)
                 best, verdict = _chosen(has_ended, better, own)
                 self.record = record._replace(best=best, verdict=verdict)
-        elif (is_off := stepped & follows_rounding(self.problem, self._origin, *own)).any():
+        elif (is_off := stepped & follows_rounding(self.problem, self._origin, own[0], self.end)).any():
             end = np.full_like(self.end, End.TO_COARSEN)
             anew = self._origin, record.verdict._replace(end=end, onward=self._origin.x)
             self._fine, (best, verdict) = (

@@ -7,7 +7,7 @@ import numpy as np
 from diffopt._interior.certificate import COARSE, Floors
 from diffopt._interior.settings import EPS, irregular, positive_or
 from diffopt._lifted.lifted import Lifted, Point
-from diffopt._lifted.operations import CARRY, MAXIMUM, NORM, Inputs, Threshold
+from diffopt._lifted.operations import CARRY, MAXIMUM, NORM, Inputs, Nonsmooth, Threshold
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
 from diffopt._lifted.sweeps import Stage, Values, forward, tangents
@@ -47,6 +47,8 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
 
     tops, weights = _a_little_above(problem, inside, of_constraints, share)
     is_lifted, falls = _roles(problem, weights, _smooth_norms(problem, inside, of_constraints))
+    if falls.any():
+        is_lifted &= ~(_inner_kinks_apart(problem, values) & problem.owners.spread(falls))
     lifted = Lifted(problem, is_lifted)
     point = lifted.at(tops[lifted.columns])
     slack, multipliers = -point.rows, np.zeros(lifted.size)
@@ -202,3 +204,17 @@ def _roles(problem: Problem, weights: Vector, is_smooth: Vector) -> tuple[Vector
         else:
             is_lifted[stage.columns] = stage.operation is CARRY
     return is_lifted, problem.owners.any(falls)
+
+
+def _inner_kinks_apart(problem: Problem, values: Values) -> Vector:
+    """The kinks that other operations read, and whose pieces do not meet at this point. Where the
+    slope by such a kink can change its sign, as in a network, a top would float away from it."""
+    is_apart, is_read = np.zeros((2, values.columns.size), bool)
+    sizes, x = np.nan_to_num(abs(values.columns), posinf=0), slice(problem.lower.size)
+    sizes[x] = problem.owners[x].spread(problem.owners[x].max(sizes[x]))
+    for stage, at in zip(problem.stages, values.inputs, strict=True):
+        is_read[stage.inputs.columns] = True
+        if isinstance(stage.operation, Nonsmooth):
+            reach = problem.graph.rounding**0.4 * stage.matrix.times(sizes, stage.matrix.sizes)
+            is_apart[stage.columns] = ~stage.operation.ties(at, reach)
+    return is_apart & is_read

@@ -68,6 +68,10 @@ class Graph(NamedTuple):
     precision: float = float(np.finfo(float).eps)
     """That of its coarsest operation."""
 
+    @property
+    def has_narrow_data(self) -> bool:
+        return self.rounding > self.precision
+
     def constraints(self) -> Affine:
         return _side_by_side(self.ineq, self.eq)
 

@@ -35,6 +35,10 @@ class Problem:
     def with_graph(self, graph: Graph) -> "Problem":
         return Problem(graph, self.lower, self.upper, self.data)
 
+    def coarsened(self) -> "Problem":
+        """As if its operations were no finer than its data."""
+        return self.with_graph(self.graph._replace(precision=self.graph.rounding))
+
     @functools.cached_property
     def owners(self) -> Groups:
         """The member of each column."""

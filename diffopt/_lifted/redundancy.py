@@ -21,7 +21,7 @@ _MOST_WORK = 2000.0**3
 def without_redundant_equations(graph: Graph) -> Graph:
     """The method itself copes with a dependence that holds in its own precision."""
     eq, tolerance = graph.eq, _ROUNDINGS * graph.rounding
-    if graph.rounding <= graph.precision or eq.shape[1] < 2:
+    if not graph.has_narrow_data or eq.shape[1] < 2:
         return graph
     is_alone = np.bincount(eq.columns)[eq.columns] == 1
     has_own_column = np.bincount(eq.pattern.rows[is_alone], minlength=eq.size).reshape(eq.shape) > 0

@@ -15,6 +15,7 @@ from jax import Array
 from diffopt._base.control import as_data, is_traced
 from diffopt._base.tolerances import COARSE
 from diffopt._interior.finish import End
+from diffopt._interior.narrow_data import has_lost_digits
 from diffopt._interior.sensitivity import Arguments, Irregularity, Sensitivity
 from diffopt._interior.settings import Settings
 from diffopt._interior.solve import Solve
@@ -225,11 +226,14 @@ def _examined_together(arguments: Any, are_rows: Any, chunk: slice) -> list[_Exa
     eps = float(np.finfo(members.dtype).eps)
     try:
         problem = members._replace(lower=lower, upper=upper).read(data)
-        for settings in _STARTS:
-            solve = Solve(problem, x, settings, np.full(count, np.inf))
+        # With its data among the columns it is not seen to be convex, and would not coarsen itself.
+        coarse = [(problem.coarsened(), _STARTS[0])] if problem.graph.has_narrow_data else []
+        for own, settings in [(problem, settings) for settings in _STARTS] + coarse:
+            solve = Solve(own, x, settings, np.full(count, np.inf))
             first = solve.record.best
             solve.run(_MAX_STEPS)
-            if (is_solved := solve.end == End.SOLVED).all():
+            is_solved = solve.end == End.SOLVED
+            if (is_solved := is_solved & ~has_lost_digits(own, first, solve.record.best)).all():
                 break
         system = (
             Sensitivity(solve.method, solution.bounds_vary)
