@@ -50,6 +50,8 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     if falls.any():
         is_lifted &= ~(_inner_kinks_apart(problem, values) & problem.owners.spread(falls))
     lifted = Lifted(problem, is_lifted)
+    if any(stage.operation in (MAXIMUM, NORM) and not stage.is_lifted for stage in lifted.stages):
+        tops = _a_little_above(problem, inside, of_constraints, share, only=is_lifted)[0]
     point = lifted.at(tops[lifted.columns])
     slack, multipliers = -point.rows, np.zeros(lifted.size)
     rooms = room.ravel()[lifted.constraint_places[: slack[lifted.ineq].size]]
@@ -142,7 +144,7 @@ def _room_at_constraints(
 
 
 def _a_little_above(
-    problem: Problem, x: np.ndarray, multipliers: np.ndarray, share: float, of_norms: float = 1
+    problem: Problem, x: np.ndarray, multipliers: np.ndarray, share: float, of_norms: float = 1, only: Vector | None = None
 ) -> tuple[Vector, Vector]:
     """The columns with each top a little above its kink, and the Lagrangian's slope by each.
 
@@ -157,7 +159,7 @@ def _a_little_above(
         sizes = at.groups.max(np.nan_to_num(abs(at.values), posinf=0) + EPS**0.5 * terms)
         members = problem.owners[stage.columns]
         room = share * members.spread(positive_or(members.mean(sizes), 1))
-        tops = stage.operation.value(at) + room
+        tops = stage.operation.value(at) + room * (1 if only is None else only[stage.columns])
         shares[stage] = _shares(stage, at, tops)
         return tops * (of_norms if stage.operation is NORM else 1)
 

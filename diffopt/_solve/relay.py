@@ -124,7 +124,9 @@ def compiled(task: Task, x0: Any, plan: Plan, earlier: Result | None = None) -> 
 
 def _closed(task: Task, x0: Any, plan: Plan, result: Result, may_go_on: bool = True) -> Result:
     """Finished by the interior-point method. If that fails but gets lower, the other goes on."""
-    if result.status not in (Status.CONVERGED, Status.STALLED):
+    # JAX's slope of a norm is NaN at 0, where the reader sees a kink.
+    has_no_slope = result.status is Status.NON_FINITE and np.isfinite(result.fun)
+    if not (has_no_slope or result.status in (Status.CONVERGED, Status.STALLED)):
         return result
     if (opinion := second_opinion(task, result, x0)) is None:
         return dataclasses.replace(result, _doubt=_UNCONFIRMED)
@@ -133,7 +135,7 @@ def _closed(task: Task, x0: Any, plan: Plan, result: Result, may_go_on: bool = T
     if opinion.result.success and opinion.is_no_higher:
         return continued(result, opinion.result)
     if not opinion.is_lower:
-        return ended(result, Status.STALLED) if opinion.objection else result
+        return ended(result, Status.STALLED) if opinion.objection and result.success else result
     result = ended(continued(result, opinion.result), Status.STALLED)
     if may_go_on:
         plan = dataclasses.replace(plan, resume=None)

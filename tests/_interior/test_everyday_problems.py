@@ -216,3 +216,39 @@ def test_transport_from_a_few_depots_to_many_customers(seed):
     prices = np.asarray(result.multipliers.eq[-10:])  # any prices bound the cost from below
     least = demands @ (costs + prices[:, None]).min(axis=0) - supplies @ prices
     assert (result.fun, result.violation) == pytest.approx((least, 0), abs=1e-9)
+
+
+def _line_fit(matrix, y, power):
+    if power == 2:
+        return np.sum((matrix @ np.linalg.lstsq(matrix, y)[0] - y) ** 2)
+    return -scipy.optimize.linprog(-y, A_eq=matrix.T, b_eq=np.zeros(3), bounds=(-1, 1)).fun
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_broken_stick_is_certified(power):
+    """The slope by each hinge has the sign of its residual. With the break fixed it is linear."""
+    t = np.linspace(0, 10, 90)
+    y = 1 + t / 2 - 1.5 * np.maximum(t - 6.2, 0) + 0.3 * np.random.default_rng(0).normal(size=90)
+
+    def loss(p):
+        return jnp.sum(abs(p[0] + p[1] * t + p[2] * jax.nn.relu(t - p[3]) - y) ** power)
+
+    result = minimize(loss, np.array([0, 1, -1, 5.0]))
+    here, *beside = (
+        _line_fit(np.c_[t**0, t, np.maximum(t - result.x[3] - shift, 0)], y, power)
+        for shift in (0, -1e-3, 1e-3)
+    )
+    assert result.certified
+    assert_allclose(result.fun, here, rtol=1e-9)
+    assert min(beside) > here
+
+
+def test_medians_of_clusters_that_lie_on_data_are_certified():
+    """Three of five points of each cluster coincide, so that is its median."""
+    centres = np.array([[0.0, 0], [8, 1]])
+    points = (centres[:, None] + np.array([[0, 0], [0, 0], [0, 0], [1, 0], [0, 2]])).reshape(-1, 2)
+    result = minimize(
+        lambda c: jnp.min(jnp.linalg.norm(points[:, None] - c[None], axis=2), axis=1).sum(), centres
+    )
+    assert result.certified
+    assert_allclose(result.x, centres, atol=1e-9)
