@@ -144,7 +144,12 @@ def _room_at_constraints(
 
 
 def _a_little_above(
-    problem: Problem, x: np.ndarray, multipliers: np.ndarray, share: float, of_norms: float = 1, only: Vector | None = None
+    problem: Problem,
+    x: np.ndarray,
+    multipliers: np.ndarray,
+    share: float,
+    of_norms: float = 1,
+    only: Vector | None = None,
 ) -> tuple[Vector, Vector]:
     """The columns with each top a little above its kink, and the Lagrangian's slope by each.
 

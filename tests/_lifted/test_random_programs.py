@@ -84,6 +84,19 @@ STEPS = [
     ),
     lambda a, b: jnp.fft.irfft(jnp.fft.rfft(a) * np.fft.rfft(DATA)) + jnp.abs(a + 1j * (b + 1)),
     lambda a, b: (jnp.exp(1j * a) * (b + 2j).conj()).imag,
+    lambda a, b: abs((a + 1j) / (2 + 1j * b)) + (DATA / (b - 1j) ** 3 + (a + 1j) ** -2).real,
+    lambda a, b: (
+        (jnp.sqrt(a + 1j * positive(b)) + jnp.log(b - 1j) + (1j * DATA) ** jnp.sin(a)).imag
+    ),
+    lambda a, b: (
+        sum(
+            k * f(jnp.sin(a) + 0.7j * jnp.cos(b)) * (1 + 2j)
+            for k, f in enumerate([jnp.sin, jnp.cos, jnp.tan, jnp.sinh, jnp.cosh, jnp.tanh], 1)
+        ).real
+        / 20
+    ),
+    lambda a, b: lax.cumlogsumexp(a) + a.at[PLACES].min(b + DATA),
+    lambda a, b: a + twice(jax.ops.segment_max(b, np.arange(N) % 4, 4)),
     lambda a, b: lax.scan(lambda s, u: (jnp.sin(s) + u, s * u + u), b[0], a)[1],
     lambda a, b: lax.scan(lambda s, u: (s / 2 + u,) * 2, b[1], a, reverse=True)[1],
     lambda a, b: lax.fori_loop(0, 3, lambda k, s: s.at[k].add(s[k + 1] * b[k]), a),

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder, summed_by
-from diffopt._lifted.operations import CARRY
+from diffopt._lifted.operations import CARRY, LOG_SUM_EXP, MAXIMUM
 from diffopt._lifted.patterns import require_room
 from diffopt._tracing import moves
 from diffopt._tracing.reading import numeric
@@ -70,7 +70,7 @@ def _convolve(builder: Builder, a: Any, kernel: Any, **how: Any) -> Affine:
 
 
 def _combined(builder: Builder, kind: str, values: Affine, rows: np.ndarray) -> Affine:
-    """The sum, product, largest or least of the entries with these numbers along the last axis."""
+    """A reduction of the entries with these numbers along the last axis."""
     if kind == "sum":
         return values.summed(rows)
     if kind == "prod":
@@ -82,6 +82,12 @@ def _combined(builder: Builder, kind: str, values: Affine, rows: np.ndarray) -> 
             rows = np.concatenate([half.indices(), half.size + left.indices()], -1)
             values = Affine.joined([half, left])
         return values.take(rows[..., 0])
+    if kind == "logsumexp":
+        pieces = values.take(rows).reshaped(-1)
+        kept = np.flatnonzero(pieces.offset > -np.inf)
+        return builder.ragged(
+            LOG_SUM_EXP, [pieces.take(kept)], [kept // rows.shape[-1]], rows.shape[:-1]
+        )
     if kind in ("max", "or"):
         return builder.maximum(values.take(rows))
     return -builder.maximum(-values.take(rows))
@@ -103,7 +109,7 @@ def _running(kind: str, builder: Builder, a: Affine, axis: int, reverse: bool) -
     if kind == "sum":
         return _running_sum(builder, values).take(places)
     # By doubling, so that the depth is the logarithm of the length.
-    own, neutral = values.indices(), {"prod": 1.0, "max": -np.inf, "min": np.inf}[kind]
+    own, neutral = values.indices(), {"prod": 1.0, "min": np.inf}.get(kind, -np.inf)
     for level in range((rows.shape[-1] - 1).bit_length()):
         earlier = np.where(np.arange(rows.shape[-1]) >= 2**level, own - 2**level, a.size)
         pairs = np.stack([own, earlier], -1)
@@ -133,6 +139,19 @@ def _scatter_add(
     places = moves.targets(a.shape, indices, update.shape, **how).ravel()
     sums = summed_by(Affine.of(update), places, a.size + 1)
     return sums.take(np.arange(a.size).reshape(a.shape)) * sign + a
+
+
+def _scatter_max(
+    sign: int, builder: Builder, a: Any, indices: Any, update: Any, **how: Any
+) -> Affine | None:
+    if isinstance(indices, Affine):
+        return None
+    owners = np.r_[: a.size, moves.targets(a.shape, indices, update.shape, **how).ravel()]
+    pieces = Affine.joined([a, update]) * sign
+    has_updates = np.bincount(owners)[owners] > 1
+    is_idle = (np.arange(owners.size) < a.size) & has_updates & (pieces.offset == -np.inf)
+    kept = np.flatnonzero((owners < a.size) & ~is_idle)
+    return builder.ragged(MAXIMUM, [pieces.take(kept)], [owners[kept]], a.shape) * sign
 
 
 def _ordered(builder: Builder, a: Affine, axis: int, ranks: np.ndarray) -> Affine:
@@ -178,7 +197,10 @@ def _triangular_solve(_: Builder, matrix: Any, b: Affine, **how: Any) -> Affine 
 
 RULES: dict[str, Callable[..., Any]] = {
     **{f"reduce_{kind}": functools.partial(_reduce, kind) for kind in numeric.REDUCTIONS},
-    **{f"cum{kind}": functools.partial(_running, kind) for kind in ("sum", "prod", "max", "min")},
+    **{
+        f"cum{kind}": functools.partial(_running, kind)
+        for kind in ("sum", "prod", "max", "min", "logsumexp")
+    },
     **{
         f"reduce_window_{kind}": functools.partial(_reduce_window, kind, filling)
         for kind, filling in {"sum": 0.0, "max": -np.inf, "min": np.inf}.items()
@@ -188,6 +210,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "dot_general": _dot,
     "fft": _fft,
     "scatter-add": functools.partial(_scatter_add, 1),
+    "scatter-max": functools.partial(_scatter_max, 1),
+    "scatter-min": functools.partial(_scatter_max, -1),
     "scatter-sub": functools.partial(_scatter_add, -1),
     "sort": _sort,
     "top_k": _top_k,

@@ -57,8 +57,6 @@ def _power(builder: Builder, a: Any, p: Any) -> Any:
 
 
 def _abs(builder: Builder, a: Affine) -> Affine:
-    if a.is_complex:
-        return builder.norm(stacked(a.real, a.imag))
     return a if builder.is_positive(a) else builder.maximum(stacked(a, -a))
 
 
@@ -111,13 +109,6 @@ def _rem(builder: Builder, a: Any, b: Any) -> Affine:
     )
 
 
-def _exp(builder: Builder, a: Affine) -> Affine:
-    if not a.is_complex:
-        return builder.each(ATOMS["exp"], a)
-    turn = builder.each(ATOMS["cos"], a.imag) + builder.each(ATOMS["sin"], a.imag) * 1j
-    return builder.product(_exp(builder, a.real), turn)
-
-
 def _or(builder: Builder, a: Any, b: Any, twice: int = 1) -> Affine:
     return _plus(builder, a, b) - _times(builder, a, b) * twice
 
@@ -135,7 +126,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "complex": lambda builder, a, b: _plus(builder, a, b * 1j),
     "conj": lambda _, a: a.with_weights(a.weights.conj(), a.offset.conj()),
     "div": _divide,
-    "exp": _exp,
     "hypot": lambda builder, a, b: builder.norm(stacked(a, b)),
     "imag": lambda _, a: a.imag,
     "is_finite": lambda _, a: Affine.of(np.isfinite(a.offset)),
@@ -163,4 +153,3 @@ RULES: dict[str, Callable[..., Any]] = {
     "xor": functools.partial(_or, twice=2),
 }
 """A comparison has one operand here: the difference of its sides."""
-OF_COMPLEX = "abs add complex conj exp imag is_finite mul neg real square sub".split()  # noqa: SIM905

@@ -104,9 +104,9 @@ def _accumulated(operation: Any, a: _Array, axis: int, reverse: bool) -> _Array:
     return flip(operation.accumulate(flip(a), axis))
 
 
-def _scatter_add(a: _Array, indices: _Array, update: _Array, **how: Any) -> _Array:
+def _scatter(operation: np.ufunc, a: _Array, indices: _Array, update: _Array, **how: Any) -> _Array:
     flat = np.append(a, np.zeros(1, a.dtype))
-    np.add.at(flat, moves.targets(a.shape, indices, update.shape, **how), update)
+    operation.at(flat, moves.targets(a.shape, indices, update.shape, **how), update)
     return flat[:-1]
 
 
@@ -193,6 +193,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "conv_general_dilated": lambda a, b, **how: np.einsum(
         "...k,...k", *moves.convolution(a, b, 0, **how)
     ),
+    "cumlogsumexp": functools.partial(_accumulated, np.logaddexp),
     "dot_general": _dot,
     "fft": fft,
     "integer_pow": lambda a, y: a**y,
@@ -201,7 +202,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "platform_index": _platform_index,
     "reduce_window_sum": lambda a, **how: window_rows(a, 0, **how).sum(axis=-1),
     "round": rounded,
-    "scatter-add": _scatter_add,
+    "scatter-add": functools.partial(_scatter, np.add),
+    "scatter-max": functools.partial(_scatter, np.maximum),
+    "scatter-min": functools.partial(_scatter, np.minimum),
     "sort": _sort,
     "top_k": _top_k,
     "triangular_solve": _triangular_solve,

@@ -26,7 +26,7 @@ from diffopt._tracing.jaxprs import (
     programs_in,
     scan_counts,
 )
-from diffopt._tracing.reading import arrays, elementwise, numeric
+from diffopt._tracing.reading import arrays, complex_numbers, elementwise, numeric
 from diffopt._tracing.reading.blocks import as_block
 from diffopt._tracing.reading.chains import Chains
 from diffopt._tracing.reading.elementwise import varies
@@ -222,11 +222,10 @@ class Reader:
         if name == "round":
             inputs = [first, equation.params["rounding_method"]]
         name = "add" if name == "add_any" else name
+        if "c" in (given, kind) and name not in complex_numbers.AS_FOR_REALS:
+            rule = complex_numbers.RULES.get(name)
+            return rule and rule(self._builder, *inputs)
         is_odd = (kind in "iu" and name in ("div", "and", "or", "xor", "not")) or len(inputs) > 3
-        if "c" in (given, kind):
-            is_odd = name not in elementwise.OF_COMPLEX and not (
-                name == "div" and not varies(inputs[1])
-            )
         return apply(name, *inputs) if name in elementwise.RULES and not is_odd else None
 
 

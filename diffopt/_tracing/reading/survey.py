@@ -26,7 +26,7 @@ LINEAR = frozenset(
     ]
 )
 BILINEAR = "conv_general_dilated", "dot_general", "mul"
-_HIDING = "argm", "eig", "scatter-m", "SearchSorted", "shard_map", "svd", "while"
+_HIDING = "argm", "eig", "scatter-mul", "SearchSorted", "shard_map", "svd", "while"
 
 
 class Survey(NamedTuple):
