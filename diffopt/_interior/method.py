@@ -27,6 +27,7 @@ class Progress(NamedTuple):
     lowest: Vector
     """Values of the lifted problem and of the user's."""
     least_error: Vector
+    """As it was when it last halved."""
     idle: Vector
     """Steps since the last record that went neither down nor toward the constraints."""
     jammed: Vector
@@ -150,7 +151,7 @@ class Method:
     def _progress(self, newton: Newton, move: _Move, here: Candidate, moves: Vector) -> Progress:
         old, error, scales = self.state.progress, newton.errors.worst, newton.scales
         noise = np.maximum(scales.noise, self.lifted.problem.graph.rounding * scales.terms)
-        gains = (error < old.least_error / 2) | (here.worth < old.lowest - noise)
+        gains = (has_halved := error < old.least_error / 2) | (here.worth < old.lowest - noise)
         descends = move.point.fun < self.point.fun - noise
         descends |= self._infeasibility(move.point) < 0.99 * self._infeasibility(self.point) * (
             newton.errors.equations > 1
@@ -158,7 +159,7 @@ class Method:
         lowest = np.minimum(old.lowest, here.worth)
         idle = np.where(gains, 0, old.idle + ~descends)
         jammed = np.where((lowest == np.inf) & (move.share < _LEAST_PART), old.jammed + 1, 0)
-        new = old.first, lowest, np.minimum(old.least_error, error), idle, jammed
+        new = old.first, lowest, np.where(has_halved, error, old.least_error), idle, jammed
         return Progress(*np.where(moves, new, old))
 
     def _infeasibility(self, point: Point) -> Vector:

@@ -34,25 +34,26 @@ def has_lost_digits(problem: Problem, start: Candidate, best: Candidate) -> Vect
 
 def follows_rounding(problem: Problem, start: Candidate, best: Candidate, end: Vector) -> Vector:
     """Whether it has ended with its digits lost, or has stalled though convex."""
-    is_convex = problem.convexity.of_problem
-    is_lost = (end == End.STALLED) | (end == End.UNBOUNDED) | (is_convex & (end == End.SOLVED))
-    if not (is_lost := is_lost & (best.worth < np.inf)).any():
-        return is_lost
-    return is_lost & (has_lost_digits(problem, start, best) | (is_convex & (end == End.STALLED)))
+    has_ended = (end == End.SOLVED) | (end == End.STALLED) | (end == End.UNBOUNDED)
+    if not (has_ended := has_ended & (best.worth < np.inf)).any():
+        return has_ended
+    is_stuck = problem.convexity.of_problem & (end == End.STALLED)
+    return has_ended & (is_stuck | has_lost_digits(problem, start, best))
 
 
 def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> Ending:
     """A minimum of the exact data, where there is one, still measures the gap. That is then a true
     distance, and is held against `depth` alone: the size of the value at 0."""
     (exact, first), (rounded, second) = fine, coarse
-    has_minimum = first.end == End.SOLVED
+    has_minimum = (first.end == End.SOLVED) & (first.gap < np.inf)
     gap = np.where(has_minimum, first.gap + abs(rounded.fun - exact.fun), second.gap)
-    end = np.where((second.end == End.SOLVED) & (gap == np.inf), End.STALLED, second.end)
-    end[has_minimum] = End.SOLVED
-    before, after = (point.worth + rounding_at(problem, point) for point in (exact, rounded))
-    is_taken = ((end == End.SOLVED) & ~has_minimum) | (
-        (first.end != End.UNBOUNDED) & (after < before)
-    )
     scale = np.where(has_minimum, positive_or(depth, abs(exact.fun)), second.scale)
+    is_small = gap <= problem.graph.rounding**0.25 * scale
+    is_convex = problem.convexity.of_problem  # its gap is judged with the user's own value
+    is_solved = ((second.end == End.SOLVED) & is_small) | (has_minimum & is_convex)
+    is_ray = (second.end == End.UNBOUNDED) & ~has_minimum
+    end = np.select([is_solved, is_ray], [End.SOLVED, End.UNBOUNDED], End.STALLED)
+    before, after = (point.worth + rounding_at(problem, point) for point in (exact, rounded))
+    is_taken = (is_solved & ~has_minimum) | ((first.end != End.UNBOUNDED) & (after < before))
     verdict = by_member(is_taken, second._replace(end=end, gap=gap, scale=scale), first)
     return rounded.where(is_taken, exact), Verdict(*verdict)

@@ -78,11 +78,11 @@ def is_on_a_ridge(newton: Newton, any_kink: bool = False) -> Vector:
     On its other side the way may lead down."""
     lifted, values = newton.lifted, newton.point.values
     sizes, ties = np.nan_to_num(abs(values.columns), posinf=0), np.zeros(values.columns.size, bool)
-    sizes[lifted.columns] = newton.scales.units
+    sizes[lifted.columns], adjoints = newton.scales.units, newton.expansion.adjoints.clear()
     for stage, at in zip(lifted.stages, values.inputs, strict=True):
         if not stage.is_lifted and isinstance(stage.operation, Nonsmooth):
             reach = EPS**0.5 * stage.matrix.times(sizes, stage.matrix.sizes)
-            weights = newton.expansion.adjoints.columns[stage.columns]
+            weights = adjoints[stage.columns]
             matters = isinstance(stage.operation, Step) | (
                 (weights != 0) if any_kink else (weights < 0)
             )

@@ -169,7 +169,7 @@ def _a_little_above(
         return tops * (of_norms if stage.operation is NORM else 1)
 
     values = forward(problem.stages, columns, top)
-    return values.columns, problem.adjoints(values, multipliers, shares).columns
+    return values.columns, problem.adjoints(values, multipliers, shares).clear()
 
 
 def _shares(stage: Stage, at: Inputs, tops: Vector) -> Vector:
@@ -210,7 +210,7 @@ def _roles(problem: Problem, weights: Vector, is_smooth: Vector) -> tuple[Vector
             is_lifted[stage.columns] = is_in_a_piece[stage.columns]
         else:
             is_lifted[stage.columns] = stage.operation is CARRY
-    return is_lifted, problem.owners.any(falls)
+    return is_lifted, problem.owners.any(falls) & ~problem.convexity.of_problem
 
 
 def _inner_kinks_apart(problem: Problem, values: Values) -> Vector:

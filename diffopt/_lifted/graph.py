@@ -174,6 +174,8 @@ class Builder:
         """Over the last axis."""
         is_kept = pieces.offset.ravel() != -np.inf
         is_kept[:: pieces.shape[-1]] |= ~is_kept.reshape(-1, pieces.shape[-1]).any(axis=1)
+        if is_kept.sum() * pieces.shape[-1] == pieces.size:  # one piece each
+            return pieces.take(np.flatnonzero(is_kept).reshape(pieces.shape[:-1]))
         return self._flattened(MAXIMUM, pieces, is_kept, is_kept)
 
     def _flattened(

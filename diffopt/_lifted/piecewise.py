@@ -10,8 +10,10 @@ import numpy as np
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder, stacked
 from diffopt._lifted.operations import SQUARE, Spline
+from diffopt._lifted.patterns import TooLargeError
 
 _MAX_BREAKS = 16
+_MAX_HINGES = 200_000
 
 
 class NotPiecewiseError(Exception):
@@ -101,6 +103,24 @@ class Piecewise(NamedTuple):
         constant, slope, square = np.take_along_axis(pieces, middle[None, None], axis=1)[:, 0]
         total += builder.each(SQUARE, flat) * square + flat * slope + constant
         return total.reshaped(base.shape)
+
+
+def polyline(
+    builder: Builder, at: Affine, knots: np.ndarray, heights: np.ndarray, goes_on: np.ndarray
+) -> Affine:
+    """Its first side, and a hinge at each turn. Beyond an end it is level, unless it `goes_on`."""
+    if at.size * knots.size > _MAX_HINGES:
+        raise TooLargeError(f"interp has {at.size * knots.size} kinks")
+    slopes = np.diff(heights) / np.diff(knots) if knots.size > 1 else np.zeros(1)
+    turns = np.diff(np.r_[slopes[0] * goes_on[0], slopes, slopes[-1] * goes_on[1]])[: knots.size]
+    rounding = (abs(heights).max() + abs(slopes).max() * abs(knots).max()) * 4 * builder.precision
+    places = np.flatnonzero(abs(turns) * np.diff(knots).min(initial=np.inf) > rounding)
+    past = (at.reshaped((*at.shape, 1)) - knots[places]) * np.where(places == 0, -1.0, 1.0)
+    line = (at - knots[0]) * slopes[0] + heights[0]
+    if not places.size:
+        return line
+    hinges = builder.maximum(stacked(past, 0.0))
+    return line + hinges.summed(hinges.indices(), turns[places])
 
 
 def _change(pieces: np.ndarray, terms: np.ndarray, tolerance: float) -> np.ndarray:

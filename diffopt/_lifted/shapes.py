@@ -86,7 +86,12 @@ def shapes_after(stage: Stage, inputs: Shapes) -> Shapes:
     if operation in (MAXIMUM, LOG_SUM_EXP):
         least = np.maximum(groups.max(low, -np.inf), _constant_mean(stage))
         most = groups.max(high, -np.inf) if operation is MAXIMUM else np.inf
-        return composed(Shapes(True, False, least, most), True)
+        # A piece that the bounds keep above all others leaves no kink.
+        floor = groups.spread(groups.max(low, -np.inf))
+        can_win = high > floor
+        is_decided = (groups.sum(1.0 * can_win) <= 1) & (operation is MAXIMUM)
+        is_decided &= ~groups.any(can_win & (low < floor))
+        return composed(Shapes(True, is_decided, least, most), True)
     if operation is NORM or operation.name == "cosh":
         return composed(Shapes(True, False, 0), low >= 0, high <= 0)
     if isinstance(operation, Spectral):

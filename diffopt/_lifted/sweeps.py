@@ -11,6 +11,8 @@ from diffopt._lifted.graph import Node
 from diffopt._lifted.operations import CARRY, Inputs
 from diffopt._lifted.patterns import Groups, Vector, joined
 
+_CANCELLED = 1e-13
+
 
 class Stage:
     """The nodes of one operation at one depth, as one node."""
@@ -56,6 +58,10 @@ class Adjoints(NamedTuple):
     slopes: list[Any]
     curvatures: list[Any]
     """For each stage that is not lifted, as its operation gives them."""
+
+    def clear(self) -> Vector:
+        """The columns, with 0 where the terms cancel, as they do by the shift in a softmax."""
+        return np.where(abs(self.columns) < _CANCELLED * self.sizes, 0, self.columns)
 
 
 def forward(

@@ -23,7 +23,7 @@ from diffopt._solve.interior import DIAGNOSTICS, Interior
 from diffopt._solve.members import Members, chosen, chunks, count_of
 from diffopt._solve.outcome import Found
 from diffopt._solve.plan import Plan
-from diffopt._solve.plateau import may_be_on_a_plateau
+from diffopt._solve.plateau import idle_unknowns
 from diffopt._tracing.host_call import host_call
 from diffopt._tracing.reading.blocks import UnreadableError
 
@@ -104,7 +104,7 @@ class _Job:
         found, _, _, is_settled, _ = interior.outcome()
         found.status[found.status == Status.RUNNING] = Status.STEP_LIMIT
         has_failed = ~is_settled & (found.nit < plan.max_steps) & plan.may_choose
-        is_in_doubt = task.may_level_off and may_be_on_a_plateau(interior.solve, x0)
+        is_in_doubt = task.may_level_off and idle_unknowns(interior.solve, x0).any(axis=1)
         return _Together(found, ~(has_failed | is_in_doubt), has_failed)
 
 

@@ -110,14 +110,14 @@ def review(problem: Problem, best: Point, origin: Array, violation: Array) -> Re
 
 
 @np.errstate(all="ignore")
-def may_be_on_a_plateau(solve: Solve, start: np.ndarray) -> np.ndarray:
-    """For each member of a solve on the host, whether it has stopped with an unknown that `review`
-    would find idle. Only then need that be compiled."""
+def idle_unknowns(solve: Solve, start: np.ndarray) -> np.ndarray:
+    """For each member of a solve on the host, those with which it may have stopped on a plateau.
+    Only then need `review` be compiled; and in float32 that could not tell them from the rest."""
     problem, record, eps = solve.problem, solve.record, settings.EPS
     x = record.best.x
     is_at_rest = (record.verdict.end == End.SOLVED) | (record.verdict.end == End.STALLED)
     if not (is_at_rest := is_at_rest & (record.best.worth < np.inf)).any():
-        return is_at_rest
+        return np.zeros(x.shape, bool)
 
     def slopes_at(x: np.ndarray) -> np.ndarray:
         values = problem.values(np.clip(x, problem.lower, problem.upper))
@@ -136,22 +136,25 @@ def may_be_on_a_plateau(solve: Solve, start: np.ndarray) -> np.ndarray:
         & (problem.lower < x)
         & (x < problem.upper)
     )
-    if not (is_at_rest := is_at_rest & is_idle.any(axis=1)).any():
-        return is_at_rest
+    if not (is_idle := is_idle & is_at_rest[:, None]).any():
+        return is_idle
     # A minimum that is merely flat rises again twice as far out.
     beyond = problem.values(np.clip(x + is_idle * way, problem.lower, problem.upper))
     rises = problem.objective(beyond.columns) > record.best.fun + noise
-    return is_at_rest & (~rises | (is_idle & (slopes == 0)).any(axis=1))
+    return is_idle & (~rises | (is_idle & (slopes == 0)).any(axis=1))[:, None]
 
 
-def reviewed(task: Task, x: np.ndarray, start: np.ndarray) -> tuple[np.ndarray | None, bool]:
+def reviewed(
+    task: Task, x: np.ndarray, start: np.ndarray, is_idle: np.ndarray
+) -> tuple[np.ndarray | None, bool]:
     """A lower point if there is one, and whether x is on a tail."""
-    found = _review_at(task, x.astype(start.dtype), start)
+    found = _review_at(task, x.astype(start.dtype), start, is_idle)
     return np.asarray(found.lowest.x) if found.is_lower else None, bool(found.is_on_a_tail)
 
 
 @taped
-def _review_at(task: Task, x: Array, start: Array) -> Review:
+def _review_at(task: Task, x: Array, start: Array, is_idle: Array) -> Review:
     problem = task.problem()
     best, origin = problem.evaluate(x), origin_of(problem.evaluate(problem.project(start)))
+    origin = jnp.where(is_idle, origin, x)
     return review(problem, Point(x, best.fun, best.grad), origin, original_of(best).violation)

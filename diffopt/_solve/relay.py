@@ -21,7 +21,7 @@ from diffopt._solve.driver import Driver, stages_for
 from diffopt._solve.interior import Interior
 from diffopt._solve.members import Members
 from diffopt._solve.plan import Plan
-from diffopt._solve.plateau import may_be_on_a_plateau, reviewed
+from diffopt._solve.plateau import idle_unknowns, reviewed
 from diffopt._solve.proof import second_opinion, with_deferred_proof
 from diffopt._solve.semidefinite import solve_semidefinite
 from diffopt._solve.traced import solve_traced
@@ -95,9 +95,11 @@ def _by_newton(
     try:
         while True:
             cut_short = interior.advance(task, plan, max_steps)
-            if not (task.may_level_off and may_be_on_a_plateau(interior.solve, start[None]).any()):
+            if not (
+                task.may_level_off and (is_idle := idle_unknowns(interior.solve, start[None])).any()
+            ):
                 break
-            lower, is_on_a_tail = reviewed(task, interior.record.best.x[0], start)
+            lower, is_on_a_tail = reviewed(task, interior.record.best.x[0], start, is_idle[0])
             if lower is None:
                 break
             interior.begin_again(lower)

@@ -9,7 +9,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 from benchmarks import hard_verdicts
-from diffopt import minimize
+from diffopt import Status, minimize
 from diffopt.solvers import InteriorPoint
 
 
@@ -252,3 +252,50 @@ def test_medians_of_clusters_that_lie_on_data_are_certified():
     )
     assert result.certified
     assert_allclose(result.x, centres, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_dispatch_by_tables_of_cost_is_proved(dtype):
+    """The cheapest blocks go first. Beyond its end a table is level, but the bounds end there."""
+    prices = np.sort(np.random.default_rng(0).uniform(10, 50, (3, 5)), axis=1)
+    costs = 20 * np.cumsum(np.c_[np.zeros(3), prices], axis=1).astype(dtype)
+    outputs = np.linspace(0, 100, 6, dtype=dtype)
+    result = minimize(
+        lambda p: sum(jnp.interp(p[k], outputs, costs[k]) for k in range(3)),
+        np.zeros(3, dtype),
+        bounds=(0, 100),
+        eq=lambda p: p.sum() - 250,
+    )
+    merit_order = np.sort(prices, axis=None)
+    assert result.gap < 1e-5 * result.fun
+    assert_allclose(result.fun, 20 * merit_order[:12].sum() + 10 * merit_order[12], rtol=1e-6)
+
+
+def test_charges_on_a_sphere_form_an_octahedron():
+    """Each is put on the sphere by its norm, by which the slope has any sign."""
+    i, j = np.triu_indices(6, 1)
+
+    def energy(x):
+        x = x / jnp.linalg.norm(x, axis=1, keepdims=True)
+        return jnp.sum(1 / jnp.linalg.norm(x[i] - x[j], axis=1))
+
+    result = minimize(energy, np.random.default_rng(0).normal(size=(6, 3)), InteriorPoint())
+    assert result.certified
+    assert_allclose(result.fun, 12 / 2**0.5 + 3 / 2, rtol=1e-12)
+
+
+def test_the_shift_in_a_softmax_is_no_kink():
+    shares = np.random.default_rng(0).dirichlet(np.full(7, 3.0))
+    result = minimize(lambda z: jnp.sum((jax.nn.softmax(z) - shares) ** 2), np.zeros(7))
+    assert (result.certified, result.solver) == (True, "InteriorPoint()")
+    assert_allclose(jax.nn.softmax(result.x), shares, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_group_with_only_one_outcome_is_a_plateau(dtype):
+    """Its log-odds have no finite best, while those of the other groups have."""
+    groups, rng = np.arange(300) % 10, np.random.default_rng(0)
+    signs = np.where(groups == 0, 1, rng.choice([-1, 1, 1], 300)).astype(dtype)
+    result = minimize(lambda w: jax.nn.softplus(-signs * w[groups]).sum(), np.zeros(10, dtype))
+    assert result.status is Status.PLATEAU
+    assert_allclose(np.tanh(result.x / 2), np.bincount(groups, signs) / 30, atol=1e-5)

@@ -95,6 +95,9 @@ STEPS = [
         ).real
         / 20
     ),
+    lambda a, b: (
+        jnp.interp(a, np.sort(DATA), DATA) + jnp.interp(b, np.sort(DATA), DATA, "extrapolate")
+    ),
     lambda a, b: lax.cumlogsumexp(a) + a.at[PLACES].min(b + DATA),
     lambda a, b: a + twice(jax.ops.segment_max(b, np.arange(N) % 4, 4)),
     lambda a, b: lax.scan(lambda s, u: (jnp.sin(s) + u, s * u + u), b[0], a)[1],

@@ -10,7 +10,7 @@ from scipy import special
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder, stacked
 from diffopt._lifted.logarithms import logarithm
-from diffopt._lifted.operations import ATOMS, FORMULAS, HELD, SWITCH, Step, power
+from diffopt._lifted.operations import ATOMS, FORMULAS, HELD, NORM, SWITCH, Step, power
 from diffopt._lifted.roots import root
 from diffopt._tracing.reading import numeric
 
@@ -47,6 +47,8 @@ def _power(builder: Builder, a: Any, p: Any) -> Any:
         return (
             builder.each(ATOMS["exp"], (z * p).reshaped(a.shape)) * a.weights.reshape(a.shape) ** p
         )
+    if p < 0 and a.is_plain and (a.weights > 0).all() and builder.inputs_behind(a, NORM):
+        return builder.each(power(p / 2), builder.square(a))  # a pole, where the norm had its kink
     plain: dict[float, Callable[[Affine], Affine]] = {
         0: lambda a: Affine.of(np.ones(a.shape)),
         0.5: functools.partial(root, builder),

@@ -11,7 +11,8 @@ from diffopt._tracing.jaxprs import CALLS, name_of, origin_of, programs_in
 BITS, WHOLE = "bitcast_convert_type", "whole"
 _Function = Callable[..., Array]
 _OPERATIONS = {"diffopt_norm": "norm", "diffopt_power": "pow", "diffopt_root": "sqrt"} | {
-    name: name for name in ("betaln", "hypot", "log_ndtr", "logaddexp", "ndtr", "rel_entr", "xlogy")
+    name: name
+    for name in ("betaln", "hypot", "interp", "log_ndtr", "logaddexp", "ndtr", "rel_entr", "xlogy")
 }
 
 

@@ -11,6 +11,7 @@ from scipy import special
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder
 from diffopt._lifted.operations import CARRY
+from diffopt._lifted.piecewise import polyline
 from diffopt._tracing import moves
 from diffopt._tracing.core import JaxprEqn
 from diffopt._tracing.jaxprs import (
@@ -27,7 +28,7 @@ from diffopt._tracing.jaxprs import (
     scan_counts,
 )
 from diffopt._tracing.reading import arrays, complex_numbers, elementwise, numeric
-from diffopt._tracing.reading.blocks import as_block
+from diffopt._tracing.reading.blocks import UnreadableError, as_block
 from diffopt._tracing.reading.chains import Chains
 from diffopt._tracing.reading.elementwise import varies
 from diffopt._tracing.reading.marks import WHOLE, known, marked
@@ -172,6 +173,8 @@ class Reader:
             )
         if name == WHOLE:
             return None
+        if name == "interp":
+            return self._interpolated(equation, inputs)
         if name:
             found = self._chains.apply(name, *(operands := [*map(_widened, inputs)]))
             if name == "rel_entr" and self._is_a_divergence(equation):
@@ -182,6 +185,19 @@ class Reader:
             if not names or names.difference(_ONLY_KINKS):
                 return None
         return self._inside(equation, inputs)
+
+    def _interpolated(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
+        at, knots, heights, *options = inputs
+        if not any(map(varies, [at, knots, *options])):
+            return self._inside(equation, inputs)
+        if options or varies(knots) or varies(heights) or not (np.diff(knots) > 0).all():
+            raise UnreadableError("interp is read only in a fixed table that has no jump")
+        # Whether it extrapolates shows only in its values.
+        beyond = knots[[0, -1]] + np.array([-1, 1], knots.dtype) * (np.ptp(knots) + 1)
+        probes = (np.full(at.shape, x, equation.invars[0].aval.dtype) for x in beyond)  # type: ignore[attr-defined]
+        ends = [self._on_numbers(equation, [x, knots, heights])[0].flat[0] for x in probes]
+        goes_on = np.not_equal(ends, heights[[0, -1]])
+        return polyline(self._builder, at, _widened(knots), _widened(heights), goes_on)
 
     def _is_a_divergence(self, equation: Any) -> bool:
         """JAX gives `kl_div` the name of `rel_entr`. At (1, 2) only the one is positive."""

@@ -68,7 +68,9 @@ def survey(program: Any, varying: list[bool]) -> Survey:
             count = len([*equations(programs_in(equation)[0])]) if is_whole else 1
             operations += count
             work += count * (1 if is_linear else _NONLINEAR_WORK)
-            obstacles += [(equation,)] * _may_hide_a_kink(equation)
+            obstacles += [(equation,)] * (
+                marked(equation) in (None, WHOLE) and _may_hide_a_kink(equation)
+            )
         known.update(id(name) for name, flag in zip(equation.outvars, results, strict=True) if flag)
     return Survey(operations, work, obstacles, [id(name) in known for name in jaxpr.outvars])
 
