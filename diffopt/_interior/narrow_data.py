@@ -9,7 +9,8 @@ import numpy as np
 
 from diffopt._interior.candidates import Candidate
 from diffopt._interior.finish import End, Verdict
-from diffopt._interior.settings import by_member, positive_or
+from diffopt._interior.settings import by_member
+from diffopt._lifted.operations import PRODUCT
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
 
@@ -42,18 +43,23 @@ def follows_rounding(problem: Problem, start: Candidate, best: Candidate, end: V
 
 
 def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> Ending:
-    """A minimum of the exact data, where there is one, still measures the gap. That is then a true
-    distance, and is held against `depth` alone: the size of the value at 0."""
-    (exact, first), (rounded, second) = fine, coarse
-    has_minimum = (first.end == End.SOLVED) & (first.gap < np.inf)
-    gap = np.where(has_minimum, first.gap + abs(rounded.fun - exact.fun), second.gap)
-    scale = np.where(has_minimum, positive_or(depth, abs(exact.fun)), second.scale)
-    is_small = gap <= problem.graph.rounding**0.25 * scale
-    is_convex = problem.convexity.of_problem  # its gap is judged with the user's own value
-    is_solved = ((second.end == End.SOLVED) & is_small) | (has_minimum & is_convex)
-    is_ray = (second.end == End.UNBOUNDED) & ~has_minimum
+    """Unless the exact data have no minimum, what they allowed counts in the gap. That is then a
+    true distance, and is held against `depth` alone: the size of the value at 0 or the start."""
+    (exact, first), (rounded, second), convexity = fine, coarse, problem.convexity
+    # The floor of a quadratic form holds only to rounding.
+    is_a_form = any(stage.operation is PRODUCT for stage in problem.stages)
+    has_minimum = (first.end == End.SOLVED) | ((convexity.least > -np.inf) & (not is_a_form))
+    is_proved = (first.end == End.SOLVED) & (first.gap < np.inf)
+    gap = np.where(is_proved, first.gap, second.gap)
+    gap += np.where(has_minimum, np.maximum(rounded.fun - exact.worth, 0), 0)
+    scale = np.where(has_minimum, np.maximum(depth, abs(exact.fun)), second.scale)
+
+    is_small = (second.end == End.SOLVED) & (gap <= problem.graph.rounding**0.25 * scale)
+    # The gap of a convex problem is judged later, with the user's own value.
+    is_solved = is_small | (convexity.of_problem & (first.end == End.SOLVED))
+    is_ray = (second.end == End.UNBOUNDED) & (first.end != End.SOLVED)
     end = np.select([is_solved, is_ray], [End.SOLVED, End.UNBOUNDED], End.STALLED)
     before, after = (point.worth + rounding_at(problem, point) for point in (exact, rounded))
-    is_taken = (is_solved & ~has_minimum) | ((first.end != End.UNBOUNDED) & (after < before))
+    is_taken = (is_small & ~is_proved) | ((first.end != End.UNBOUNDED) & (after < before))
     verdict = by_member(is_taken, second._replace(end=end, gap=gap, scale=scale), first)
     return rounded.where(is_taken, exact), Verdict(*verdict)

@@ -12,7 +12,7 @@ from diffopt._interior.candidates import Candidate, candidate_at
 from diffopt._interior.finish import End, Verdict
 from diffopt._interior.method import Method, Report
 from diffopt._interior.narrow_data import Ending, better_of, follows_rounding
-from diffopt._interior.settings import Settings, blas_threads_for, by_member
+from diffopt._interior.settings import Settings, blas_threads_for, by_member, positive_or
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
 
@@ -132,7 +132,8 @@ class Solve:
         own = record.best, record.verdict
         if self._is_coarse:
             if (has_ended := stepped & ~self.goes_on).any():
-                better = better_of(self.problem, self._fine, own, self.method.depth)
+                depth = positive_or(self.method.depth, abs(self._origin.fun))
+                better = better_of(self.problem, self._fine, own, depth)
                 best, verdict = _chosen(has_ended, better, own)
                 self.record = record._replace(best=best, verdict=verdict)
         elif (

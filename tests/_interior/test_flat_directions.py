@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+from benchmarks import hard_verdicts
 from diffopt import Status, minimize
 from diffopt.solvers import InteriorPoint
 
@@ -122,3 +123,18 @@ def test_a_weighted_fit_on_timestamps_is_right_or_no_success(span):
         result = minimize(lambda x, f=loss: f(matrix @ x - y), np.zeros(3), InteriorPoint())
         assert not result.success or result.fun < 1e-6
     assert result.success or span < 1e7
+
+
+def test_a_portfolio_without_risk_in_float32():
+    """With fewer days than assets and short sales, the least variance is 0."""
+    returns = np.random.default_rng(0).normal(size=(20, 40)) / 50
+    risk, even = np.cov(returns.T).astype(np.float32), np.full(40, 1 / 40, np.float32)
+    result = minimize(lambda w: w @ risk @ w, even, eq=lambda w: w.sum() - 1)
+    assert result.certified
+    assert np.var(returns @ np.asarray(result.x, float)) < 1e-4 * (even @ risk @ even)
+
+
+@pytest.mark.parametrize("seed", [4034, 4554, 5284, 5679])
+def test_what_float32_has_made_of_nearly_equal_columns_counts_in_the_gap(seed):
+    _, verdict, is_gap_false = hard_verdicts.fit_verdict(seed)
+    assert (verdict, is_gap_false) == ("no success", False)
