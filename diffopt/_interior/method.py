@@ -88,6 +88,15 @@ class Method:
         state = self.state
         return Newton(self.system, self.point, state.multipliers, state.floors, self._tolerance)
 
+    @np.errstate(all="ignore")
+    def is_on_a_sloping_floor(self) -> Vector:
+        """Whether the equations hold only because the walls of a valley are so steep."""
+        newton, zero = self.newton(), np.zeros(self.lifted.problem.members)
+        if (holds := newton.errors.equations <= 1).any():
+            newton.factor(zero, self.state.shift, holds)
+            holds &= ~newton.slopes_gently(newton.predictor())
+        return holds
+
     def step(self, wanted: Vector) -> Report:
         """Only the members that are `wanted` move."""
         old, newton = self.state, self.newton()

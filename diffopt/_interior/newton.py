@@ -21,6 +21,8 @@ _POOR_STEP = 0.1
 _FAIR_STEP = 0.3
 _SHORT_STEP = 0.2
 """As a share of each unknown's range."""
+_GENTLE = 0.01
+"""The share of the value that a slope gains over such a range."""
 _ROOM_WHEN_BLOCKED = 0.05
 _MAX_RISE = 10
 """Of the barrier, in one step."""
@@ -132,7 +134,15 @@ class Newton:
         stretch = np.where((shift > 0) & (length > 0), np.maximum(_SHORT_STEP / length, 1), 1)
         gain = stretch * self.decrement(predictor)
         is_dual = self.dual_shortfall <= COARSE * self.scales.parts + self.scales.noise
-        return (length <= _SHORT_STEP) & self.errors.are_within(idle, gain) & is_dual
+        problem = self.lifted.problem
+        is_level = problem.convexity.of_problem | (length <= 100 * problem.graph.precision)
+        is_short = (length <= _SHORT_STEP) & (is_level | self.slopes_gently(predictor))
+        return is_short & self.errors.are_within(idle, gain) & is_dual
+
+    def slopes_gently(self, predictor: Direction) -> Vector:
+        """Steep walls that bend keep a step short, whatever the slope of the floor between them."""
+        parts, gain = self.scales.parts, self.decrement(predictor)
+        return (gain <= _GENTLE * self._length(predictor) * parts) | (parts <= self.scales.noise)
 
     @functools.cached_property
     def dual_shortfall(self) -> Vector:

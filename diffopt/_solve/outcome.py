@@ -91,7 +91,7 @@ def outcome_of(
     is_small = np.minimum(gap, to_least) <= eps**COARSE * verdict.scale
     is_open = is_convex & ~is_small & (verdict.scale > 0)
     # What Newton's steps leave open goes to a solver that works in the user's dtype.
-    noise = _ROUNDINGS * np.where(has_ended, problem.graph.precision * verdict.terms, rounding)
+    noise = np.maximum(verdict.noise, _ROUNDINGS * rounding * ~has_ended)
     is_hidden = _hides_a_term(problem, best.x, start.x, noise)
     is_hidden &= has_ended | (status == Status.STALLED)
     is_blurred = (is_convex & ~agrees) | is_open | is_hidden

@@ -24,6 +24,8 @@ _ROUNDINGS = 400
 """The best of many noisy values is too low by luck; a certified one may be this much higher."""
 _LAST_DIGITS = 100
 """In multiples of the tolerance. A gradient method's last digits are not held against it."""
+_FAR = 0.01
+"""A gain that takes x further than this share is not one of last digits."""
 _LOST = Status.PLATEAU, Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED
 
 
@@ -41,7 +43,7 @@ class Opinion(NamedTuple):
 def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
     """From Newton steps that begin at its x; None if these are out of reach."""
     try:
-        interior = Interior(Members.of(task), task.layout.ravel_on_host(result.x), NEWTON)
+        interior = Interior(Members.of(task), stop := task.layout.ravel_on_host(result.x), NEWTON)
     except (TooLargeError, UnreadableError):
         return None
     if against_stepping(interior.solve):
@@ -59,10 +61,13 @@ def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
         NEWTON.tolerance * verdict.terms[0] + outcome.rounding[0]
     )
     luck, digits = np.nan_to_num([luck, digits], posinf=0)
-    is_lower = best.worth[0] < np.inf and gain > digits + luck
+    has_left = abs(best.x - stop).max() > _FAR * abs(stop).max()
+    is_lower = best.worth[0] < np.inf and gain > luck + digits * (not has_left)
     objection = found._doubt or leap_beside(interior.solve.problem, best.x, start)
     if interior.solve.problem.convexity.of_problem[0]:
         objection = objection or "the problem is convex, but its gap could not be closed"
+    elif not found.success and interior.solve.method.is_on_a_sloping_floor()[0]:
+        objection = objection or "x lies in a very steep valley whose floor still slopes"
     return Opinion(found, gain, gain >= -luck, abs(gain) <= digits + luck, is_lower, objection)
 
 

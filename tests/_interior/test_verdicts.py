@@ -304,3 +304,13 @@ def test_an_inflection_at_a_value_of_0_is_left_beside_a_flat_minimum(centre):
         return -(u[0] ** 3) + u[1] ** 2 + u[2] ** 4 + jnp.sum(u**6)
 
     assert minimize(fun, centre).fun == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("steep", [1e18, 1e22, 1e24])
+def test_the_floor_between_very_steep_squares_is_no_minimum(steep):
+    def circle(x, steep):
+        return steep * (x @ x - 2) ** 2 + jnp.sum((x - 1) ** 2)
+
+    for start in np.random.default_rng(1).uniform(-3, 3, (3, 2)):
+        result = minimize(circle, start, args=(steep,))
+        assert not result.success or result.fun < 1e-6

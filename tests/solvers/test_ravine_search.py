@@ -71,6 +71,6 @@ def test_no_certificate_in_a_valley_with_smooth_walls_that_hide_its_floor():
 
     results, _ = solves(rosenbrock, 2, InteriorPoint(), np.float64(1e6))
     assert all(result.certified and result.fun < 1e-12 for result in results)
-    for steep in np.float64([3e13, 1e15]):
+    for steep in np.float64([3e13, 1e15, 1e20]):
         results, _ = solves(rosenbrock, 2, InteriorPoint(), steep)
         assert all(result.fun < 1e-6 or not result.success for result in results)
