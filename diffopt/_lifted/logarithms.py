@@ -11,11 +11,11 @@ from diffopt._lifted.operations import ATOMS, LOG_SUM_EXP, PRODUCT, power
 
 
 def logarithm(builder: Builder, a: Affine) -> Affine:
-    found = _taken_apart(builder, a.reshaped(-1))
+    found = taken_apart(builder, a.reshaped(-1))
     return builder.each(ATOMS["log"], a) if found is None else found.reshaped(a.shape)
 
 
-def _taken_apart(builder: Builder, a: Affine) -> Affine | None:
+def taken_apart(builder: Builder, a: Affine) -> Affine | None:
     if (a.offset < 0).any() or not a.counts.all() or a.is_complex:
         return None
     if (exponents := builder.inputs_behind(a, ATOMS["exp"])) and (a.weights > 0).all():
@@ -28,15 +28,17 @@ def _taken_apart(builder: Builder, a: Affine) -> Affine | None:
         return None
     if z:
         return -builder.each(ATOMS["softplus"], -z) + np.log(a.weights)
+    if z := builder.inputs_behind(a, ATOMS["ndtr"]):
+        return builder.each(ATOMS["log_ndtr"], z) + np.log(a.weights)
     if z := builder.inputs_behind(a, ATOMS["cosh"]):
         return builder.node(LOG_SUM_EXP, stacked(z, -z), np.full(z.size, 2), -1) + np.log(
             a.weights / 2
         )
-    if (z := builder.inputs_behind(a, power(-1.0))) and (found := _taken_apart(builder, z)):
+    if (z := builder.inputs_behind(a, power(-1.0))) and (found := taken_apart(builder, z)):
         return -found + np.log(a.weights)
     if (z := builder.inputs_behind(a, PRODUCT)) is None:
         return None
-    left, right = (_taken_apart(builder, z.take(np.arange(k, z.size, 2))) for k in (0, 1))
+    left, right = (taken_apart(builder, z.take(np.arange(k, z.size, 2))) for k in (0, 1))
     return left and right and left + right + np.log(a.weights)
 
 

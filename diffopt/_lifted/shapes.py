@@ -111,8 +111,13 @@ def shapes_after(stage: Stage, inputs: Shapes) -> Shapes:
     if operation.name in _EXPONENTS:
         return _of_power(_EXPONENTS[operation.name], inputs)
     if isinstance(operation, Spline):
-        squares = low.reshape(groups.count, -1)[:, 1 + operation.breaks :][:, 2::3]
-        own = Shapes((squares >= 0).all(axis=1), (squares <= 0).all(axis=1))
+        pieces = low.reshape(groups.count, -1)[:, 1 + operation.breaks :]
+        constants, linears, squares = (pieces[:, k::3] for k in range(3))
+        # Such as the square of a hinge, whose sum has a convex root.
+        is_square = abs(linears**2 - 4 * squares * constants) <= _SLACK * linears**2
+        is_square = (is_square & (squares >= 0) & (constants >= 0)).all(axis=1)
+        degree = np.where(is_square & ~groups.any(~inputs.affine), 2, np.nan)
+        own = Shapes((squares >= 0).all(axis=1), (squares <= 0).all(axis=1), degree=degree)
         slopes = operation.derivatives(Inputs(low, groups, low), own.low, 0 * squares[:, 0])[0]
         return composed(own, (slopes >= 0) & groups.spread(own.convex))
     if isinstance(operation, Atom) and operation.name in _CONVEX_AND_RISING + _CONCAVE_AND_RISING:

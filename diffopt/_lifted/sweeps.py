@@ -36,7 +36,7 @@ def stages_of(nodes: Iterable[Node], width: int, is_lifted: Vector | None = None
     depths, found = np.zeros(width, np.int32), dict[Any, list[Node]]()
     for node in nodes:
         lifted = np.zeros(1, bool) if is_lifted is None else is_lifted[node.columns]
-        is_given = node.operation is CARRY and is_lifted is not None
+        is_given = node.operation is CARRY and lifted.all()
         depth = 0 if is_given else depths[node.inputs.columns].max(initial=0) + 1
         depths[node.columns] = depth
         for flag in sorted({bool(lifted.all()), bool(lifted.any())}):

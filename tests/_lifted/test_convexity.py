@@ -1,8 +1,10 @@
 """Standard convex models are proved so, and their near relatives that are not convex are not."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy import special, stats
 
 import diffopt
 from benchmarks.convex_models import MODELS, NOT_CONVEX, explained
@@ -24,6 +26,31 @@ def test_no_proof_of_what_is_false(name):
     seen = explained(NOT_CONVEX[name])
     assert not seen.convex
     assert "convex_models.py:" in seen.not_convex_at
+
+
+KNOTS, COUNTS = np.arange(4.0), np.array([0.0, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("fun", "bounds", "is_convex"),
+    [
+        (lambda x: special.logsumexp(x, b=1 + COUNTS), None, True),
+        (lambda x: special.logsumexp(x, b=np.array([3.0, -1, 1])), None, False),
+        (lambda x: jax.lax.cumlogsumexp(x).sum(), None, True),
+        (lambda x: -stats.poisson.logpmf(COUNTS, jnp.exp(x)).sum(), None, True),
+        (lambda x: -stats.bernoulli.logpmf(COUNTS, special.expit(x)).sum(), None, True),
+        (lambda x: -jnp.log(stats.norm.cdf(x)).sum(), None, True),
+        (lambda x: jnp.sqrt(jnp.mean(jax.nn.relu(1 - x) ** 2)), None, True),
+        (lambda x: jnp.sqrt(jnp.where(abs(x) < 1, x**2, 2 * abs(x) - 1).sum()), None, False),
+        (lambda x: jnp.interp(x, KNOTS, KNOTS**2).sum(), (0, 3), True),
+        (lambda x: jnp.interp(x, KNOTS, KNOTS**2).sum(), (0, 3.1), False),
+        (lambda x: jnp.interp(x, KNOTS, KNOTS**0.5).sum(), (0, 3), False),
+        (lambda x: -jnp.abs(x).sum(), (0, 1), True),
+        (lambda x: -jnp.max(x), (0, 1), False),
+    ],
+)
+def test_spellings_beside_their_relatives(fun, bounds, is_convex):
+    assert diffopt.explain(fun, np.full(3, 0.5), bounds=bounds).convex == is_convex
 
 
 def test_the_line_is_that_of_the_first_step_which_fails():

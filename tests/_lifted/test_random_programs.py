@@ -57,6 +57,11 @@ STEPS = [
     lambda a, b: jnp.log(jax.nn.sigmoid(a)) - jnp.log(1 - jax.nn.sigmoid(b)) + jnp.log(jnp.cosh(a)),
     lambda a, b: special.rel_entr(positive(a), positive(b + 1)) + jnp.log1p(jnp.exp(a)),
     lambda a, b: special.kl_div(positive(a), positive(b + 1)) + special.kl_div(DATA**2, 1 + b**2),
+    lambda a, b: special.xlog1py(PLACES % 2 * 1.0, -jax.nn.sigmoid(a)) + special.xlog1py(b, a**2),
+    lambda a, b: special.xlogy(PLACES % 2 * 1.0, jnp.exp(a)) + jnp.log(special.ndtr(jnp.sin(b))),
+    lambda a, b: (
+        a + jax.nn.logsumexp(b, b=DATA**2) + jax.nn.logsumexp(a, b=DATA, return_sign=True)[0]
+    ),
     lambda a, b: special.ndtr(a) + special.log_ndtr(b),
     lambda a, b: a + jnp.where(b != 0, DATA, 1) + jnp.where(b @ b > 0.1, DATA, -DATA),
     lambda a, b: positive(a) ** jnp.sin(b) + positive(b) ** -1.5 + a**3 / 9,

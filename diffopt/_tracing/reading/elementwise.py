@@ -9,7 +9,7 @@ from scipy import special
 
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder, stacked
-from diffopt._lifted.logarithms import logarithm
+from diffopt._lifted.logarithms import logarithm, taken_apart
 from diffopt._lifted.operations import ATOMS, FORMULAS, HELD, NORM, SWITCH, Step, power
 from diffopt._lifted.roots import root
 from diffopt._tracing.reading import numeric
@@ -62,6 +62,10 @@ def _abs(builder: Builder, a: Affine) -> Affine:
     return a if builder.is_positive(a) else builder.maximum(stacked(a, -a))
 
 
+def _sign(builder: Builder, a: Affine) -> Affine:
+    return Affine.of(np.ones(a.shape)) if builder.is_positive(a) else builder.each(STEPS["sign"], a)
+
+
 def _max(builder: Builder, *pieces: Any) -> Affine:
     return builder.maximum(stacked(*pieces))
 
@@ -83,7 +87,22 @@ def _xlogy(builder: Builder, a: Any, b: Any) -> Affine:
         return builder.each(ATOMS["xlogx"], a)
     if varies(a):
         return builder.each(FORMULAS["xlogy"], a, b) if varies(b) else a * np.log(b)
-    return builder.each(ATOMS["log"], b * (1.0 * (a != 0)) + (a == 0)) * a
+    return _weighted(functools.partial(logarithm, builder), a, b)
+
+
+def _xlog1py(builder: Builder, a: Any, b: Any) -> Affine:
+    if varies(a):
+        return _xlogy(builder, a, b + 1.0)
+    return _weighted(functools.partial(_log1p, builder), a, b)
+
+
+def _weighted(function: Callable[[Affine], Affine], weights: np.ndarray, a: Affine) -> Affine:
+    """Where the weight is 0, the function need not be defined."""
+    weights = np.broadcast_to(weights, shape := np.broadcast_shapes(weights.shape, a.shape))
+    if not (used := np.flatnonzero(weights)).size:
+        return Affine.of(np.zeros(shape))
+    places = np.where(weights, np.cumsum(weights != 0).reshape(shape), 0)
+    return Affine.joined([0.0, function(a.broadcast(shape).take(used))]).take(places) * weights
 
 
 def _relative_entropy(builder: Builder, a: Any, b: Any) -> Affine:
@@ -100,9 +119,8 @@ def _log_beta(builder: Builder, a: Any, b: Any) -> Affine:
 
 
 def _log1p(builder: Builder, a: Affine) -> Affine:
-    if builder.is_positive(a) and not a.offset.any():
-        return logarithm(builder, a + 1.0)
-    return builder.each(ATOMS["log1p"], a)
+    found = None if a.offset.any() else taken_apart(builder, a.reshaped(-1) + 1.0)
+    return builder.each(ATOMS["log1p"], a) if found is None else found.reshaped(a.shape)
 
 
 def _rem(builder: Builder, a: Any, b: Any) -> Affine:
@@ -147,10 +165,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "rem": _rem,
     "round": lambda builder, a, method: builder.each(_ROUNDINGS[int(method)], a),
     "select_n": lambda builder, which, b, a: builder.each(SWITCH, which, a, b),
+    "sign": _sign,
     "sqrt": root,
     "square": Builder.square,
     "stop_gradient": functools.partial(_on_each, HELD),
     "sub": lambda builder, a, b: _plus(builder, a, b * -1.0),
+    "xlog1py": _xlog1py,
     "xlogy": _xlogy,
     "xor": functools.partial(_or, twice=2),
 }

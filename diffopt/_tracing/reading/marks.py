@@ -10,9 +10,9 @@ from diffopt._tracing.jaxprs import CALLS, name_of, origin_of, programs_in
 
 BITS, WHOLE = "bitcast_convert_type", "whole"
 _Function = Callable[..., Array]
+_OF_JAX = "betaln hypot interp log_ndtr logaddexp ndtr rel_entr xlog1py xlogy".split()  # noqa: SIM905
 _OPERATIONS = {"diffopt_norm": "norm", "diffopt_power": "pow", "diffopt_root": "sqrt"} | {
-    name: name
-    for name in ("betaln", "hypot", "interp", "log_ndtr", "logaddexp", "ndtr", "rel_entr", "xlogy")
+    name: name for name in _OF_JAX
 }
 
 
