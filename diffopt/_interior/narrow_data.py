@@ -33,13 +33,18 @@ def has_lost_digits(problem: Problem, start: Candidate, best: Candidate) -> Vect
     return is_noisy & (is_noisy.any() and rounding > _GROWTH * rounding_at(problem, start))
 
 
-def follows_rounding(problem: Problem, start: Candidate, best: Candidate, end: Vector) -> Vector:
-    """Whether it has ended with its digits lost, or has stalled though convex."""
-    has_ended = (end == End.SOLVED) | (end == End.STALLED) | (end == End.UNBOUNDED)
-    if not (has_ended := has_ended & (best.worth < np.inf)).any():
+def follows_rounding(problem: Problem, start: Candidate, ending: Ending) -> Vector:
+    """Whether it has ended with its digits lost, or with no gap though it is convex."""
+    best, verdict = ending
+    is_at_rest = (verdict.end == End.SOLVED) | (verdict.end == End.STALLED)
+    if not (
+        has_ended := (is_at_rest | (verdict.end == End.UNBOUNDED)) & (best.worth < np.inf)
+    ).any():
         return has_ended
-    is_stuck = problem.convexity.of_problem & (end == End.STALLED)
-    return has_ended & (is_stuck | has_lost_digits(problem, start, best))
+    is_open = problem.convexity.of_problem & (
+        (verdict.end == End.STALLED) | (verdict.gap == np.inf)
+    )
+    return has_ended & ((is_at_rest & is_open) | has_lost_digits(problem, start, best))
 
 
 def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> Ending:
@@ -48,8 +53,9 @@ def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> 
     (exact, first), (rounded, second), convexity = fine, coarse, problem.convexity
     # The floor of a quadratic form holds only to rounding.
     is_a_form = any(stage.operation is PRODUCT for stage in problem.stages)
-    has_minimum = (first.end == End.SOLVED) | ((convexity.least > -np.inf) & (not is_a_form))
+    has_floor = (convexity.least > -np.inf) & ((first.end == End.SOLVED) | (not is_a_form))
     is_proved = (first.end == End.SOLVED) & (first.gap < np.inf)
+    has_minimum = is_proved | has_floor
     gap = np.where(is_proved, first.gap, second.gap)
     gap += np.where(has_minimum, np.maximum(rounded.fun - exact.worth, 0), 0)
     scale = np.where(has_minimum, np.maximum(depth, abs(exact.fun)), second.scale)

@@ -136,9 +136,7 @@ class Solve:
                 better = better_of(self.problem, self._fine, own, depth)
                 best, verdict = _chosen(has_ended, better, own)
                 self.record = record._replace(best=best, verdict=verdict)
-        elif (
-            is_off := stepped & follows_rounding(self.problem, self._origin, own[0], self.end)
-        ).any():
+        elif (is_off := stepped & follows_rounding(self.problem, self._origin, own)).any():
             end = np.full_like(self.end, End.TO_COARSEN)
             anew = self._origin, record.verdict._replace(end=end, onward=self._origin.x)
             self._fine, (best, verdict) = (
