@@ -54,11 +54,12 @@ def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> 
     # The floor of a quadratic form holds only to rounding.
     is_a_form = any(stage.operation is PRODUCT for stage in problem.stages)
     has_floor = (convexity.least > -np.inf) & ((first.end == End.SOLVED) | (not is_a_form))
-    is_proved = (first.end == End.SOLVED) & (first.gap < np.inf)
+    height = np.maximum(depth, abs(rounded.fun))
+    is_proved = (first.end == End.SOLVED) & (first.gap <= problem.graph.rounding**0.75 * height)
     has_minimum = is_proved | has_floor
-    gap = np.where(is_proved, first.gap, second.gap)
+    gap = np.where(has_minimum & (first.gap < np.inf), first.gap, second.gap)
     gap += np.where(has_minimum, np.maximum(rounded.fun - exact.worth, 0), 0)
-    scale = np.where(has_minimum, np.maximum(depth, abs(exact.fun)), second.scale)
+    scale = np.where(has_minimum, height, second.scale)
 
     is_small = (second.end == End.SOLVED) & (gap <= problem.graph.rounding**0.25 * scale)
     # The gap of a convex problem is judged later, with the user's own value.
