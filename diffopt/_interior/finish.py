@@ -80,7 +80,8 @@ def finish(
         end[is_in_doubt & (is_curved_down | is_drowned | is_on_a_ridge(newton))] = End.STALLED
         end[is_in_doubt & is_lower] = End.TO_DESCEND
     is_coarse = lifted.problem.graph.precision > EPS
-    gap += unseen_gain(newton, predictor, is_solved & (convexity.of_problem | is_coarse))
+    wanted = is_solved & (convexity.of_problem | is_coarse)
+    gap += unseen_gain(newton, predictor, wanted, abs(point.fun) + np.minimum(fall, depth))
 
     step = newton.last_step(predictor, is_solved)
     multipliers = cones.multipliers + step.multipliers
@@ -112,9 +113,8 @@ def is_on_a_ray(newton: Newton, first: Vector) -> Vector:
     quadratic form, until the rounding of that curvature covers the fall."""
     scales, problem, fall = newton.scales, newton.lifted.problem, first - newton.point.fun
     has_no_floor = problem.convexity.of_problem & (problem.convexity.least == -np.inf)
-    if not (
-        is_covered := has_no_floor & (scales.noise > COARSE * fall) & (fall > abs(first))
-    ).any():
+    is_covered = has_no_floor & (scales.noise > COARSE * fall) & (fall > abs(first))
+    if not is_covered.any():
         return is_covered
     parts, bending = _parts(newton), newton.lifted.of_z.dot(scales.curvatures, abs(newton.point.z))
     is_flat = parts < _FLAT * problem.graph.precision * bending

@@ -35,16 +35,13 @@ def has_lost_digits(problem: Problem, start: Candidate, best: Candidate) -> Vect
 
 def follows_rounding(problem: Problem, start: Candidate, ending: Ending) -> Vector:
     """Whether it has ended with its digits lost, or with no gap though it is convex."""
-    best, verdict = ending
-    is_at_rest = (verdict.end == End.SOLVED) | (verdict.end == End.STALLED)
-    if not (
-        has_ended := (is_at_rest | (verdict.end == End.UNBOUNDED)) & (best.worth < np.inf)
-    ).any():
+    best, end, has_no_gap = ending[0], ending[1].end, ending[1].gap == np.inf
+    is_at_rest = (end == End.SOLVED) | (end == End.STALLED)
+    has_ended = (is_at_rest | (end == End.UNBOUNDED)) & (best.worth < np.inf)
+    if not has_ended.any():
         return has_ended
-    is_open = problem.convexity.of_problem & (
-        (verdict.end == End.STALLED) | (verdict.gap == np.inf)
-    )
-    return has_ended & ((is_at_rest & is_open) | has_lost_digits(problem, start, best))
+    is_open = is_at_rest & problem.convexity.of_problem & ((end == End.STALLED) | has_no_gap)
+    return has_ended & (is_open | has_lost_digits(problem, start, best))
 
 
 def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> Ending:
@@ -63,7 +60,9 @@ def better_of(problem: Problem, fine: Ending, coarse: Ending, depth: Vector) -> 
 
     is_small = (second.end == End.SOLVED) & (gap <= problem.graph.rounding**0.25 * scale)
     # The gap of a convex problem is judged later, with the user's own value.
-    is_solved = is_small | (convexity.of_problem & (first.end == End.SOLVED))
+    is_solved = is_small | (
+        convexity.of_problem & ((first.end == End.SOLVED) | (second.end == End.SOLVED))
+    )
     is_ray = (second.end == End.UNBOUNDED) & (first.end != End.SOLVED)
     end = np.select([is_solved, is_ray], [End.SOLVED, End.UNBOUNDED], End.STALLED)
     before, after = (point.worth + rounding_at(problem, point) for point in (exact, rounded))

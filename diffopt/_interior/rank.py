@@ -20,18 +20,18 @@ _FAINT = 400
 """In roundings: a curvature that is too near to none for the rank to be plain."""
 
 
-def unseen_gain(newton: Newton, predictor: Direction, wanted: Vector) -> Vector:
-    """It may leave the system with other factors."""
+def unseen_gain(newton: Newton, predictor: Direction, wanted: Vector, size: Vector) -> Vector:
+    """For a value of this size. It may leave the system with other factors."""
     system, members, rows = newton.system, newton.system.factors.members, newton.system.terms.rows
     gain = np.where(wanted & newton.slopes_on(predictor), np.inf, 0)
     if not (wanted.any() and rows.columns.size):
         return gain
     scales = 1 / positive_or(rows.transposed_times(np.ones(rows.height), rows.sizes), 1)
 
-    def size(way: Vector) -> tuple[Vector, Vector]:
+    def length(way: Vector) -> tuple[Vector, Vector]:
         return members.max(abs(way) / scales), np.array(COARSE)
 
-    way, is_flat = _unseen(system, system.weights, irregular(members.size) * scales, size, wanted)
+    way, is_flat = _unseen(system, system.weights, irregular(members.size) * scales, length, wanted)
     if not is_flat.any():
         return gain
     hold, tether = newton.hold, system.diagonal
@@ -40,6 +40,10 @@ def unseen_gain(newton: Newton, predictor: Direction, wanted: Vector) -> Vector:
     if is_held.any():
         is_definite = system.factor(positive_or(hold, tether), is_held)
         limit = np.where(is_definite, newton.decrement(newton.predictor()), np.inf)
+        # The slopes of a kernel fade with its curvatures. Those of normal equations fade as their
+        # roots, so each faint direction gains as much as the last, and the lost ones would too.
+        eps = newton.lifted.problem.graph.precision
+        limit[limit + eps * newton.scales.terms > eps**0.5 * size] = np.inf
         gain, system.diagonal = np.where(is_held, limit, gain), tether
     return gain
 

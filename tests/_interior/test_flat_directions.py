@@ -138,3 +138,13 @@ def test_a_portfolio_without_risk_in_float32():
 def test_what_float32_has_made_of_nearly_equal_columns_counts_in_the_gap(seed):
     _, verdict, is_gap_false = hard_verdicts.fit_verdict(seed)
     assert (verdict, is_gap_false) == ("no success", False)
+
+
+@pytest.mark.parametrize("degree", [3, 4, 5])
+def test_normal_equations_on_powers_of_years_are_right_or_no_success(degree):
+    years = np.linspace(1990, 2025, 30)
+    y, matrix = np.sin(years / 4), np.vander(years / 2025, degree + 1)
+    least = -np.sum(np.polynomial.Polynomial.fit(years, y, degree)(years) ** 2)
+    form, slope = matrix.T @ matrix, matrix.T @ y
+    result = minimize(lambda x: x @ form @ x - 2 * slope @ x, 0 * slope, InteriorPoint())
+    assert not result.success or abs(result.fun - least) < 1e-3 * abs(least)
