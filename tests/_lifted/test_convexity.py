@@ -39,7 +39,10 @@ KNOTS, COUNTS = np.arange(4.0), np.array([0.0, 1, 1])
         (lambda x: jax.lax.cumlogsumexp(x).sum(), None, True),
         (lambda x: -stats.poisson.logpmf(COUNTS, jnp.exp(x)).sum(), None, True),
         (lambda x: -stats.bernoulli.logpmf(COUNTS, special.expit(x)).sum(), None, True),
-        (lambda x: -jnp.log(stats.norm.cdf(x)).sum(), None, True),
+        pytest.param(
+            *(lambda x: -jnp.log(stats.norm.cdf(x)).sum(), None, True),
+            marks=pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="ndtr has no name"),
+        ),
         (lambda x: jnp.sqrt(jnp.mean(jax.nn.relu(1 - x) ** 2)), None, True),
         (lambda x: jnp.sqrt(jnp.where(abs(x) < 1, x**2, 2 * abs(x) - 1).sum()), None, False),
         (lambda x: jnp.interp(x, KNOTS, KNOTS**2).sum(), (0, 3), True),

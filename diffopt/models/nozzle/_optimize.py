@@ -165,17 +165,26 @@ class _Search:
         return min((self.verify(end, cells, converged) for end in ends), key=_rank)
 
     def eased(self, unknowns: np.ndarray, *grids: int) -> np.ndarray:
+        """By the steps of its radius, since mixtures of those keep the exit as it is."""
         cannon, limits = self.climber.cannon, self.climber.limits
+        margins, own = (
+            limits.margins(cannon) / 2,
+            np.asarray(radii(_shape_of(unknowns, cannon), cannon)),
+        )
 
-        def is_allowed(unknowns: np.ndarray) -> bool:
-            u, margins = _shape_of(unknowns, cannon), limits.margins(cannon) / 2
-            try:
-                excesses = (limits.excesses(u, cannon, simulate(u, cannon, n)) for n in grids)
-                return all(np.max(excess + margins) <= 0 for excess in excesses)
-            except ValueError:  # a mixture of slopes may close the bore
-                return False
+        def unknowns_of(steps: np.ndarray) -> np.ndarray:
+            log_areas = 2 * np.log(own[0] + np.r_[0, np.cumsum(steps)])
+            u = np.diff(log_areas) * steps.size / cannon.nozzle_length
+            return np.clip(to_unknowns(u, cannon, u.size), *limits.bounds(cannon, u.size))
 
-        return eased(unknowns, is_allowed)
+        def is_allowed(steps: np.ndarray) -> bool:
+            u = _shape_of(unknowns_of(steps), cannon)
+            return all(
+                np.isfinite(flow.force) and np.max(limits.excesses(u, cannon, flow) + margins) <= 0
+                for flow in (simulate(u, cannon, n) for n in grids)
+            )
+
+        return unknowns_of(eased(np.diff(own), is_allowed))
 
     def verify(self, unknowns: np.ndarray, cells: int, converged: bool) -> _Candidate:
         cannon, limits = self.climber.cannon, self.climber.limits
