@@ -114,7 +114,7 @@ def polyline(
     slopes = np.diff(heights) / np.diff(knots) if knots.size > 1 else np.zeros(1)
     turns = np.diff(np.r_[slopes[0] * goes_on[0], slopes, slopes[-1] * goes_on[1]])[: knots.size]
     rounding = (abs(heights).max() + abs(slopes).max() * abs(knots).max()) * 4 * builder.precision
-    places = np.flatnonzero(abs(turns) * np.diff(knots).min(initial=np.inf) > rounding)
+    places = np.flatnonzero(abs(turns) * np.ptp(knots) > rounding)
     past = (at.reshaped((*at.shape, 1)) - knots[places]) * np.where(places == 0, -1.0, 1.0)
     line = (at - knots[0]) * slopes[0] + heights[0]
     if not places.size:

@@ -166,3 +166,13 @@ def test_what_jax_computes_from_the_bits_of_a_float_keeps_its_derivative(functio
     found = problem.objective(values.columns)[0], problem.adjoints(values).columns[:N]
     for one, right in zip(found, jax.jit(jax.value_and_grad(fun))(x), strict=True):
         assert_allclose(one, right, rtol=1e-10)
+
+
+@pytest.mark.usefixtures("as_a_user")
+@pytest.mark.parametrize("knots", [np.linspace(0, 1, 2000), np.array([0, 1e-6, 0.3, 0.6, 1])])
+def test_a_table_with_close_knots_keeps_its_turns_in_float32(knots):
+    knots, x = knots.astype(np.float32), np.float32([0.9])
+    task = prepare(lambda x: jnp.interp(x, knots, knots**2).sum(), x, None, sign=1).task
+    problem = Members.of(task).read()
+    value = problem.objective(problem.values(x[None]).columns)[0]
+    assert_allclose(value, np.interp(x, knots, knots**2)[0], rtol=1e-5)
