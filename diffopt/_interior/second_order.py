@@ -78,7 +78,7 @@ def is_on_a_ridge(newton: Newton, any_kink: bool = False) -> Vector:
     On its other side the way may lead down."""
     lifted, values = newton.lifted, newton.point.values
     sizes, ties = np.nan_to_num(abs(values.columns), posinf=0), np.zeros(values.columns.size, bool)
-    sizes[lifted.columns], adjoints = newton.scales.units, newton.expansion.adjoints.clear()
+    sizes[lifted.columns], adjoints = newton.scales.units, newton.expansion.adjoints.uncancelled()
     for stage, at in zip(lifted.stages, values.inputs, strict=True):
         if not stage.is_lifted and isinstance(stage.operation, Nonsmooth):
             reach = EPS**0.5 * stage.matrix.times(sizes, stage.matrix.sizes)

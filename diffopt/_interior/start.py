@@ -169,7 +169,7 @@ def _a_little_above(
         return tops * (of_norms if stage.operation is NORM else 1)
 
     values = forward(problem.stages, columns, top)
-    return values.columns, problem.adjoints(values, multipliers, shares).clear()
+    return values.columns, problem.adjoints(values, multipliers, shares).uncancelled()
 
 
 def _shares(stage: Stage, at: Inputs, tops: Vector) -> Vector:

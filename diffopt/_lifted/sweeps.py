@@ -59,7 +59,7 @@ class Adjoints(NamedTuple):
     curvatures: list[Any]
     """For each stage that is not lifted, as its operation gives them."""
 
-    def clear(self) -> Vector:
+    def uncancelled(self) -> Vector:
         """The columns, with 0 where the terms cancel, as they do by the shift in a softmax."""
         return np.where(abs(self.columns) < _CANCELLED * self.sizes, 0, self.columns)
 

@@ -9,13 +9,9 @@ import numpy as np
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder, stacked
 from diffopt._lifted.operations import ATOMS, FORMULAS, power
+from diffopt._tracing.reading.elementwise import times, varies
 
 _SHORT_POWER = 8
-
-
-def _times(builder: Builder, a: Any, b: Any) -> Affine:
-    a, b = (a, b) if isinstance(a, Affine) else (b, a)
-    return builder.product(a, b) if isinstance(b, Affine) else a * b
 
 
 def _size_squared(builder: Builder, z: Affine) -> Affine:
@@ -28,7 +24,7 @@ def _inverse(builder: Builder, z: Affine) -> Affine:
 
 
 def _divide(builder: Builder, a: Any, b: Any) -> Affine:
-    return _times(builder, a, _inverse(builder, b) if isinstance(b, Affine) else 1 / b)
+    return times(builder, a, _inverse(builder, b) if varies(b) else 1 / b)
 
 
 def _by_parts(names: str, sign: int, builder: Builder, z: Affine) -> Affine:
@@ -47,10 +43,10 @@ def _log(builder: Builder, z: Affine) -> Affine:
 
 
 def _power(builder: Builder, z: Any, p: Any) -> Affine:
-    if not isinstance(z, Affine):  # 0 to a positive power has no logarithm
+    if not varies(z):  # 0 to a positive power has no logarithm
         return _exp(builder, p * np.log(z + (z == 0) + 0j)) * (1.0 * (z != 0))
-    if isinstance(p, Affine) or not (p.ndim == 0 and p in range(-_SHORT_POWER, _SHORT_POWER)):
-        return _exp(builder, _times(builder, _log(builder, z), p))
+    if varies(p) or not (p.ndim == 0 and p in range(-_SHORT_POWER, _SHORT_POWER)):
+        return _exp(builder, times(builder, _log(builder, z), p))
     factors = [z if p.real > 0 else _inverse(builder, z)] * int(abs(p))
     return functools.reduce(builder.product, factors, Affine.of(np.ones(z.shape)))
 

@@ -25,7 +25,7 @@ def varies(value: Any) -> bool:
     return isinstance(value, Affine)
 
 
-def _times(builder: Builder, a: Any, b: Any) -> Affine:
+def times(builder: Builder, a: Any, b: Any) -> Affine:
     return builder.product(a, b) if varies(a) and varies(b) else a * b if varies(a) else b * a
 
 
@@ -34,7 +34,7 @@ def _plus(_: Builder, a: Any, b: Any) -> Affine:
 
 
 def _divide(builder: Builder, a: Any, b: Any) -> Affine:
-    return _times(builder, a, _power(builder, b, -1)) if varies(b) else a * (1 / b)
+    return times(builder, a, _power(builder, b, -1)) if varies(b) else a * (1 / b)
 
 
 def _power(builder: Builder, a: Any, p: Any) -> Any:
@@ -125,12 +125,12 @@ def _log1p(builder: Builder, a: Affine) -> Affine:
 
 def _rem(builder: Builder, a: Any, b: Any) -> Affine:
     return _plus(
-        builder, a, -_times(builder, builder.each(STEPS["trunc"], _divide(builder, a, b)), b)
+        builder, a, -times(builder, builder.each(STEPS["trunc"], _divide(builder, a, b)), b)
     )
 
 
 def _or(builder: Builder, a: Any, b: Any, twice: int = 1) -> Affine:
-    return _plus(builder, a, b) - _times(builder, a, b) * twice
+    return _plus(builder, a, b) - times(builder, a, b) * twice
 
 
 def _on_each(operation: Any, builder: Builder, *operands: Any) -> Affine:
@@ -141,7 +141,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(_on_each, op) for name, op in (ATOMS | FORMULAS | STEPS).items()},
     "abs": _abs,
     "add": _plus,
-    "and": _times,
+    "and": times,
     "betaln": _log_beta,
     "complex": lambda builder, a, b: _plus(builder, a, b * 1j),
     "conj": lambda _, a: a.with_weights(a.weights.conj(), a.offset.conj()),
@@ -155,7 +155,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "rel_entr": _relative_entropy,
     "max": _max,
     "min": _min,
-    "mul": _times,
+    "mul": times,
     "neg": lambda _, a: -a,
     "not": lambda _, a: -a + 1.0,
     "one_minus_square": lambda builder, a: -builder.square(a) + 1.0,
