@@ -102,7 +102,7 @@ class SparseFactors:
     def _positive_pivots(self, matrix: Vector) -> int:
         if self._analysis is not None:
             self._solver = None  # its memory is needed
-            self._solver = self._analysis.factor(matrix[self._order], force_accept=True)
+            self._solver = self._analysis.factor(matrix[self._order])
             return self._solver.inertia[0]
         if self._solver is None:
             self._solver = qdldl.Solver(self._upper(matrix), upper=True)
