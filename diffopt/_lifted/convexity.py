@@ -57,6 +57,8 @@ class Convexity:
             return None
         rest = row.with_weights(row.weights * ~is_in, row.offset)
         others, weights = self._columns.of(rest).at(0), row.weights[is_in]
+        if not (others.convex or others.concave):
+            return None
         left, right, places = products_among(self._graph.nodes, row.columns[is_in])
         linear = rest * float(others.affine)
         left, right = Affine.joined([left, linear]), Affine.joined([right, 1.0])
@@ -74,8 +76,8 @@ class Convexity:
         """Whether each product is a times the logarithm of a multiple of a."""
         for first in 0, 1:
             places = np.arange(first, stage.inputs.size, 2)
-            a, b = stage.inputs.take(places), stage.inputs.take(places ^ 1)
             if inputs.affine[places].all() and inputs.concave[places ^ 1].all():
+                a, b = stage.inputs.take(places), stage.inputs.take(places ^ 1)
                 within, origins = inputs_of(self._graph.nodes, b.columns, ATOMS["log"])
                 if origins.size == b.columns.size == b.size:
                     found = within.take(np.argsort(origins)).as_multiple_of(

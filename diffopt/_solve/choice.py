@@ -1,6 +1,5 @@
 """Which solver runs, and why."""
 
-import operator
 from typing import Any
 
 import jax
@@ -54,12 +53,11 @@ def solver_for(task: Task, solver: Solver | None, resume: Checkpoint | None = No
 
 
 def surveyed(task: Task) -> Survey:
-    total = Survey(0, 0, [], [])
+    total = Survey()
     for function, results in zip(task.functions, (1, 2), strict=False):
         if function is not None:
             part, varying = function.trace.part, [False] * len(function.numbers) + [True]
-            found = survey(part._replace(outvars=part.outvars[:results]), varying)
-            total = Survey(*map(operator.add, total, found))
+            total += survey(part._replace(outvars=part.outvars[:results]), varying)
     return total
 
 

@@ -82,7 +82,7 @@ class Members(NamedTuple):
 
 def _outputs(reader: Reader, function: Closure, inputs: list[Any], count: int | None) -> list[Any]:
     part = function.trace.part
-    return reader.call_on(
+    return reader.call(
         part._replace(outvars=part.outvars[:count]),
         with_references(part, [*function.numbers, *inputs]),
     )

@@ -6,7 +6,9 @@ on first use, which may be inside a user's `jit`, and that would then compile a 
 
 try:
     from jax._src.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
+    from jax._src.source_info_util import user_context
 except ImportError:
     from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
+    from jax.extend.source_info_util import user_context
 
-__all__ = ["Jaxpr", "JaxprEqn", "Literal", "Primitive", "jaxpr_as_fun"]
+__all__ = ["Jaxpr", "JaxprEqn", "Literal", "Primitive", "jaxpr_as_fun", "user_context"]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffopt
-from diffopt._tracing.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from diffopt._tracing.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, user_context
 
 Replacement = Callable[[str, dict[str, Any]], Callable[..., Any] | None]
 
@@ -138,7 +138,7 @@ def run(program: Any, inputs: Any, apply: Callable[..., Any] | None = None) -> l
 def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """The results of an equation's own operation."""
     primitive: Any = equation.primitive
-    with equation.ctx.manager:
+    with user_context(equation.source_info.traceback), equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
 

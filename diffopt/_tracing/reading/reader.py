@@ -10,7 +10,6 @@ from scipy import special
 
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Builder
-from diffopt._lifted.operations import CARRY
 from diffopt._lifted.piecewise import polyline
 from diffopt._tracing import moves
 from diffopt._tracing.core import JaxprEqn
@@ -25,12 +24,12 @@ from diffopt._tracing.jaxprs import (
     name_of,
     origin_of,
     programs_in,
-    scan_counts,
 )
 from diffopt._tracing.reading import arrays, complex_numbers, elementwise, numeric
 from diffopt._tracing.reading.blocks import UnreadableError, as_block
 from diffopt._tracing.reading.chains import Chains
 from diffopt._tracing.reading.elementwise import varies
+from diffopt._tracing.reading.loops import read_scan
 from diffopt._tracing.reading.marks import WHOLE, known, marked
 from diffopt._tracing.reading.survey import FAIR_WORK, survey
 
@@ -50,14 +49,10 @@ class Reader:
         self._callers: list[JaxprEqn] = []
 
     def call(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
-        """`inputs` are numbers, or affine in the builder's columns."""
+        """`inputs` are affine in the builder's columns, or numbers of any type."""
+        names = getattr(program, "jaxpr", program).invars
+        inputs = [_as_numbers(a, name.aval) for a, name in zip(inputs, names, strict=True)]
         return interpret(program, inputs, functools.partial(self._apply, program), _as_numbers)
-
-    def call_on(self, part: Part, inputs: Sequence[Any]) -> list[Any]:
-        """`call` for numbers of any kind, which take the types that the program gives them."""
-        return self.call(
-            part, [_as_numbers(a, name.aval) for a, name in zip(inputs, part.invars, strict=True)]
-        )
 
     def _apply(self, program: Any, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if not any(map(varies, inputs)):
@@ -98,7 +93,7 @@ class Reader:
         self._callers.append(equation)
         try:
             if name == "scan":
-                return self._scan(equation, inputs)
+                return read_scan(self._builder, self.call, equation, inputs)
             if name != "cond":
                 return self.call(programs[0], inputs)
             if not varies(inputs[0]):
@@ -113,25 +108,6 @@ class Reader:
         finally:
             self._callers.pop()
 
-    def _scan(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        body, (whole, carried) = equation.params["jaxpr"], scan_counts(equation)
-        fixed, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], []
-        scanned = [
-            arrays.moved("unstack", [a], {"axis": 0}) if varies(a) else a for a in inputs[whole:]
-        ]
-        # A short loop is quicker with dense rows.
-        longest = arrays.LONG_ROW // (1 if equation.params["length"] <= arrays.LONG_ROW else 4)
-        order = slice(None, None, -1 if equation.params["reverse"] else 1)
-        for turn in range(equation.params["length"])[order]:
-            found = self.call(body, [*fixed, *carry, *(_as_numbers(a[turn]) for a in scanned)])
-            rows.append(found[carried:])
-            carry = [
-                self._builder.each(CARRY, a) if _has_filled_in(a, longest) else a
-                for a in found[:carried]
-            ]
-        stacks = zip(*rows[order], strict=True)
-        return carry + [Affine.joined(a) if any(map(varies, a)) else np.stack(a) for a in stacks]
-
     def _read(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
         """None for a result that is not read."""
         name, params = name_of(equation), equation.params
@@ -145,7 +121,7 @@ class Reader:
             return self.call(_by_horner(equation), inputs)
         if name == "scan":
             alone = Part([*equation.invars], [equation], [*equation.outvars])
-            is_fair = survey(alone, [*map(varies, inputs)]).work <= 4 * FAIR_WORK
+            is_fair = survey(alone, [*map(varies, inputs)]).work <= 2 * FAIR_WORK
             return self._inside(equation, inputs) if params["length"] and is_fair else None
         if name == "cond":
             is_a_switch = len(params["branches"]) != 2 and varies(inputs[0])
@@ -245,17 +221,12 @@ class Reader:
         return apply(name, *inputs) if name in elementwise.RULES and not is_odd else None
 
 
-def _has_filled_in(state: Any, longest: int) -> bool:
-    return varies(state) and not state.is_complex and state.columns.size > longest * state.size
-
-
 def _as_numbers(value: Any, like: Any = None) -> Any:
     """A key or a reference stays as it is."""
-    dtype = getattr(like or value, "dtype", float)
-    is_plain = (
-        not isinstance(value, Affine | jax.ref.Ref) and getattr(dtype, "kind", "f") in "biufc"
-    )
-    return np.asarray(value, dtype) if is_plain and isinstance(dtype, np.dtype) else value
+    if isinstance(value, Affine | jax.ref.Ref):
+        return value
+    dtype = getattr(like or value, "dtype", None)
+    return np.asarray(value, dtype) if getattr(dtype, "kind", "V") in "biufc" else value
 
 
 def _widened(value: Any) -> Any:
