@@ -10,7 +10,7 @@ from diffopt._interior.finish import End, Verdict, finish, is_at_the_least, is_o
 from diffopt._interior.kkt import KKTSystem
 from diffopt._interior.line_search import Merit, line_search
 from diffopt._interior.newton import Direction, Newton
-from diffopt._interior.settings import EPS, Settings
+from diffopt._interior.settings import EPS, Settings, rows_of
 from diffopt._interior.start import first_iterate
 from diffopt._lifted.lifted import Point
 from diffopt._lifted.patterns import Vector
@@ -83,6 +83,22 @@ class Method:
 
     def restore(self, state: State) -> None:
         self.state, self.point = state, self.lifted.at(state.z)._replace(slack=state.slack)
+
+    def state_of(self, members: Vector) -> State:
+        """For the problem of only these."""
+        old, of_z, of_rows = (
+            self.state,
+            self.lifted.of_z.spread(members),
+            self.lifted.of_rows.spread(members),
+        )
+        return State(
+            old.z[of_z],
+            old.slack[of_rows],
+            old.multipliers[of_rows],
+            Floors(old.floors.guesses[of_z], old.floors.extents[of_z], old.floors.value[members]),
+            old.penalties[of_rows[self.lifted.loose_rows]],
+            *rows_of((old.shift, old.damping, old.progress), members),
+        )
 
     def newton(self) -> Newton:
         state = self.state

@@ -43,6 +43,22 @@ def by_member(chosen: np.ndarray, new: Iterable[Any], old: Iterable[Any]) -> Ite
     return (np.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True))
 
 
+def rows_of(fields: Any, members: np.ndarray) -> Any:
+    """Those of these members, in each array of some nested tuples."""
+    if not isinstance(fields, tuple):
+        return fields[members] if fields.ndim else fields
+    return getattr(fields, "_make", tuple)(rows_of(field, members) for field in fields)
+
+
+def with_rows(fields: Any, members: np.ndarray, rows: Any) -> Any:
+    """With those of these members put back."""
+    if isinstance(fields, tuple):
+        return type(fields)(*(with_rows(a, members, b) for a, b in zip(fields, rows, strict=True)))
+    if fields.ndim:
+        (fields := fields.copy())[members] = rows
+    return fields
+
+
 def irregular(size: int, seed: int = 1) -> np.ndarray:
     """A vector with no pattern that a problem's symmetry could share."""
     return np.sin(seed * np.arange(1.0, size + 1) ** 2)

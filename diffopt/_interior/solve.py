@@ -4,6 +4,7 @@ Where it jams at the constraints, a phase that restores feasibility comes betwee
 largest violation least, whatever becomes of the objective.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,22 @@ from diffopt._interior.candidates import Candidate, candidate_at
 from diffopt._interior.finish import End, Verdict
 from diffopt._interior.method import Method, Report
 from diffopt._interior.narrow_data import Ending, better_of, follows_rounding
-from diffopt._interior.settings import Settings, blas_threads_for, by_member, positive_or
+from diffopt._interior.settings import (
+    Settings,
+    blas_threads_for,
+    by_member,
+    positive_or,
+    rows_of,
+    with_rows,
+)
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.problem import Problem
 
 _JAMMED_STEPS = 5
 _CLEARLY = 1000
 """In multiples of the noise."""
+_LARGE, _FEW_LEFT = 5_000, 1 / 3
+"""Entries from which a step costs more than its Python, and a share of the members."""
 
 
 class Record(NamedTuple):
@@ -92,6 +102,26 @@ class Solve:
     def run(self, max_steps: int) -> None:
         while (self.goes_on & (self.record.nit < max_steps)).any():
             self.step(max_steps)
+
+    def run_thinning_out(self, max_steps: int) -> None:
+        """As `run`, but the last members of a large batch go on as a batch of their own. `method`
+        then lacks their iterates."""
+        is_large = self.method.system.terms.rows.numbers.size > _LARGE
+        while (left := self.goes_on & (self.record.nit < max_steps)).any():
+            if is_large and left.mean() <= _FEW_LEFT:
+                (rest := self._only(left)).run_thinning_out(max_steps)
+                self.record = with_rows(self.record, left, rest.record)
+            else:
+                self.step(max_steps)
+
+    @np.errstate(all="ignore")
+    def _only(self, members: Vector) -> "Solve":
+        rest, own = copy.copy(self), (self._horizon, self._origin, self._fine, self.record)
+        rest.problem = self.problem.only(members)
+        rest._horizon, rest._origin, rest._fine, record = rows_of(own, members)
+        rest.restore(record)
+        rest.method.restore(self.method.state_of(members))
+        return rest
 
     @np.errstate(all="ignore")
     def step(self, max_steps: int) -> Report:

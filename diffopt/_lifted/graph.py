@@ -75,6 +75,22 @@ class Graph(NamedTuple):
     def constraints(self) -> Affine:
         return _side_by_side(self.ineq, self.eq)
 
+    def only(self, members: Vector, is_kept: Vector) -> "Graph":
+        """These members, whose columns those are."""
+        places, nodes = starts_of(is_kept), []
+
+        def renumbered(rows: Affine) -> Affine:
+            return Affine(rows.starts, places[rows.columns], rows.weights, rows.offset)
+
+        for node in (node.only(np.flatnonzero(is_kept[node.columns])) for node in self.nodes):
+            if node.columns.size:
+                nodes.append(
+                    node._replace(inputs=renumbered(node.inputs), columns=places[node.columns])
+                )
+        parts = {name: getattr(self, name) for name in ("objective", "ineq", "eq")}
+        rows: Any = {name: renumbered(a.take(a.indices()[members])) for name, a in parts.items()}
+        return self._replace(nodes=nodes, width=int(places[-1]), **rows)
+
     def eased_by(self, amounts: np.ndarray) -> "Graph":
         """With these taken off the constraints."""
         ineq, eq = np.split(amounts, [self.ineq.shape[1]], axis=1)

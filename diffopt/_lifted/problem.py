@@ -35,6 +35,11 @@ class Problem:
     def with_graph(self, graph: Graph) -> "Problem":
         return Problem(graph, self.lower, self.upper, self.data)
 
+    def only(self, members: Vector) -> "Problem":
+        """Some members of a batch, with their columns in the same order."""
+        graph = self.graph.only(members, self.owners.spread(members))
+        return Problem(graph, self.lower[members], self.upper[members], self.data[members])
+
     def coarsened(self) -> "Problem":
         """As if its operations were no finer than its data."""
         return self.with_graph(self.graph._replace(precision=self.graph.rounding))

@@ -51,7 +51,7 @@ class Interior:
         self._keep()
 
     def run(self, max_steps: int) -> None:
-        self.solve.run(max_steps)
+        self.solve.run_thinning_out(max_steps)
         self._keep()
 
     def give_up(self) -> None:

@@ -14,7 +14,7 @@ from jax import lax
 from diffopt._tracing.core import JaxprEqn, Literal
 from diffopt._tracing.jaxprs import Part, bind, largest_array, needed, run, scan_counts
 
-_FEW_TURNS = 24
+_FEW_TURNS = 16
 """Up to here, tracing anew takes longer than reading each turn."""
 _MAX_ENTRIES = 1_000_000
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import convex_families
 from diffopt import Status, losses, maximize, minimize, safe
+from diffopt._interior.solve import Solve
 from diffopt.solvers import InteriorPoint
 
 SOLVER = InteriorPoint()
@@ -222,3 +223,26 @@ def test_what_another_solver_leaves_of_a_zero_holds_no_unknown_fast(unit):
     assert result.certified
     assert result.nit < 12
     assert_allclose(result.x, least, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_last_members_of_a_large_batch_go_on_alone(dtype, monkeypatch):
+    sizes, step = [], Solve.step
+    monkeypatch.setattr(Solve, "step", lambda s, n: sizes.append(s.problem.members) or step(s, n))
+    targets = np.random.default_rng(0).normal(size=(400, 8)).astype(dtype)
+    totals = np.where(np.arange(400) % 10, 0, 9).astype(dtype)  # more than the bounds allow
+
+    def shrunk(target, total):
+        return minimize(
+            lambda x: jnp.sum((x - target) ** 2) / 2 + jnp.abs(x).sum() / 2,
+            0 * target,
+            bounds=(-1, 1),
+            ineq=lambda x: total - 20 * (total == 0) - x.sum(),
+        )
+
+    result, is_feasible = jax.vmap(shrunk)(targets, totals), totals == 0
+    expected = np.sign(targets) * np.clip(abs(targets) - 0.5, 0, 1)
+    assert (sizes[0], sizes[-1] <= 400 / 3) == (400, True)
+    assert (result.status == np.where(is_feasible, Status.CONVERGED, Status.INFEASIBLE)).all()
+    assert_allclose(result.x[is_feasible], expected[is_feasible], atol=1e-6)
+    assert_allclose(result.violation[~is_feasible], 1, rtol=1e-6)
