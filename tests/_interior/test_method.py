@@ -230,17 +230,17 @@ def test_the_last_members_of_a_large_batch_go_on_alone(dtype, monkeypatch):
     sizes, step = [], Solve.step
     monkeypatch.setattr(Solve, "step", lambda s, n: sizes.append(s.problem.members) or step(s, n))
     targets = np.random.default_rng(0).normal(size=(400, 8)).astype(dtype)
-    totals = np.where(np.arange(400) % 10, 0, 9).astype(dtype)  # more than the bounds allow
+    totals = np.where(np.arange(400) % 10, -20, 9).astype(dtype)  # more than the bounds allow
 
     def shrunk(target, total):
         return minimize(
             lambda x: jnp.sum((x - target) ** 2) / 2 + jnp.abs(x).sum() / 2,
             0 * target,
             bounds=(-1, 1),
-            ineq=lambda x: total - 20 * (total == 0) - x.sum(),
+            ineq=lambda x: total - x.sum(),
         )
 
-    result, is_feasible = jax.vmap(shrunk)(targets, totals), totals == 0
+    result, is_feasible = jax.vmap(shrunk)(targets, totals), totals < 0
     expected = np.sign(targets) * np.clip(abs(targets) - 0.5, 0, 1)
     assert (sizes[0], sizes[-1] <= 400 / 3) == (400, True)
     assert (result.status == np.where(is_feasible, Status.CONVERGED, Status.INFEASIBLE)).all()
