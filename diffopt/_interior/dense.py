@@ -69,7 +69,11 @@ class _Stack:
                 rows[members] if basis is None else rows[members] @ basis for rows in self.rows()
             ]
             (spread := np.zeros((*self.shape[:2], 1))).ravel()[self._slots] = weights
-            self._gram = (sides[0] * spread[members]).swapaxes(1, 2) @ sides[-1]
+            if len(sides) == 1 and (weights >= 0).all():  # BLAS then forms only one triangle
+                left = right = sides[0] * np.sqrt(spread[members])
+            else:
+                left, right = sides[0] * spread[members], sides[-1]
+            self._gram = left.swapaxes(1, 2) @ right
             self._weights = weights if is_plain else weights[:0]
         return self._gram
 

@@ -75,7 +75,9 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
         guesses[stage.columns] = guesses[stage.columns] if stage.operation is CARRY else _TINY
     guesses[: x.size] = _balanced(problem, np.minimum(units, 1), at_zero).ravel()
     extents[: x.size] = np.where(is_dust, 0, abs(inside)).ravel()
-    least = EPS**1.5 * np.minimum(barrier, positive_or(fun + effects.sum(axis=1), np.inf))
+    least = EPS**1.5 * np.minimum(
+        barrier * x.shape[1], positive_or(fun + effects.sum(axis=1), np.inf)
+    )
     depth = positive_or(abs(problem.objective(at_zero.columns)), np.inf)
     least = np.minimum(least, EPS**1.5 * depth)
     floors = Floors(np.minimum(guesses[lifted.columns], 1), extents[lifted.columns], least)
