@@ -60,7 +60,6 @@ def finish(
     here: Candidate,
     verdict: Verdict,
     is_solved: Vector,
-    is_curved_down: Vector,
     fall: Vector,
     depth: Vector,
 ) -> tuple[Candidate, Verdict]:
@@ -77,7 +76,9 @@ def finish(
         # On the way into a pole, the noise grows until every equation passes.
         height = _parts(newton) + positive_or(depth, 0) + fall + newton.floors.value / COARSE**2
         is_drowned = scales.noise > lifted.problem.graph.precision**0.25 * height
-        end[is_in_doubt & (is_curved_down | is_drowned | is_on_a_ridge(newton))] = End.STALLED
+        end[is_in_doubt & (newton.is_curved_down | is_drowned | is_on_a_ridge(newton))] = (
+            End.STALLED
+        )
         end[is_in_doubt & is_lower] = End.TO_DESCEND
     is_coarse = lifted.problem.graph.precision > EPS
     wanted = is_solved & (convexity.of_problem | is_coarse)

@@ -140,9 +140,7 @@ class Method:
         verdict = Verdict.of(np.where(is_finite, end, End.NON_FINITE), newton, here.x)
         if is_solved.any():
             heights = abs(progress.first - self.point.fun), self.depth
-            here, verdict = finish(
-                newton, predictor, here, verdict, is_solved, shift > COARSE, *heights
-            )
+            here, verdict = finish(newton, predictor, here, verdict, is_solved, *heights)
         verdict.end[is_on_a_ray(newton, progress.first) & (here.worth < np.inf)] = End.UNBOUNDED
         change = (move.point.z - self.point.z)[x := slice(self.lifted.free.size)]
         length = np.sqrt(self.lifted.of_z[x].dot(change, change))

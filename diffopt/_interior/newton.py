@@ -19,7 +19,7 @@ _JAMMED_STEP = 0.01
 """Among thousands of rows a predictor of a few times this is usual, and no sign of a jam."""
 _POOR_STEP = 0.1
 _FAIR_STEP = 0.3
-_SHORT_STEP = 0.2
+_SHORT_STEP, _TRUSTED = 0.2, 2
 """As a share of each unknown's range."""
 _GENTLE = 0.01
 """The share of the value that a slope gains over such a range."""
@@ -75,6 +75,7 @@ class Newton:
             added = tether + spread(shift + damping) * stiffness
             is_definite = self.system.factor(added, wanted)
             if not (needs_more := wanted & ~is_definite & (shift < _MAX_SHIFT)).any():
+                self.is_curved_down = shift > COARSE
                 return shift
             shift = np.where(needs_more, np.where(shift == 0, first, _SHIFT_GROWTH * shift), shift)
 
@@ -230,6 +231,8 @@ class Newton:
         share = 1 - np.clip(EPS**0.75 * self.errors.worst, COARSE, 0.01)
         share -= _ROOM_WHEN_BLOCKED * (1 - 1 / np.maximum(rates.max(axis=0), 1))
         primal, dual = share / np.maximum(rates, share)
+        if self.is_curved_down.any():  # a shift that barely suffices leaves a step of any length
+            primal = np.fmin(primal, _TRUSTED / (self._length(direction) * self.is_curved_down))
         both = np.minimum(primal, dual)
         return np.where(both > _FAIR_STEP, both, primal), np.where(both > _FAIR_STEP, both, dual)
 

@@ -9,7 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import convex_families
-from diffopt import Status, losses, maximize, minimize, safe
+from diffopt import Status, losses, maximize, minimize, problems, safe
 from diffopt._interior.solve import Solve
 from diffopt.solvers import InteriorPoint
 
@@ -246,3 +246,10 @@ def test_the_last_members_of_a_large_batch_go_on_alone(dtype, monkeypatch):
     assert (result.status == np.where(is_feasible, Status.CONVERGED, Status.INFEASIBLE)).all()
     assert_allclose(result.x[is_feasible], expected[is_feasible], atol=1e-6)
     assert_allclose(result.violation[~is_feasible], 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [300, 1000, 2000])
+def test_a_step_along_downward_curvature_stays_near(size):
+    """A long one throws the last unknown into a higher basin."""
+    problem = problems.set_a(size)["Chained Crescent II"]
+    assert problem.is_solved(minimize(problem.fun, problem.x0, SOLVER).fun)
