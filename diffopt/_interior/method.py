@@ -19,6 +19,8 @@ from diffopt._lifted.problem import Problem
 _LEAST_PART = 0.1
 """A step that is cut back further than this calls for damping."""
 _PENALTY_MARGIN = 1.5
+_TRUSTED = 2
+"""A step along downward curvature, in ranges of the unknowns. It grows as x runs off."""
 _PRODUCTS_A_SECOND = 1e8
 
 
@@ -75,6 +77,11 @@ class Method:
         progress = Progress(self.point.fun, zero + np.inf, zero + np.inf, zero, zero)
         iterate = self.point.z, self.point.slack, start.multipliers
         self.state = State(*iterate, start.floors, penalties, zero, zero, progress)
+        self._first_extent = self._extent()
+
+    def _extent(self) -> Vector:
+        x = slice(self.lifted.free.size)
+        return self.lifted.of_z[x].max(abs(self.point.z[x]), 1.0)
 
     @property
     def seconds(self) -> float:
@@ -154,6 +161,9 @@ class Method:
             return _Move(self.point, old, 0.0 * moves, 0 * moves)
         step, slope = newton.corrector(barrier, predictor, moves)
         primal, dual = newton.lengths(step)
+        if newton.is_curved_down.any():  # a shift that barely suffices leaves a step of any length
+            trusted = _TRUSTED * np.maximum(self._extent() / self._first_extent, 1)
+            primal = np.fmin(primal, trusted / (newton.length(step) * newton.is_curved_down))
         needed = _PENALTY_MARGIN * abs(old.multipliers[rows] + step.multipliers[rows])
         merit = Merit(barrier, np.maximum(needed, (old.penalties + needed) / 2), slope)
         point, part, trials = line_search(newton, step, primal, merit, moves)

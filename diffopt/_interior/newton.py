@@ -19,7 +19,7 @@ _JAMMED_STEP = 0.01
 """Among thousands of rows a predictor of a few times this is usual, and no sign of a jam."""
 _POOR_STEP = 0.1
 _FAIR_STEP = 0.3
-_SHORT_STEP, _TRUSTED = 0.2, 2
+_SHORT_STEP = 0.2
 """As a share of each unknown's range."""
 _GENTLE = 0.01
 """The share of the value that a slope gains over such a range."""
@@ -131,7 +131,7 @@ class Newton:
     def promises_nothing(self, predictor: Direction, shift: Vector, idle: Vector) -> Vector:
         """A long step that gains next to nothing may be the first along a very flat valley. One
         that a shift has cut short counts with what its slope would gain further on."""
-        length = self._length(predictor)
+        length = self.length(predictor)
         stretch = np.where((shift > 0) & (length > 0), np.maximum(_SHORT_STEP / length, 1), 1)
         gain = stretch * self.decrement(predictor)
         is_dual = self.dual_shortfall <= COARSE * self.scales.parts + self.scales.noise
@@ -143,7 +143,7 @@ class Newton:
     def slopes_gently(self, predictor: Direction) -> Vector:
         """Steep walls that bend keep a step short, whatever the slope of the floor between them."""
         parts, gain = self.scales.parts, self.decrement(predictor)
-        return (gain <= _GENTLE * self._length(predictor) * parts) | (parts <= self.scales.noise)
+        return (gain <= _GENTLE * self.length(predictor) * parts) | (parts <= self.scales.noise)
 
     @functools.cached_property
     def dual_shortfall(self) -> Vector:
@@ -160,10 +160,10 @@ class Newton:
         is_held = of_z.dot(self.system.diagonal * step, step) > decrement / 2
         precision = self.lifted.problem.graph.precision
         is_real = decrement > _ROUNDINGS * precision * of_z.dot(self.scales.slopes, abs(step))
-        is_long = self._length(predictor) > _ROUNDINGS * precision / _drift(precision)
+        is_long = self.length(predictor) > _ROUNDINGS * precision / _drift(precision)
         return is_held & is_real & is_long
 
-    def _length(self, step: Direction) -> Vector:
+    def length(self, step: Direction) -> Vector:
         """As a share of the ranges of the unknowns that no form holds."""
         x = slice(self.lifted.free.size)
         return self.lifted.of_z[x].max((abs(step.z) * (self.hold == 0) / self.scales.ranges)[x])
@@ -231,8 +231,6 @@ class Newton:
         share = 1 - np.clip(EPS**0.75 * self.errors.worst, COARSE, 0.01)
         share -= _ROOM_WHEN_BLOCKED * (1 - 1 / np.maximum(rates.max(axis=0), 1))
         primal, dual = share / np.maximum(rates, share)
-        if self.is_curved_down.any():  # a shift that barely suffices leaves a step of any length
-            primal = np.fmin(primal, _TRUSTED / (self._length(direction) * self.is_curved_down))
         both = np.minimum(primal, dual)
         return np.where(both > _FAIR_STEP, both, primal), np.where(both > _FAIR_STEP, both, dual)
 

@@ -38,12 +38,15 @@ class _Together(NamedTuple):
 
 
 def solve_on_host(task: Task, x0: Any, plan: Plan) -> Result:
-    job, layout = _Job(plan), task.layout
-    found, history = host_call(
-        job, job.blank(task), (dataclasses.replace(task, has_aux=False), layout.ravel(x0))
-    )
+    found, history = found_on_host(task, x0, plan, np.True_)
     aux = task.functions.objective(found.x)[1] if task.has_aux else None
-    return found.result(task, aux, history, repr(job.settings))
+    return found.result(task, aux, history, repr(_Job(plan).settings))
+
+
+def found_on_host(task: Task, x0: Any, plan: Plan, is_wanted: Any) -> _Row:
+    """Zeros for a member that is not wanted."""
+    job, problem = _Job(plan), (dataclasses.replace(task, has_aux=False), task.layout.ravel(x0))
+    return host_call(job, job.blank(task), (problem, is_wanted))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,20 +65,22 @@ class _Job:
         room = Room.of(task.layout, self.plan.max_steps, None)
         return found, blank_history(room, x, DIAGNOSTICS, np) if self.plan.history else None
 
-    def __call__(self, arguments: tuple[Task, np.ndarray], are_rows: Any) -> _Row:
-        count, blank = count_of(arguments, are_rows), self.blank(arguments[0])
+    def __call__(self, given: tuple[tuple[Task, np.ndarray], Any], are_given_rows: Any) -> _Row:
+        (arguments, is_wanted), are_rows = given, are_given_rows[0]
+        count, blank = count_of(given, are_given_rows), self.blank(arguments[0])
+        wanted = np.flatnonzero(np.broadcast_to(is_wanted, count))
         results = jax.tree.map(lambda row: np.repeat(row[None], count, 0), blank)
 
         def put(members: Any, rows: _Row) -> None:
             jax.tree.map(lambda whole, part: operator.setitem(whole, members, part), results, rows)
 
-        for chunk in chunks(arguments[0], count):
-            members, together = range(count)[chunk], None
+        for chunk in chunks(arguments[0], wanted.size):
+            members, together = wanted[chunk], None
             if len(members) > 1 and not (self.plan.history or self.plan.progress):
-                task, flat = chosen(arguments, are_rows, chunk)
+                task, flat = chosen(arguments, are_rows, members)
                 together = self._together(task, flat, are_rows[0], len(members))
             if together:
-                put(chunk, (together.found, None))
+                put(members, (together.found, None))
             for index in np.flatnonzero(~together.is_final) if together else range(len(members)):
                 task, flat = chosen(arguments, are_rows, members[index])
                 x0 = task.layout.unravel(flat)

@@ -4,11 +4,10 @@ from typing import Any
 
 import jax
 
-from diffopt._base.control import is_staging
 from diffopt._interior.solve import Solve
 from diffopt._problem.checkpoint import Checkpoint
 from diffopt._problem.task import Task
-from diffopt._tracing.jaxprs import CALLS, largest_array, name_of, origin_of, programs_in, source_of
+from diffopt._tracing.jaxprs import CALLS, name_of, origin_of, programs_in, source_of
 from diffopt._tracing.reading.matrices import MATRIX_KINKS
 from diffopt._tracing.reading.survey import FAIR_WORK, Survey, survey
 from diffopt.solvers._bfgs import BFGS
@@ -25,8 +24,6 @@ NEWTON = InteriorPoint()
 # kinks meet in badly scaled unknowns, and its matrix costs n^2 too.
 _R_ALGORITHM_UP_TO = 500
 _BFGS_UP_TO = 3000
-_TINY_UNKNOWNS, _TINY_ENTRIES = 4, 1000
-"""Compiled, such a solve takes some 0.1 ms, and a call to the host a hundred times that."""
 _FAIR_SECONDS = {True: (3.0, 2e-5), False: (0.2, 2e-6)}
 """For a Newton step, and more for each unknown: with kinks or constraints, and without."""
 
@@ -80,13 +77,6 @@ def against_reading(task: Task, x0: Any, also_read: tuple[str, ...] = ()) -> str
         return (
             f"its {found.operations} operations, with loops unrolled, would take too long to read"
         )
-    is_tiny = task.layout.size <= _TINY_UNKNOWNS and not task.constrained
-    if (
-        is_tiny
-        and is_staging()
-        and largest_array(task.functions.objective.trace.part) <= _TINY_ENTRIES
-    ):
-        return "so tiny a problem is solved far sooner within the compiled code"
     return None
 
 

@@ -22,6 +22,7 @@ from diffopt._solve.choice import against_reading
 from diffopt._solve.derivative import REASONS, changes_of, irregularity_of, nan_if_refused, separate
 from diffopt._solve.fitting import solve_fit
 from diffopt._solve.plan import Plan
+from diffopt._solve.tiny import is_tiny, solve_tiny
 from diffopt._solve.traced import solve_traced
 from diffopt._tracing.reading.matrices import MATRIX_KINKS
 from diffopt.solvers._gauss_newton import GaussNewton
@@ -41,10 +42,11 @@ def _solve(task: Task, x0: Any, plan: Plan) -> Result:
         raise ValueError("time_limit and resume cannot be used under jit or vmap; use max_steps")
     if plan.each_step is not None:
         raise ValueError("callback and log cannot be used under jit or vmap; use history=True")
-    if isinstance(plan.solver, InteriorPoint) or (
-        plan.may_choose and not against_reading(task, x0, MATRIX_KINKS)
-    ):
+    if isinstance(plan.solver, InteriorPoint):
         return solve_on_host(task, x0, plan)
+    if plan.may_choose and not against_reading(task, x0, MATRIX_KINKS):
+        is_quick = is_staging() and is_tiny(task, plan)
+        return (solve_tiny if is_quick else solve_on_host)(task, x0, plan)
     return solve_traced(task, x0, plan)
 
 

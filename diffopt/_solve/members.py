@@ -104,7 +104,7 @@ def chunks(task: Task, count: int) -> Iterator[slice]:
     return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
 
-def chosen(tree: Any, are_rows: Any, members: slice | int) -> Any:
+def chosen(tree: Any, are_rows: Any, members: Any) -> Any:
     return jax.tree.map(lambda leaf, is_rows: leaf[members] if is_rows else leaf, tree, are_rows)
 
 

@@ -314,3 +314,42 @@ def test_the_floor_between_very_steep_squares_is_no_minimum(steep):
     for start in np.random.default_rng(1).uniform(-3, 3, (3, 2)):
         result = minimize(circle, start, args=(steep,))
         assert not result.success or result.fun < 1e-6
+
+
+def steep_kink(x, factor):
+    return factor * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+
+
+def walled(x, height):
+    return jnp.where(x @ x > 1, height, -x[0] - 2 * x[1])
+
+
+def pole(x, place):
+    return jnp.log(jnp.abs(x[0] - place)) + x[1] ** 2
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "number", "least"),
+    [
+        (steep_kink, np.array([-1.2, 1]), 1e16, 0),
+        (steep_kink, np.float32([-1.2, 1]), 1e7, 0),
+        (walled, np.array([0.5, -0.5]), 1e10, -(5**0.5)),
+        (pole, np.ones(2), 0.0, -np.inf),
+    ],
+)
+def test_a_tiny_problem_under_jit_has_no_false_success(fun, x0, number, least):
+    result = jax.jit(lambda x0: minimize(fun, x0, args=(number,)))(x0)
+    assert not result.success or result.fun < least + 1e-3
+
+
+def test_in_a_tiny_batch_only_the_members_in_doubt_go_to_the_host():
+    u = np.linspace(0, 10, 31)
+    y, epochs = np.sin(0.7 * u) + 0.3 * u, np.array([-5, 2000, -4, 3000.0])
+
+    def fit(epoch):
+        return minimize(lambda c: jnp.max(abs(jnp.vander(epoch + u, 3) @ c - y)), np.zeros(3))
+
+    result = jax.jit(jax.vmap(fit))(epochs)
+    assert result.success.all()
+    assert result.certified.tolist() == [False, True, False, True]
+    assert_allclose(result.fun, least_maximum(np.vander(u, 3), y), rtol=1e-8)

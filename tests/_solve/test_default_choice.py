@@ -200,7 +200,7 @@ def test_a_stop_that_newton_steps_refute_twice_is_no_success(monkeypatch):
 
 def test_a_long_unrolled_program_is_left_to_the_gradient_methods():
     def unrolled(x):
-        return sum(jnp.abs(x - k) for k in range(801))
+        return sum(jnp.abs(x - k) for k in range(2501))
 
     assert minimize(unrolled, 0.0, max_steps=0).solver == "RAlgorithm()"
 
