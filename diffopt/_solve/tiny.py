@@ -13,7 +13,7 @@ from jax import Array
 
 from diffopt._base.control import when
 from diffopt._base.linalg import epsilon, irregular, positive_or
-from diffopt._base.tolerances import HALF
+from diffopt._base.tolerances import COARSE, HALF
 from diffopt._problem.bundle import Bundle
 from diffopt._problem.result import Result
 from diffopt._problem.status import Status
@@ -24,6 +24,7 @@ from diffopt._solve.traced import solve_traced
 from diffopt._tracing.jaxprs import largest_array
 
 _UNKNOWNS, _ENTRIES = 4, 1000
+_PROBES = 12
 _STEEP = 1000
 """A gain in the value's share, for each share that x changes by."""
 
@@ -36,7 +37,7 @@ def is_tiny(task: Task, plan: Plan) -> bool:
 def solve_tiny(task: Task, x0: Any, plan: Plan) -> Result:
     result = solve_traced(task, x0, plan)
     has_failed = ~result.success & (result._code != Status.STEP_LIMIT.value)
-    is_in_doubt = has_failed | (result.success & _is_steep_beside(task, x0, result))
+    is_in_doubt = has_failed | (result.success & _is_ill_posed(task, x0, result))
 
     def solved_again(old: Result) -> Result:
         found, problem = found_on_host(task, x0, plan, is_in_doubt)[0], task.problem()
@@ -51,13 +52,22 @@ def solve_tiny(task: Task, x0: Any, plan: Plan) -> Result:
     return when(is_in_doubt, solved_again, result)
 
 
-def _is_steep_beside(task: Task, x0: Any, result: Result) -> Array:
-    """It is so at a pole or a jump, where terms cancel, and where a steep term may hide another."""
-    x, start, project = *map(task.layout.ravel, (result.x, x0)), task.problem().project
-    share, sizes = epsilon(x) ** HALF, jnp.minimum(positive_or(abs(start), 1), 1)
-    step = share * jnp.maximum(abs(x), sizes) * irregular(x)
-    points = jax.vmap(project)(jnp.stack([x, start, x + step, x - step]))
-    values = jax.vmap(lambda x: task.functions.objective(x)[0])(points)
-    fun, fall, rise = values[0], values[1] - values[0], jnp.max(abs(values[2:] - values[0]))
-    # A minimum of 0 has no size of its own.
-    return ~(rise <= _STEEP * share * jnp.maximum(abs(fun), jnp.minimum(positive_or(fall, 1), 1)))
+def _is_ill_posed(task: Task, x0: Any, result: Result) -> Array:
+    """Whether the value is very steep beside the stop, as at a pole or a jump, where terms cancel
+    or one hides another; or whether the gradients around it are nearly dependent."""
+    x, start, problem = *map(task.layout.ravel, (result.x, x0)), task.problem()
+    share = epsilon(x) ** HALF
+    sizes = jnp.maximum(abs(x), jnp.minimum(positive_or(abs(start), 1), 1))
+    ways = sizes * irregular(jnp.zeros(_PROBES * x.size, x.dtype)).reshape(-1, x.size)
+    reaches = jnp.geomspace(epsilon(x) ** COARSE, 1, _PROBES, dtype=x.dtype)[:, None]
+    places = jnp.vstack([x, start, x + share * ways[0], x - share * ways[0], x + reaches * ways])
+    points = jax.vmap(lambda x: problem.evaluate(problem.project(x)))(places)
+
+    fun, fall = points.fun[0], points.fun[1] - points.fun[0]
+    height = jnp.maximum(abs(fun), jnp.minimum(positive_or(fall, 1), 1))  # 0 has no size of its own
+    is_gentle = (abs(points.fun[2:4] - fun) <= _STEEP * share * height).all()
+
+    slopes = jnp.nan_to_num(points.grad[4:] * sizes, posinf=0, neginf=0)
+    for axis in 1, 0:
+        slopes /= positive_or(abs(slopes).max(axis, keepdims=True), 1)
+    return ~is_gentle | (jnp.linalg.svdvals(slopes)[-1] < share)
