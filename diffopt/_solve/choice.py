@@ -82,7 +82,7 @@ def against_reading(task: Task, x0: Any, also_read: tuple[str, ...] = ()) -> str
 
 def place_of(calls: Any) -> str:
     if (name := name_of(calls[-1])) in CALLS:
-        name = origin_of(programs_in(calls[-1])[0])[0]
+        name = origin_of(programs_in(calls[-1])[0])[0].lstrip("_")
     return " at ".join(filter(None, [name, source_of(calls)]))
 
 

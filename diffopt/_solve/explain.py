@@ -20,6 +20,7 @@ from diffopt._solve.members import Members
 from diffopt._solve.minimize import Prepared, prepare
 from diffopt._tracing.jaxprs import name_of, source_of
 from diffopt._tracing.reading import blocks
+from diffopt._tracing.reading.marks import known
 from diffopt._tracing.reading.survey import FAIR_WORK
 
 _KINDS = {
@@ -115,7 +116,7 @@ def explained(prepared: Prepared) -> Explanation:
     kinks = collections.Counter[tuple[str, str]]()
     listed = {(name, line) for name, _, line in unread}
     for node in problem.graph.nodes if problem else ():
-        name, line = name_of(node.source[-1]), source_of(node.source)
+        name, line = known(node.source[-1]) or name_of(node.source[-1]), source_of(node.source)
         if node.operation in (MAXIMUM, NORM):
             kinks["norm" if node.operation is NORM else _KINDS.get(name, name), line] += (
                 node.columns.size

@@ -58,16 +58,18 @@ def _is_ill_posed(task: Task, x0: Any, result: Result) -> Array:
     x, start, problem = *map(task.layout.ravel, (result.x, x0)), task.problem()
     share = epsilon(x) ** HALF
     sizes = jnp.maximum(abs(x), jnp.minimum(positive_or(abs(start), 1), 1))
-    ways = sizes * irregular(jnp.zeros(_PROBES * x.size, x.dtype)).reshape(-1, x.size)
+    ways = sizes[None] * irregular(jnp.zeros(_PROBES * x.size, x.dtype)).reshape(-1, x.size)
     reaches = jnp.geomspace(epsilon(x) ** COARSE, 1, _PROBES, dtype=x.dtype)[:, None]
-    places = jnp.vstack([x, start, x + share * ways[0], x - share * ways[0], x + reaches * ways])
+    places = jnp.vstack(
+        [x, start, x + share * ways[0], x - share * ways[0], x[None] + reaches * ways]
+    )
     points = jax.vmap(lambda x: problem.evaluate(problem.project(x)))(places)
 
     fun, fall = points.fun[0], points.fun[1] - points.fun[0]
     height = jnp.maximum(abs(fun), jnp.minimum(positive_or(fall, 1), 1))  # 0 has no size of its own
     is_gentle = (abs(points.fun[2:4] - fun) <= _STEEP * share * height).all()
 
-    slopes = jnp.nan_to_num(points.grad[4:] * sizes, posinf=0, neginf=0)
+    slopes = jnp.nan_to_num(points.grad[4:] * sizes[None], posinf=0, neginf=0)
     for axis in 1, 0:
         slopes /= positive_or(abs(slopes).max(axis, keepdims=True), 1)
     return ~is_gentle | (jnp.linalg.svdvals(slopes)[-1] < share)

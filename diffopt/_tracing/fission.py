@@ -12,7 +12,17 @@ import jax
 from jax import lax
 
 from diffopt._tracing.core import JaxprEqn, Literal
-from diffopt._tracing.jaxprs import Part, bind, largest_array, needed, run, scan_counts
+from diffopt._tracing.jaxprs import (
+    Part,
+    bind,
+    largest_array,
+    name_of,
+    needed,
+    origin_of,
+    programs_in,
+    run,
+    scan_counts,
+)
 
 _FEW_TURNS = 16
 """Up to here, tracing anew takes longer than reading each turn."""
@@ -49,6 +59,23 @@ def all_turns(scan: JaxprEqn) -> Any:
     return jax.make_jaxpr(jax.vmap(lambda *a: run(body, a), axes))(*types[:fixed], *stacks)
 
 
+def _with_calls_inlined(body: Any) -> Any:
+    """A step function under `jit` or `checkpoint` would tie all states together."""
+
+    def is_plain_call(equation: JaxprEqn) -> bool:
+        is_call = name_of(equation) in ("jit", "remat2")
+        return is_call and origin_of(programs_in(equation)[0])[1] == "user"
+
+    def inlined(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        if is_plain_call(equation):
+            return run(programs_in(equation)[0], inputs, inlined)
+        return bind(equation, inputs)
+
+    if not any(map(is_plain_call, body.eqns)):
+        return body
+    return jax.make_jaxpr(lambda *inputs: run(body, inputs, inlined))(*body.in_avals)
+
+
 class _Cycle(NamedTuple):
     """States that depend on each other, and the equations that lead from them back to them."""
 
@@ -59,7 +86,8 @@ class _Cycle(NamedTuple):
 class _Loop:
     def __init__(self, scan: JaxprEqn) -> None:
         self._params, (whole, carried) = scan.params, scan_counts(scan)
-        self._body = body = getattr(scan.params["jaxpr"], "jaxpr", scan.params["jaxpr"])
+        self._program = program = _with_calls_inlined(scan.params["jaxpr"])
+        self._body = body = getattr(program, "jaxpr", program)
         self._states, self.equations = body.invars[whole - carried : whole], needed(body)
         self._values: dict[Any, Any] = {}
         self._stacked = {*body.invars[whole:]}
@@ -89,7 +117,7 @@ class _Loop:
         body, ends = self._body, dict[int, Any]()
         starts = dict(zip(body.invars, operands, strict=True))
         self._values = {name: a for name, a in starts.items() if name not in self._states}
-        consts = getattr(self._params["jaxpr"], "consts", ())
+        consts = getattr(self._program, "consts", ())
         self._values |= zip(body.constvars, consts, strict=True)
         for cycle in self.cycles:
             found = self._scan(cycle, [starts[self._states[place]] for place in cycle.places])

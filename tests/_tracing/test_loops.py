@@ -70,7 +70,8 @@ def test_a_random_loop_has_the_value_and_gradient_of_jax(seed):
         assert_allclose(one, right.ravel(), rtol=0, atol=1e-11 * (1 + abs(right).max()))
 
 
-def regulated(u, start):
+def regulated(u, start, wrapped=lambda turn: turn):
+    @wrapped
     def turn(carry, push):
         state, cost = carry
         state = STEP @ state + PUSH * push
@@ -90,9 +91,10 @@ def riccati(turns):
 
 
 @pytest.mark.parametrize("turns", [30, 3000])
-def test_a_cost_that_is_added_up_in_the_loop(turns):
+@pytest.mark.parametrize("wrapped", [lambda turn: turn, jax.jit, jax.checkpoint])
+def test_a_cost_that_is_added_up_in_the_loop(turns, wrapped):
     start = np.array([1.0, -0.5])
-    result = diffopt.minimize(regulated, np.zeros(turns), args=(start,))
+    result = diffopt.minimize(regulated, np.zeros(turns), args=(start, wrapped))
     assert result.certified
     assert result.gap < 1e-8
     assert result.fun == pytest.approx(start @ riccati(turns) @ start, rel=1e-10)
@@ -122,6 +124,20 @@ def test_a_trajectory_that_is_written_into_an_array():
     result = diffopt.minimize(fun, np.zeros(size))
     assert (result.certified, result.solver) == (True, "InteriorPoint()")
     assert result.fun == pytest.approx(float(y @ y) - 2 * dual.cost, rel=1e-9)
+
+
+@pytest.mark.parametrize("over", [lax.map, lambda function, y: jax.vmap(function)(y)])
+def test_a_quantile_by_a_cond_for_each_datum(over):
+    y = np.random.default_rng(0).normal(size=101)
+
+    def fun(x):
+        return over(
+            lambda y: lax.cond(y > x, lambda r: 0.3 * r, lambda r: -0.7 * r, y - x), y
+        ).sum()
+
+    result = diffopt.minimize(fun, 0.0)
+    assert (result.certified, result.x) == (True, pytest.approx(np.sort(y)[30]))
+    assert result.gap < 1e-8
 
 
 def test_a_kink_in_a_split_loop_keeps_its_source_line():

@@ -32,8 +32,17 @@ class Chains:
     def __init__(self, builder: Builder) -> None:
         self._builder, self._tolerance = builder, _ROUNDINGS * builder.precision
         self._links: dict[Affine, _Link] = {}
+        self._held: dict[Affine, Affine] = {}
 
     def apply(self, name: str, *operands: Any) -> Affine:
+        if name == "stop_gradient":
+            held = RULES[name](self._builder, *operands)
+            self._held[held] = operands[0]
+            return held
+        # Under vmap a cond guards each operand so, and then picks one branch anyway.
+        held = self._held.get(operands[1]) if name == "select_n" and varies(operands[1]) else None
+        if held is not None and held is operands[2]:
+            return held
         varying = [*filter(varies, operands)]
         links = [self._links[a] for a in varying if a in self._links]
         is_product = name == "square" or (name in ("mul", "and") and len(varying) == 2)
