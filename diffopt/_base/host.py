@@ -1,5 +1,7 @@
 """NumPy code called from compiled code."""
 
+import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +45,20 @@ def on_host(
         raise TypeError("This value is computed by NumPy, so JAX cannot differentiate it")
 
     return crossing(*leaves)
+
+
+def apart_from_the_caller() -> Any:
+    """A context for JAX code that compiled code has called back. XLA calls on one of its own
+    threads, and code that needed that thread would wait for ever."""
+    return jax.default_device(spare_cpu())
+
+
+@functools.cache
+def spare_cpu() -> Any:
+    """A device with threads of its own. jaxlib's way to make one is not public; without it this is
+    None, the default."""
+    make = getattr(sys.modules.get("jaxlib.xla_client"), "make_cpu_client", None)
+    return make and make(asynchronous=False).devices()[0]
 
 
 def _is_wide(dtype: np.dtype) -> bool:

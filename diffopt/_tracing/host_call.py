@@ -13,7 +13,7 @@ import numpy as np
 from jax.interpreters import batching, mlir
 
 from diffopt._base.control import as_data, is_key
-from diffopt._base.host import on_host
+from diffopt._base.host import apart_from_the_caller, on_host
 from diffopt._tracing.core import Primitive
 
 Job = Callable[[Any, Any], Any]
@@ -89,13 +89,19 @@ def _batch(leaves: Any, axes: Any, *, call: _Call) -> Any:
     ] * len(found)
 
 
+def _called_back(*leaves: Any, call: _Call) -> Any:
+    def apart(*leaves: Any) -> list[np.ndarray]:
+        with apart_from_the_caller():
+            return call(*leaves)
+
+    return on_host(apart, call.types, *leaves)
+
+
 _primitive = Primitive("host_callback")
 _primitive.multiple_results = True
 _primitive.def_impl(lambda *leaves, call: jax.device_put(call(*leaves)))
 _primitive.def_abstract_eval(
     lambda *_, call: [jax.core.ShapedArray(a.shape, a.dtype) for a in call.types]
 )
-mlir.register_lowering(
-    _primitive, mlir.lower_fun(lambda *leaves, call: on_host(call, call.types, *leaves))
-)
+mlir.register_lowering(_primitive, mlir.lower_fun(_called_back))
 batching.primitive_batchers[_primitive] = _batch

@@ -5,6 +5,7 @@ vector of words: a header, tables of slots, and instructions. An instruction is 
 slot of its result, and three operands a, b and c.
 """
 
+import collections
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
@@ -143,7 +144,7 @@ def _play(words: Array, given: Array, memory: Array) -> Array:
 
 
 @functools.cache
-def _kernel() -> Any:
+def _kernel(_default_device: Any) -> Any:
     """Compiled ahead, as `jit` would compile it again for every change of JAX's settings."""
 
     def play(words: Array, given: Array, memory: Array) -> tuple[Array, Array]:
@@ -167,14 +168,15 @@ class Tape(NamedTuple):
 
     def play(self, inputs: Sequence[Any], credit: float) -> tuple[np.ndarray | None, float]:
         """The flat results and the credit that is left; None and 0 if the tape gave up."""
+        config: Any = jax.config
         with jax.enable_x64(True), jax.core.eval_context():
-            words, given, memory = _buffers()
+            words, given, memory = _buffers(device := config.jax_default_device)
             words[: self.words.size] = self.words
             numbers: list[Any] = [self.constants, credit - self.work, *inputs]
             np.concatenate(numbers, axis=None, out=given[: self.words[2]])
-            memory, results = _kernel()(words, given, memory)
+            memory, results = _kernel(device)(words, given, memory)
             results = np.asarray(results)
-        _idle.append((words, given, memory))
+        _idle[device].append((words, given, memory))
         if results[RESULTS] == GIVEN_UP:
             return None, 0
         return results[: self.results - 1], results[self.results - 1]
@@ -187,13 +189,13 @@ def words_of(tables: np.ndarray, instructions: np.ndarray, results: int, given: 
     return np.concatenate([header, tables, instructions, stop], axis=None).astype(np.uint32)
 
 
-_idle: list[tuple[np.ndarray, np.ndarray, Array]] = []
-"""A set of buffers for each of the threads that have played at one time."""
+_idle = collections.defaultdict[Any, list[tuple[np.ndarray, np.ndarray, Array]]](list)
+"""By default device, a set of buffers for each of the threads that have played at one time."""
 
 
-def _buffers() -> tuple[np.ndarray, np.ndarray, Array]:
+def _buffers(device: Any) -> tuple[np.ndarray, np.ndarray, Array]:
     with contextlib.suppress(IndexError):
-        if not (idle := _idle.pop())[2].is_deleted():
+        if not (idle := _idle[device].pop())[2].is_deleted():
             return idle
     memory = jax.device_put(np.zeros(SLOTS), may_alias=False)
     return _aligned(WORDS, np.uint32), _aligned(SLOTS, np.float64), memory

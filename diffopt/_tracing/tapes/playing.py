@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from diffopt._base.control import is_array, is_staging, is_traced
+from diffopt._base.host import spare_cpu
 from diffopt._tracing.one_kernel import can_mark
 from diffopt._tracing.program import Code, Programs, programs_of_call, split
 from diffopt._tracing.tapes.machine import Tape
@@ -66,11 +67,12 @@ def _may_play(leaves: list[Any]) -> bool:
     config: Any = jax.config
     if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs or not can_mark():
         return False
-    if config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty:
+    device = config.jax_default_device
+    if (device and device is not spare_cpu()) or not jax.sharding.get_abstract_mesh().empty:
         return False
     if jax.default_backend() != "cpu" or is_traced(leaves) or is_staging():
         return False
-    home = {jax.local_devices()[0]}
+    home = {device or jax.local_devices()[0]}
     places = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
     return all(place.device_set == home and not hasattr(place, "mesh") for place in places)
 

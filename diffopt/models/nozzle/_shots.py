@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxlib import xla_client
 
-from diffopt._base.host import on_host
+from diffopt._base.host import apart_from_the_caller, on_host
 from diffopt._base.linalg import epsilon, largest, positive_or
 from diffopt._base.tolerances import HALF
 from diffopt._tracing.steady import steady
@@ -52,9 +51,8 @@ class Shots:
 
     @contextlib.contextmanager
     def _apart(self) -> Iterator[None]:
-        """XLA calls on any of its threads, and on several at once. A flow that needed one of
-        those would wait for ever, so it has a device of its own."""
-        with self._lock, jax.enable_x64(self._is_x64), jax.default_device(_spare_cpu()):
+        """XLA calls on several threads at once."""
+        with self._lock, jax.enable_x64(self._is_x64), apart_from_the_caller():
             yield
 
     def values(self, unknowns: np.ndarray) -> np.ndarray:
@@ -74,12 +72,6 @@ class Shots:
                 return np.zeros_like(unknowns)
             self.values(unknowns)
             return np.asarray(_pull(self._last[2], weights))
-
-
-@functools.cache
-def _spare_cpu() -> Any:
-    client: Any = xla_client.make_cpu_client(asynchronous=False)
-    return client.devices()[0]
 
 
 @functools.partial(jax.jit, static_argnums=3)
