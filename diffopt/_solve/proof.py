@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from diffopt._base.control import is_traced
-from diffopt._lifted.leaps import leap_beside
 from diffopt._lifted.patterns import TooLargeError
 from diffopt._problem.result import Balance, Deferred, Result
 from diffopt._problem.status import Status
@@ -40,7 +39,7 @@ class Opinion(NamedTuple):
     """Why the stop of a gradient method there says nothing."""
 
 
-def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
+def second_opinion(task: Task, result: Result) -> Opinion | None:
     """From Newton steps that begin at its x; None if these are out of reach."""
     try:
         interior = Interior(Members.of(task), stop := task.layout.ravel_on_host(result.x), NEWTON)
@@ -52,7 +51,6 @@ def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
     interior.give_up()
     outcome, (best, verdict, *_) = interior.outcome(task.has_aux), interior.record
     found = interior.result(task, Plan(NEWTON, _STEPS), outcome, Status.STALLED)
-    start = np.asarray(task.layout.ravel_on_host(x0), float)[None]
     gain, fun = task.sign * (float(result.fun) - float(found.fun)), abs(float(result.fun))
     # A result may be lower for breaking the constraints within its tolerance.
     luck = abs(best.multipliers).sum() * float(result.violation)
@@ -63,7 +61,7 @@ def second_opinion(task: Task, result: Result, x0: Any) -> Opinion | None:
     luck, digits = np.nan_to_num([luck, digits], posinf=0)
     has_left = abs(best.x - stop).max() > _FAR * abs(stop).max()
     is_lower = best.worth[0] < np.inf and gain > luck + digits * (not has_left)
-    objection = found._doubt or leap_beside(interior.solve.problem, best.x, start)
+    objection = found._doubt
     if interior.solve.problem.convexity.of_problem[0]:
         objection = objection or "the problem is convex, but its gap could not be closed"
     elif not found.success and interior.solve.method.is_on_a_sloping_floor()[0]:
@@ -80,9 +78,7 @@ def with_deferred_proof(task: Task, result: Result) -> Result:
 
     def proof() -> Balance | None:
         with contextlib.suppress(RuntimeError), jax.enable_x64(is_x64):  # args may be deleted
-            opinion = (
-                None if against_reading(task, result.x) else second_opinion(task, result, result.x)
-            )
+            opinion = None if against_reading(task, result.x) else second_opinion(task, result)
             if opinion and opinion.result.success and opinion.is_level:
                 balance = opinion.result._bundle
                 assert isinstance(balance, Balance)

@@ -19,6 +19,7 @@ from diffopt._problem.task import Task
 from diffopt._solve.choice import NEWTON, against_reading, against_stepping, has_matrix_kinks
 from diffopt._solve.driver import Driver, stages_for
 from diffopt._solve.interior import Interior
+from diffopt._solve.leaps import leap_beside
 from diffopt._solve.members import Members
 from diffopt._solve.plan import Plan
 from diffopt._solve.plateau import idle_unknowns, reviewed
@@ -61,7 +62,7 @@ def solve(task: Task, x0: Any, plan: Plan) -> Result:
     result = compiled(task, x0, plan)
     if opening is _FALLS:
         return _closed(task, x0, plan, result)
-    return dataclasses.replace(with_deferred_proof(task, result), _doubt=opening)
+    return dataclasses.replace(with_deferred_proof(task, result), _doubt=result._doubt or opening)
 
 
 def opened(task: Task, x0: Any, plan: Plan) -> Interior | str:
@@ -119,9 +120,13 @@ def compiled(task: Task, x0: Any, plan: Plan, earlier: Result | None = None) -> 
         return solve_traced(task, x0, plan)  # a solver may close over a traced value too
     driver = Driver(task, plan, x0, stages, earlier)
     try:
-        return driver.result(driver.advance())
+        result = driver.result(driver.advance())
     except KeyboardInterrupt:
         return driver.result(Status.INTERRUPTED)
+    if result.status is not Status.CONVERGED or plan.solver._certifies:
+        return result
+    leap = leap_beside(task, *map(task.layout.ravel_on_host, (result.x, x0)))
+    return dataclasses.replace(ended(result, Status.STALLED), _doubt=leap) if leap else result
 
 
 def _closed(task: Task, x0: Any, plan: Plan, result: Result, may_go_on: bool = True) -> Result:
@@ -130,10 +135,11 @@ def _closed(task: Task, x0: Any, plan: Plan, result: Result, may_go_on: bool = T
     has_no_slope = result.status is Status.NON_FINITE and np.isfinite(result.fun)
     if not (has_no_slope or result.status in (Status.CONVERGED, Status.STALLED)):
         return result
-    if (opinion := second_opinion(task, result, x0)) is None:
-        return dataclasses.replace(result, _doubt=_UNCONFIRMED)
+    if (opinion := second_opinion(task, result)) is None:
+        return dataclasses.replace(result, _doubt=result._doubt or _UNCONFIRMED)
     nfev = jax.device_put(np.asarray(result.nfev) + np.asarray(opinion.result.nfev))
-    result = dataclasses.replace(result, nfev=nfev, _doubt=opinion.objection or _UNCONFIRMED)
+    doubt = result._doubt or opinion.objection or _UNCONFIRMED
+    result = dataclasses.replace(result, nfev=nfev, _doubt=doubt)
     if opinion.result.success and opinion.is_no_higher:
         return continued(result, opinion.result)
     if not opinion.is_lower:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import hard_verdicts, steep_kinks
 from diffopt import Status, minimize
-from diffopt.solvers import InteriorPoint
+from diffopt.solvers import BFGS, InteriorPoint, RAlgorithm
 
 
 def least_maximum(matrix, y):
@@ -353,3 +353,35 @@ def test_in_a_tiny_batch_only_the_members_in_doubt_go_to_the_host():
     assert result.success.all()
     assert result.certified.tolist() == [False, True, False, True]
     assert_allclose(result.fun, least_maximum(np.vander(u, 3), y), rtol=1e-8)
+
+
+@pytest.mark.parametrize("solver", [RAlgorithm(), BFGS()], ids=repr)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("fun", "number", "words"),
+    [
+        (pole, 0, "pole"),
+        (lambda x, place: -1 / jnp.sum((x - place) ** 2), 3.3, "pole"),
+        (walled, 1e10, "jump"),
+    ],
+)
+def test_a_named_solver_does_not_succeed_at_a_pole_or_a_wall(fun, number, words, dtype, solver):
+    result = minimize(fun, dtype([0.5, -0.4]), solver, args=(dtype(number),))
+    assert not result.success
+    assert words in result.message or result.status is not Status.STALLED
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda r: jnp.log(jnp.abs(r) + 1e-3) + r**2,
+        lambda r: jnp.tanh(50 * jnp.abs(r)) + jnp.abs(r) / 100,
+        lambda r: jnp.where(r > 0, 0.9999 * r, -1e-4 * r),
+        lambda r: 1e3 * jnp.exp(r) - 1e3 * (r + 1),
+    ],
+)
+def test_a_sharp_minimum_is_no_pole_or_wall(term, dtype):
+    result = minimize(lambda x: jnp.sum(term(x - 70)), dtype([70.1, 69.8]), RAlgorithm())
+    assert result.success
+    assert_allclose(result.x, 70, atol=1e-3)
