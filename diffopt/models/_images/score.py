@@ -8,6 +8,7 @@ scores `ALARM` at the height that its noise passes that seldom. The score is the
 import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,9 @@ _DEVIATE = 5.6
 _LINE_LEVELS = 3
 _LEAST_SHARE = 0.04
 """Of the pixels' noise. A wide bell would otherwise see the fit's own slight errors."""
+_LINE_ERROR = 0.25
+"""The fit's errors run along the pattern's lines and grow with its contrast. They raise the alarm
+of a line by up to this share."""
 _CREST = 0.5
 """Of the pixels' noise. The local mean of a fine noise stays below it."""
 _WILD = 5.0
@@ -88,6 +92,7 @@ class _Plan(NamedTuple):
     share: float
     """Of the false alarms, for each channel."""
     outlying_share: float
+    line_excess: float
 
 
 def scan(
@@ -117,7 +122,8 @@ def scan(
     lined = sum(min(level.valid.shape) >= filters.LINE_LENGTH for level in levels[:_LINE_LEVELS])
     cloudy = min(max(int(np.log2(noise.grain / 1.5)), 0), len(levels))
     channels = 2 * len(levels) - 1 + max(2 * lined - 1, 0) + max(cloudy, 1)
-    plan = _Plan(levels, lined, cloudy, FALSE_ALARMS / channels, false_alarms / channels)
+    shares = FALSE_ALARMS / channels, false_alarms / channels
+    plan = _Plan(levels, lined, cloudy, *shares, 1 + min(2 * floor, _LINE_ERROR))
 
     def scan_sizes() -> list[_View]:
         # The holes of a plate have less noise than the rest, and have lost no texture.
@@ -189,7 +195,8 @@ def _scan_pyramid(values: np.ndarray, plan: _Plan, least: float, tails: _Tails) 
         seen = outlined(np.abs(values), alarm)
         is_split = index > 0 and level.field(values).is_split(values[level.pixels])
         if index < plan.lined:
-            np.maximum(seen, level.lines(values, seen > 1, least, plan.share), out=seen)
+            lined = replace(level, excess=plan.line_excess)
+            np.maximum(seen, lined.lines(values, seen > 1, least, plan.share), out=seen)
         if seen.max() > 1:
             filters.fill_gaps(seen, 2)
             # What is found is taken out, or it would light up every wider bell that grazes it.
