@@ -92,7 +92,7 @@ def outcome_of(
     is_open = is_convex & ~is_small & (verdict.scale > 0)
     # What Newton's steps leave open goes to a solver that works in the user's dtype.
     noise = np.maximum(verdict.noise, _ROUNDINGS * rounding * ~has_ended)
-    is_hidden = _hides_a_term(problem, best.x, start.x, noise)
+    is_hidden = hides_a_term(problem, best.x, start.x, noise)
     is_hidden &= has_ended | (status == Status.STALLED)
     is_blurred = (is_convex & ~agrees) | is_open | is_hidden
     certified = is_solved & ~is_blurred
@@ -119,7 +119,7 @@ def outcome_of(
     return Outcome(found, aux, is_blurred, is_settled, rounding)
 
 
-def _hides_a_term(problem: Problem, x: np.ndarray, x0: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def hides_a_term(problem: Problem, x: np.ndarray, x0: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Whether the rounding of a steep term covers what a light one may still give: two digits of
     the terms that it leaves clear, and of that one's size at 0, or else at some other point."""
     sizes = problem.term_sizes(x)

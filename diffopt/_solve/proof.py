@@ -15,6 +15,7 @@ from diffopt._problem.task import Task
 from diffopt._solve.choice import NEWTON, against_reading, against_stepping
 from diffopt._solve.interior import Interior
 from diffopt._solve.members import Members
+from diffopt._solve.outcome import hides_a_term
 from diffopt._solve.plan import Plan
 from diffopt._tracing.reading.blocks import UnreadableError
 
@@ -39,6 +40,7 @@ class Opinion(NamedTuple):
     """Why the stop of a gradient method there says nothing."""
 
 
+@np.errstate(all="ignore")
 def second_opinion(task: Task, result: Result) -> Opinion | None:
     """From Newton steps that begin at its x; None if these are out of reach."""
     try:
@@ -61,9 +63,12 @@ def second_opinion(task: Task, result: Result) -> Opinion | None:
     luck, digits = np.nan_to_num([luck, digits], posinf=0)
     has_left = abs(best.x - stop).max() > _FAR * abs(stop).max()
     is_lower = best.worth[0] < np.inf and gain > luck + digits * (not has_left)
-    objection = found._doubt
-    if interior.solve.problem.convexity.of_problem[0]:
+    objection, problem, at = found._doubt, interior.solve.problem, np.array(stop[None], float)
+    is_least = task.sign * float(result.fun) - problem.convexity.least[0] <= verdict.noise[0] / 4
+    if problem.convexity.of_problem[0]:
         objection = objection or "the problem is convex, but its gap could not be closed"
+    elif is_least and not hides_a_term(problem, at, at, np.array([np.inf]))[0]:
+        objection = None  # every term has all but vanished, wherever Newton's steps have ended
     elif not found.success and interior.solve.method.is_on_a_sloping_floor()[0]:
         objection = objection or "x lies in a very steep valley whose floor still slopes"
     return Opinion(found, gain, gain >= -luck, abs(gain) <= digits + luck, is_lower, objection)

@@ -333,6 +333,7 @@ def pole(x, place):
     [
         (steep_kink, np.array([-1.2, 1]), 1e16, 0),
         (steep_kink, np.float32([-1.2, 1]), 1e7, 0),
+        (steep_kink, np.float32([-1.2, 1]), 1e15, 0),
         (walled, np.array([0.5, -0.5]), 1e10, -(5**0.5)),
         (pole, np.ones(2), 0.0, -np.inf),
     ],
