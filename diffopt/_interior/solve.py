@@ -120,7 +120,10 @@ class Solve:
         rest.problem = self.problem.only(members)
         rest._horizon, rest._origin, rest._fine, record = rows_of(own, members)
         rest.restore(record)
-        rest.method.restore(self.method.state_of(members))
+        state, fresh = self.method.state_of(members), rest.method.state
+        # Alone, a member may be proved convex and lift other kinks. Then they begin again.
+        if (state.z.size, state.slack.size) == (fresh.z.size, fresh.slack.size):
+            rest.method.restore(state)
         return rest
 
     @np.errstate(all="ignore")

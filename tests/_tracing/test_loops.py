@@ -108,6 +108,20 @@ def test_such_a_loop_in_a_batch_and_under_grad():
     assert_allclose(jax.vmap(jax.grad(least))(starts), 2 * starts @ riccati(100), rtol=1e-8)
 
 
+def test_a_long_loop_within_a_long_loop():
+    """The sum of the inputs moves the state from 1 to 0, so they are all equal."""
+
+    def last_state(u):
+        def turn(state, push):
+            return lax.fori_loop(0, 20, lambda _, state: state + push / 20, state), None
+
+        return lax.scan(turn, 1.0, u)[0]
+
+    result = diffopt.minimize(lambda u: u @ u, np.zeros(4000), eq=last_state)
+    assert result.certified
+    assert_allclose(result.x, -1 / 4000, rtol=1e-9)
+
+
 def test_a_trajectory_that_is_written_into_an_array():
     size = 600
     y = jnp.asarray(np.random.default_rng(0).normal(size=size))

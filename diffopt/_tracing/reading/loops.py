@@ -75,7 +75,7 @@ def _all_at_once(
         for part, start in zip(parts, starts, strict=True)
     ]
     found = call(fission.all_turns(scan), [*inputs[: whole - carried], *before, *inputs[whole:]])
-    if builder.width > width:
+    if any(varies(value) and value.width > width for value in found):
         return None
 
     def taken_apart(value: Any) -> tuple[Any, Affine]:
