@@ -35,9 +35,9 @@ _DEVIATE = 5.6
 _LINE_LEVELS = 3
 _LEAST_SHARE = 0.04
 """Of the pixels' noise. A wide bell would otherwise see the fit's own slight errors."""
-_LINE_ERROR = 0.25
+_LINE_ERRORS = 0.07, 0.25
 """The fit's errors run along the pattern's lines and grow with its contrast. They raise the alarm
-of a line by up to this share."""
+of a line by a share between these."""
 _CREST = 0.5
 """Of the pixels' noise. The local mean of a fine noise stays below it."""
 _WILD = 5.0
@@ -123,7 +123,7 @@ def scan(
     cloudy = min(max(int(np.log2(noise.grain / 1.5)), 0), len(levels))
     channels = 2 * len(levels) - 1 + max(2 * lined - 1, 0) + max(cloudy, 1)
     shares = FALSE_ALARMS / channels, false_alarms / channels
-    plan = _Plan(levels, lined, cloudy, *shares, 1 + min(2 * floor, _LINE_ERROR))
+    plan = _Plan(levels, lined, cloudy, *shares, 1 + float(np.clip(2 * floor, *_LINE_ERRORS)))
 
     def scan_sizes() -> list[_View]:
         # The holes of a plate have less noise than the rest, and have lost no texture.
