@@ -35,7 +35,7 @@ class ActiveSet:
         self.system = method.system
         columns = method.point.values.columns
         stiffness = np.ones(lifted.problem.graph.width)
-        stiffness[lifted.columns] = newton.stiffness
+        stiffness[lifted.columns] = newton.system.stiffness
         if not is_kept.all():
             is_lifted = np.zeros(columns.size, bool)
             is_lifted[lifted.columns[lifted.free.size :]] = True
@@ -83,6 +83,7 @@ class ActiveSet:
             np.zeros(lifted.cones.size),
         )
         self.system.prepare(self.expansion.curvatures, compliance, self.stiffness)
+        self._yielding = positive_or(self.system.yielding(self.stiffness), 1)
         everyone = np.ones(lifted.problem.members, bool)
         self.system.factor(max(_PROXIMITY, proximity) * self.stiffness, everyone)
         self.system.diagonal = proximity * self.stiffness
@@ -90,7 +91,7 @@ class ActiveSet:
     def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector, Vector]:
         """dz, dy, and for each member whether they are a solution."""
         lifted, b = self.lifted, np.where(self._rows, b, 0)
-        of_a, of_b = self.stiffness**0.5, positive_or(self.system.yielding, 1) ** 0.5
+        of_a, of_b = self.stiffness**0.5, self._yielding**0.5
 
         def size(a: Vector, b: Vector) -> Vector:
             return np.maximum(lifted.of_z.max(abs(a) / of_a), lifted.of_rows.max(abs(b) / of_b))

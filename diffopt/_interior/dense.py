@@ -10,7 +10,7 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from diffopt._interior.gram import Terms
 from diffopt._interior.settings import EPS, positive_or
@@ -65,15 +65,13 @@ class _Stack:
             weights, self._weights
         )
         if not (is_plain and is_same):
-            sides = [
-                rows[members] if basis is None else rows[members] @ basis for rows in self.rows()
-            ]
+            sides = [rows[members] for rows in self.rows()]
+            sides = sides if basis is None else [_times_triangle(rows, basis) for rows in sides]
             (spread := np.zeros((*self.shape[:2], 1))).ravel()[self._slots] = weights
-            if len(sides) == 1 and (weights >= 0).all():  # BLAS then forms only one triangle
-                left = right = sides[0] * np.sqrt(spread[members])
+            if len(sides) == 1 and (weights >= 0).all():
+                self._gram = _gram(sides[0] * np.sqrt(spread[members]))
             else:
-                left, right = sides[0] * spread[members], sides[-1]
-            self._gram = left.swapaxes(1, 2) @ right
+                self._gram = _gram(sides[0] * spread[members], sides[-1])
             self._weights = weights if is_plain else weights[:0]
         return self._gram
 
@@ -123,16 +121,31 @@ class DenseFactors:
             if not (again := np.flatnonzero(is_definite & ~is_sound)).size or self._whole is None:
                 break
             basis = self._basis[again]
-            matrices = (basis.swapaxes(1, 2) * added[again, None]) @ basis
+            matrices = _gram(basis * np.sqrt(added[again, :, None]))
             matrices += self._whole.gram(weights, again, basis)
             change, is_definite[again], is_sound[again] = _whitening(matrices)
-            self._basis[again] = basis @ change
+            self._basis[again] = _times_triangle(basis, change)
         return is_definite
 
     def solve(self, right: Vector) -> Vector:
         whitened = self._padded(right, 0)[:, None] @ self._basis
         solution = (self._basis @ whitened.swapaxes(1, 2)).ravel()
         return solution if self.members.count == 1 else solution[self._slots]
+
+
+def _gram(left: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
+    """The lower triangle of each left' right, which is symmetric. By default they are the same."""
+    if len(left) > 1 or not left.size:
+        return left.swapaxes(1, 2) @ (left if right is None else right)
+    if right is None:
+        return blas.dsyrk(1, left[0].T).T[None]
+    return blas.dgemm(1, right[0].T, left[0].T, trans_b=True).T[None]
+
+
+def _times_triangle(rows: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    if len(rows) > 1 or not rows.size:
+        return rows @ upper
+    return blas.dtrmm(1, upper[0].T, rows[0].T, lower=True).T[None]
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:
@@ -158,7 +171,7 @@ def _inverse_factors(matrices: np.ndarray) -> np.ndarray:
     """The inverse of each lower factor; NaN where there is none."""
     if len(matrices) > 1 and matrices.shape[1] <= _SMALL:
         with contextlib.suppress(np.linalg.LinAlgError):  # it does not say for which
-            return np.linalg.inv(np.linalg.cholesky(matrices))
+            return np.tril(np.linalg.inv(np.linalg.cholesky(matrices)))
     for matrix in matrices if matrices.size else ():
         upper, fault = lapack.dpotrf(matrix.T, overwrite_a=True)
         matrix.T[:] = np.nan if fault else lapack.dtrtri(upper, overwrite_c=True)[0]

@@ -72,13 +72,16 @@ class KKTSystem:
             raise TooLargeError(f"the Hessian of its {self._kept} unknowns is not sparse")
         return DenseFactors(terms, members)
 
+    def yielding(self, stiffness: Vector) -> Vector:
+        """How far each row gives way to a unit force, through unknowns of this stiffness."""
+        return self.lifted.jacobian.times(1 / stiffness, self.lifted.jacobian.numbers**2)
+
     def prepare(self, curvatures: Vector, compliance: Compliance, stiffness: Vector) -> None:
         """For `factor`. A row gets the least compliance that the factors can resolve, beside
         unknowns of this stiffness. Refinement takes that away again."""
         lifted, cones, first = self.lifted, self.lifted.cones, self.lifted.pairs
-        self.yielding = yielding = lifted.jacobian.times(1 / stiffness, lifted.jacobian.numbers**2)
-        self._added = added = positive_or(self._resolution * yielding, 1)
-        self._least_diagonal = self.factors.least_diagonal * stiffness[: self._kept]
+        self._added = added = positive_or(self._resolution * self.yielding(stiffness), 1)
+        self.stiffness = stiffness
         weights = added.copy()
         weights[lifted.linear] += compliance.linear
         np.reciprocal(weights, out=weights)
@@ -111,7 +114,7 @@ class KKTSystem:
     def factor(self, diagonal: Vector, wanted: Vector) -> Vector:
         """With this added to H. Returns whether each member's H is then positive definite along
         its stiff rows."""
-        self.diagonal, least = diagonal, self._least_diagonal
+        self.diagonal, least = diagonal, self.factors.least_diagonal * self.stiffness[: self._kept]
         return self.factors.factor(self.weights, diagonal[: self._kept] + least, wanted)
 
     @property

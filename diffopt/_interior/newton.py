@@ -67,7 +67,7 @@ class Newton:
         """Returns the multiple of its own row sums that made the Hessian positive definite."""
         scales, spread = self.scales, self.lifted.of_z.spread
         slopes, curvatures = scales.slopes / scales.ranges, scales.curvatures / scales.units
-        self.stiffness = stiffness = positive_or(slopes + curvatures, 1)
+        stiffness = positive_or(slopes + curvatures, 1)
         tether = self._tether(slopes, curvatures)
         self.system.prepare(self.curvatures, self.cones.compliance, stiffness)
         shift, first = np.zeros(damping.size), np.maximum(last_shift / 3, EPS**0.5)
@@ -175,7 +175,7 @@ class Newton:
         if not self.lifted.cones.count:
             return predictor
         centring = self.cones.straighten()
-        self.system.prepare(self.curvatures, self.cones.compliance, self.stiffness)
+        self.system.prepare(self.curvatures, self.cones.compliance, self.system.stiffness)
         self.system.factor(self.system.diagonal, wanted)
         return self.toward(centring, wanted)
 

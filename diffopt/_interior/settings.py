@@ -1,8 +1,8 @@
 """The method's settings, and the arithmetic that its parts share."""
 
-import contextlib
 import dataclasses
 import functools
+import pathlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -24,13 +24,16 @@ class Settings:
 
 
 def blas_threads_for(seconds: float) -> Any:
-    """A context for work of this length. NumPy and SciPy each bring a BLAS, and unless the products
-    are large their idle threads slow each other down."""
-    return (
-        contextlib.nullcontext()
-        if seconds > _LONG_STEP
-        else _controller().limit(limits=1, user_api="blas")
-    )
+    """A context for work of this length. NumPy and SciPy each bring a BLAS, whose idle threads slow
+    the other's down. So only SciPy's has threads, and only for large products."""
+    pools = _controller().select(user_api="blas")
+    if seconds > _LONG_STEP:
+        pools = pools.select(filepath=[p["filepath"] for p in pools.info() if _is_numpys(p)])
+    return pools.limit(limits=1)
+
+
+def _is_numpys(pool: dict[str, Any]) -> bool:
+    return pathlib.Path(pool["filepath"]).parent.name.startswith("numpy")
 
 
 def positive_or(value: Any, fallback: Any) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A proof that a problem is convex, by one sweep over its graph; or the place where that stops."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,16 @@ from diffopt._lifted.sweeps import Stage
 _OF_CONVEX = LOG_SUM_EXP, MAXIMUM, NORM, SQUARE
 
 
-class Convexity:
+class Convexity(NamedTuple):
+    """For each member."""
+
+    of_problem: Vector
+    of_constraints: Vector
+    least: Vector
+    """A value that its objective is never below."""
+
+
+class Proof:
     @np.errstate(all="ignore")
     def __init__(self, graph: Graph, stages: list[Stage], low: Vector, high: Vector) -> None:
         """`low` and `high` bound the columns that are given."""
@@ -35,11 +44,9 @@ class Convexity:
         objective, ineq = (self._of(rows, True) for rows in (graph.objective, graph.ineq))
         eq = self._columns.of(graph.eq)
         self._holds = objective.convex, ineq.convex, eq.affine
-        self.least = objective.low
-        """For each member, a value that its objective is never below."""
-        self.of_constraints = ineq.convex.reshape(graph.ineq.shape).all(axis=1)
-        self.of_constraints &= eq.affine.reshape(graph.eq.shape).all(axis=1)
-        self.of_problem = objective.convex & self.of_constraints
+        of_constraints = ineq.convex.reshape(graph.ineq.shape).all(axis=1)
+        of_constraints &= eq.affine.reshape(graph.eq.shape).all(axis=1)
+        self.found = Convexity(objective.convex & of_constraints, of_constraints, objective.low)
 
     def _of(self, rows: Affine, must_be_convex: bool = False) -> Shapes:
         """A row whose terms are not convex one by one may be so as a quadratic form."""

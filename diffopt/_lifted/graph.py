@@ -146,7 +146,7 @@ class Builder:
     def each(self, operation: Operation, *operands: Any) -> Affine:
         """The operation on each entry."""
         inputs = stacked(*operands)
-        counts = np.full(inputs.size // len(operands), len(operands))
+        counts = np.broadcast_to(len(operands), inputs.size // len(operands))
         return self.node(operation, inputs, counts, inputs.shape[:-1])
 
     def product(self, a: Affine, b: Affine) -> Affine:

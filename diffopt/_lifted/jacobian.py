@@ -36,9 +36,12 @@ class Jacobians:
         for affine in maps:
             product = Product(affine.pattern, rows, size)
             numbers = product(affine.weights, self._numbers)
+            if np.array_equal(numbers, affine.weights):  # as in most convex problems
+                numbers = affine.weights
             self.matrices.append(matrix := Matrix(product.starts, product.columns, size, numbers))
             if (rows.begins[affine.columns] >= size).any():
                 self._changing.append((matrix, product, affine.weights))
+        self._numbers = self._numbers if self._changing else np.empty(0)
 
     @property
     def products(self) -> int:

@@ -127,7 +127,7 @@ class Lifted:
         last = np.r_[tops[is_pair], norms[self.is_last_cone]]
         (is_kept := is_lifted.copy())[last] = False
         self.columns = np.r_[self.free, np.flatnonzero(is_kept), last]
-        self.kept = self.columns.size - last.size
+        self.free, self.kept = self.columns[: self.free.size], self.columns.size - last.size
         states = joined([stage.columns for stage in self._lifted(CARRY)], int)
         self.carried = np.searchsorted(self.columns[: self.kept], states)
         """The unknown that each of the last rows defines."""

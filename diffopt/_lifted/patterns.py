@@ -12,6 +12,10 @@ MAX_ENTRIES = 50_000_000
 _FEW_ENTRIES = 600
 """SciPy checks its arguments for as long as NumPy takes to multiply this many."""
 
+_KEPT_ENTRIES = 500_000
+"""What is larger than this, and quickly worked out again, is not kept."""
+_FEW_EACH = 4
+
 
 class TooLargeError(ValueError):
     """The lifted problem would not fit, or a step on it would take too long."""
@@ -62,16 +66,9 @@ class Groups:
     def sizes(self) -> Vector:
         return np.bincount(self.index, minlength=self.count)
 
-    @functools.cached_property
-    def _are_pairs(self) -> bool:
-        """As the pieces of most kinks are, for which slices are several times as fast."""
-        return self.size == 2 * self.count and np.array_equal(self.index, np.arange(self.size) // 2)
-
     def sum(self, values: Vector) -> Vector:
         if self.count == 1:
             return np.add.reduce(values, keepdims=True)
-        if self._are_pairs:
-            return values[::2] + values[1::2]
         return np.bincount(self.index, values, self.count).astype(float, copy=False)
 
     def dot(self, a: Vector, b: Vector) -> Vector:
@@ -80,8 +77,6 @@ class Groups:
     def max(self, values: Vector, least: float = 0.0) -> Vector:
         if self.count == 1:
             return np.maximum.reduce(values, initial=least, keepdims=True)
-        if self._are_pairs:
-            return np.maximum(np.maximum(values[::2], values[1::2]), least)
         np.maximum.at(largest := np.full(self.count, least), self.index, values)
         return largest
 
@@ -100,6 +95,34 @@ class Groups:
         order, places = np.argsort(self.index, kind="stable"), np.empty(self.size, np.intp)
         places[order] = np.arange(self.size) - starts_of(self.sizes)[self.index[order]]
         return places
+
+
+class _EvenGroups(Groups):
+    """Side by side, and each as large. Slices are several times as fast as an index."""
+
+    def __init__(self, count: int, each: int) -> None:
+        self.count, self.size, self._each = count, count * each, each
+        self.sizes = np.broadcast_to(each, count)
+
+    @property
+    def index(self) -> Vector:  # type: ignore[override]
+        return self.spread(np.arange(self.count))
+
+    def sum(self, values: Vector) -> Vector:
+        return functools.reduce(np.add, values.reshape(-1, self._each).T, np.float64(0))
+
+    def max(self, values: Vector, least: float = 0.0) -> Vector:
+        return functools.reduce(np.maximum, values.reshape(-1, self._each).T, np.float64(least))
+
+    def spread(self, values: Vector) -> Vector:
+        return values.repeat(self._each)
+
+
+def groups_of(sizes: Vector) -> Groups:
+    """Groups of these sizes, in order."""
+    if sizes.size > 1 and 0 < sizes[0] <= _FEW_EACH and (sizes == sizes[0]).all():
+        return _EvenGroups(sizes.size, int(sizes[0]))
+    return Groups(np.repeat(np.arange(sizes.size), sizes), sizes.size)
 
 
 class Pattern(NamedTuple):
@@ -162,6 +185,7 @@ class Matrix:
         self.starts, self.columns, self.height, self.width = starts, columns, starts.size - 1, width
         self.numbers = np.zeros(columns.size) if numbers is None else numbers
         self._sizes: Vector | None = None
+        self._forms: Any = ()
         self._is_small = 0 < columns.size < _FEW_ENTRIES
         if self._is_small:
             self._places = self.pattern.rows.astype(np.intp), columns.astype(np.intp)
@@ -176,12 +200,14 @@ class Matrix:
     @property
     def sizes(self) -> Vector:
         """The absolute values of the numbers."""
-        if self._sizes is None:
-            self._sizes = np.abs(self.numbers) if (self.numbers < 0).any() else self.numbers
-        return self._sizes
+        sizes = np.abs(self.numbers) if self._sizes is None else self._sizes
+        self._sizes = sizes if sizes.size <= _KEPT_ENTRIES else None
+        return sizes
 
     def set(self, numbers: Vector) -> None:
         self.numbers, self._sizes = numbers, None
+        for form in self._forms:
+            form.data = numbers
 
     def times(self, vector: Vector, numbers: Vector | None = None) -> Vector:
         """With other `numbers` in the same places, if they are given."""
@@ -196,5 +222,6 @@ class Matrix:
             return np.bincount(self._places[side], numbers * vector[self._places[1 - side]], size)
         if not numbers.size:
             return np.zeros(size)
-        self._forms[side].data = numbers
-        return self._forms[side] @ vector
+        (form := self._forms[side]).data = numbers
+        product, form.data = form @ vector, self.numbers
+        return product

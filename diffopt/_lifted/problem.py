@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffopt._lifted.convexity import Convexity
+from diffopt._lifted.convexity import Convexity, Proof
 from diffopt._lifted.graph import Graph
 from diffopt._lifted.patterns import Groups, TooLargeError, Vector
 from diffopt._lifted.sweeps import Adjoints, Stage, Values, backward, forward, stages_of
@@ -61,9 +61,12 @@ class Problem:
                 )
         return Groups(owners, self.members)
 
+    def proof(self) -> Proof:
+        return Proof(self.graph, self.stages, *map(self.columns_at, (self.lower, self.upper)))
+
     @functools.cached_property
     def convexity(self) -> Convexity:
-        return Convexity(self.graph, self.stages, *map(self.columns_at, (self.lower, self.upper)))
+        return self.proof().found
 
     def columns_at(self, x: np.ndarray) -> Vector:
         """Those of the nodes are still 0."""

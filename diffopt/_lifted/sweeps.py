@@ -9,7 +9,7 @@ import numpy as np
 from diffopt._lifted.affine import Affine
 from diffopt._lifted.graph import Node
 from diffopt._lifted.operations import CARRY, Inputs
-from diffopt._lifted.patterns import Groups, Vector, joined
+from diffopt._lifted.patterns import Vector, groups_of, joined
 
 _CANCELLED = 1e-13
 
@@ -21,8 +21,7 @@ class Stage:
         self.operation, self.is_lifted = nodes[0].operation, is_lifted
         self.inputs = Affine.joined([node.inputs for node in nodes])
         self.columns = joined([node.columns for node in nodes], np.intp)
-        counts = joined([node.counts for node in nodes], int)
-        self.groups = Groups(np.repeat(np.arange(counts.size), counts), counts.size)
+        self.groups = groups_of(joined([node.counts for node in nodes], int))
         self._width = width
 
     @functools.cached_property

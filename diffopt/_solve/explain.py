@@ -130,7 +130,7 @@ def explained(prepared: Prepared) -> Explanation:
         elif isinstance(node.operation, blocks.Block) and (name, line) not in listed:
             unread.append((name, "JAX gives its derivatives", line))
     is_convex, obstacle = bool(problem and problem.convexity.of_problem[0]), ""
-    if problem and not is_convex and (source := problem.convexity.obstacle()):
+    if problem and not is_convex and (source := problem.proof().obstacle()):
         obstacle = place_of(source)
     return Explanation(
         task.layout.size,

@@ -47,7 +47,7 @@ def stated(task: Task) -> Semidefinite | str:
         problem = (members := Members.of(task)).read(reader_type=MatrixReader)
         graph, rows = with_extremes(problem.graph)
         if not (problem := problem.with_graph(graph)).convexity.of_problem[0]:
-            place = place_of(problem.convexity.obstacle())
+            place = place_of(problem.proof().obstacle())
             return f"it has a matrix kink, and the proof of convexity stops at {place}"
         conic.require_fair_cost(form := ConicForm(problem))
     except NotConicError as error:
