@@ -140,9 +140,8 @@ class Errors(NamedTuple):
             )
         equations = lifted.of_z.max(abs(residual) / allowed)
         if (rows := lifted.loose_rows).size:
-            room = positive_or(
-                allowed_violations(scales.spans[rows], lifted.problem.graph.precision), EPS**2
-            )
+            sizes = scales.spans[rows] + point.slack[rows]
+            room = positive_or(allowed_violations(sizes, lifted.problem.graph.precision), EPS**2)
             broken = lifted.of_rows[rows].max(abs(point.rows[rows] + point.slack[rows]) / room)
             equations = np.maximum(equations, broken)
         return cls(equations, gap, allowed, scales.resolution)

@@ -10,6 +10,7 @@ from diffopt._interior.finish import End, Verdict, finish, is_at_the_least, is_o
 from diffopt._interior.kkt import KKTSystem
 from diffopt._interior.line_search import Merit, line_search
 from diffopt._interior.newton import Direction, Newton
+from diffopt._interior.recentring import recentred
 from diffopt._interior.settings import EPS, Settings, rows_of
 from diffopt._interior.start import first_iterate
 from diffopt._lifted.lifted import Point
@@ -21,7 +22,12 @@ _LEAST_PART = 0.1
 _PENALTY_MARGIN = 1.5
 _TRUSTED = 2
 """A step along downward curvature, in ranges of the unknowns. It grows as x runs off."""
+_JAMMED, _JAMMED_IF_LOCAL = 0.2, 0.02
+"""Shares of a step. Unless the problem is convex, a wider barrier may lead to another minimum."""
+_MAX_RISE = 100
 _PRODUCTS_A_SECOND = 1e8
+_Iterate = tuple[Point, Vector]
+"""With its multipliers."""
 
 
 class Progress(NamedTuple):
@@ -169,17 +175,29 @@ class Method:
         point, part, trials = line_search(newton, step, primal, merit, moves)
         multipliers = old.multipliers + lifted.of_rows.spread(dual) * step.multipliers
         multipliers = newton.cones.near_centre(barrier, point.slack, multipliers)
-        if not moves.all():
-            of_z, of_rows = lifted.of_z.spread(moves), lifted.of_rows.spread(moves)
-            multipliers = np.where(of_rows, multipliers, old.multipliers)
-            slack = np.where(of_rows, point.slack, old.slack)
-            point = lifted.at(np.where(of_z, point.z, old.z))._replace(slack=slack)
+        iterate = self._where(moves, (point, multipliers), (self.point, old.multipliers))
+        # Each step that has led nowhere makes it more patient, so that it cannot go in circles.
+        length = np.maximum(primal, dual)
+        least = np.where(lifted.problem.convexity.of_problem, _JAMMED, _JAMMED_IF_LOCAL)
+        if (is_jammed := moves & (length < least / 2**old.progress.idle)).any():
+            rise = np.minimum(10 * least / length, _MAX_RISE)
+            wider = rise * lifted.of_rows.dot(point.slack, multipliers) / lifted.degree
+            iterate = self._where(is_jammed, recentred(lifted, *iterate, wider), iterate)
+        point, multipliers = iterate
         damping = np.where(
             part < _LEAST_PART, np.maximum(10 * old.damping, COARSE), old.damping / 10
         )
         damping = np.where(moves, damping * (damping >= EPS**0.5), old.damping)
         rest = self._floors(point), merit.penalties, old.shift, damping, old.progress
         return _Move(point, State(point.z, point.slack, multipliers, *rest), part * primal, trials)
+
+    def _where(self, members: Vector, new: _Iterate, old: _Iterate) -> _Iterate:
+        if members.all():
+            return new
+        of_z, of_rows = self.lifted.of_z.spread(members), self.lifted.of_rows.spread(members)
+        point = self.lifted.at(np.where(of_z, new[0].z, old[0].z))
+        slack = np.where(of_rows, new[0].slack, old[0].slack)
+        return point._replace(slack=slack), np.where(of_rows, new[1], old[1])
 
     def _progress(self, newton: Newton, move: _Move, here: Candidate, moves: Vector) -> Progress:
         old, error, scales = self.state.progress, newton.errors.worst, newton.scales

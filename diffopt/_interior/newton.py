@@ -15,8 +15,6 @@ from diffopt._lifted.patterns import Vector
 _SHIFT_GROWTH = 8
 _MAX_SHIFT = 1e3
 """A shift of 1 makes the Hessian diagonally dominant, so only NaN gets this far."""
-_JAMMED_STEP = 0.01
-"""Among thousands of rows a predictor of a few times this is usual, and no sign of a jam."""
 _POOR_STEP = 0.1
 _FAIR_STEP = 0.3
 _SHORT_STEP = 0.2
@@ -180,8 +178,8 @@ class Newton:
         return self.toward(centring, wanted)
 
     def barrier(self, predictor: Direction) -> Vector:
-        """Mehrotra's choice. Steps jam at the boundary if it is too small, so it rises when the
-        predictor does, and stays near what the curvature is worth."""
+        """Mehrotra's choice. Steps jam at the boundary if it is too small, so it stays near
+        what the curvature is worth."""
         lifted, gap = self.lifted, self.cones.gap
         primal, dual = 1 / np.maximum(self._rates(predictor), 1)
         slack = self.point.slack + lifted.of_rows.spread(primal) * predictor.slack
@@ -189,8 +187,6 @@ class Newton:
         chosen = (
             gap * np.clip(lifted.of_rows.dot(slack, multipliers) / positive_or(gap, 1), 0, 1) ** 3
         )
-        jam = np.minimum(_JAMMED_STEP / np.minimum(primal, dual), _MAX_RISE)
-        chosen = np.where(jam > 1, jam * gap, chosen)
         curvature = lifted.of_z.dot(
             predictor.z,
             lifted.hessian_times(self.curvatures, predictor.z) + self.system.diagonal * predictor.z,

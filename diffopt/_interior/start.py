@@ -40,9 +40,8 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     if is_on_a_cusp.any():  # as the root of a quadratic form is at 0
         aside = x + share * is_on_a_cusp[:, None] * units * irregular(x.shape[1])
         inside = _inside_bounds(aside, problem.lower, problem.upper, share)[0]
-    inside, reach = _across_the_box(problem, inside, units, share)
-    barrier = share * positive_or(np.mean(abs(slopes) * reach, axis=1), 1)
-    room = _room_at_constraints(problem, inside, reach, share)
+    barrier = share * positive_or(np.mean(abs(slopes) * units, axis=1), 1)
+    room = _room_at_constraints(problem, inside, units, share)
     of_constraints = np.nan_to_num(barrier[:, None] / room, posinf=0)
 
     tops, weights = _a_little_above(problem, inside, of_constraints, share)
@@ -111,20 +110,6 @@ def _inside_bounds(
     units = np.minimum(units, positive_or(upper - lower, np.inf))
     room = share / 10 * units
     return np.where(lower == upper, lower, np.clip(x, lower + room, upper - room)), units
-
-
-def _across_the_box(
-    problem: Problem, x: np.ndarray, units: np.ndarray, share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first x, and how far each unknown may have to go. A barrier falls a hundredfold in a step
-    but only doubles, so it should span the bounds. In a problem that is not convex, that would lead
-    away from the minimum nearby."""
-    box = positive_or(problem.upper - problem.lower, 0) * problem.convexity.of_problem[:, None]
-    room = np.minimum(share * box / 2, units) * (box / 2 > units)
-    if ((deeper := np.clip(x, problem.lower + room, problem.upper - room)) != x).any():
-        outputs = np.column_stack(problem.outputs(problem.values(deeper).columns))
-        x = np.where(np.isfinite(outputs).all(axis=1, keepdims=True), deeper, x)
-    return x, np.clip(box / 2, units, units / COARSE)
 
 
 def _room_at_constraints(

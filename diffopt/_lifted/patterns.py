@@ -109,10 +109,10 @@ class _EvenGroups(Groups):
         return self.spread(np.arange(self.count))
 
     def sum(self, values: Vector) -> Vector:
-        return functools.reduce(np.add, values.reshape(-1, self._each).T, np.float64(0))
+        return functools.reduce(np.add, values.reshape(-1, self._each).T, np.array(0.0))
 
     def max(self, values: Vector, least: float = 0.0) -> Vector:
-        return functools.reduce(np.maximum, values.reshape(-1, self._each).T, np.float64(least))
+        return functools.reduce(np.maximum, values.reshape(-1, self._each).T, np.array(least))
 
     def spread(self, values: Vector) -> Vector:
         return values.repeat(self._each)
