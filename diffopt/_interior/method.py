@@ -221,7 +221,8 @@ class Method:
         """What a long step has gained is not as good as 0, however high the start."""
         floors, gain, sizes = self.state.floors, self.point.fun - point.fun, abs(point.z)
         value, x = floors.value, slice(self.lifted.free.size)
-        if (is_lower := (gain > 0) & (self._tolerance * gain < value)).any():
+        is_open = self.state.progress.lowest > self.lifted.problem.convexity.least
+        if (is_lower := is_open & (gain > 0) & (self._tolerance * gain < value)).any():
             moves = abs(point.z - self.point.z)[x] / np.maximum(sizes, floors.sizes)[x]
             is_long = self.lifted.of_z[x].max(moves) > COARSE
             value = np.where(is_long & is_lower, self._tolerance * gain, value)

@@ -45,6 +45,10 @@ def first_iterate(problem: Problem, x: np.ndarray, share: float) -> Start:
     of_constraints = np.nan_to_num(barrier[:, None] / room, posinf=0)
 
     tops, weights = _a_little_above(problem, inside, of_constraints, share)
+    if not (is_convex := problem.convexity.of_constraints).all():
+        # A kink between limits on both sides, as the losses of a store are, goes by the convex one.
+        others = _a_little_above(problem, inside, of_constraints * is_convex, share)[1]
+        weights = np.where((others > 0) & (weights < others / 2), others, weights)
     is_lifted, falls = _roles(problem, weights, _smooth_norms(problem, inside, of_constraints))
     if falls.any():
         is_lifted &= ~(_inner_kinks_apart(problem, values) & problem.owners.spread(falls))

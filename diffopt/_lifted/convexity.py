@@ -19,7 +19,8 @@ class Convexity(NamedTuple):
     """For each member."""
 
     of_problem: Vector
-    of_constraints: Vector
+    of_constraints: np.ndarray
+    """[member, constraint]."""
     least: Vector
     """A value that its objective is never below."""
 
@@ -44,9 +45,8 @@ class Proof:
         objective, ineq = (self._of(rows, True) for rows in (graph.objective, graph.ineq))
         eq = self._columns.of(graph.eq)
         self._holds = objective.convex, ineq.convex, eq.affine
-        of_constraints = ineq.convex.reshape(graph.ineq.shape).all(axis=1)
-        of_constraints &= eq.affine.reshape(graph.eq.shape).all(axis=1)
-        self.found = Convexity(objective.convex & of_constraints, of_constraints, objective.low)
+        rows = np.hstack([ineq.convex.reshape(graph.ineq.shape), eq.affine.reshape(graph.eq.shape)])
+        self.found = Convexity(objective.convex & rows.all(axis=1), rows, objective.low)
 
     def _of(self, rows: Affine, must_be_convex: bool = False) -> Shapes:
         """A row whose terms are not convex one by one may be so as a quadratic form."""

@@ -17,6 +17,7 @@ from diffopt._lifted.operations import (
     NORM,
     PRODUCT,
     SQUARE,
+    SWITCH,
     Inputs,
     Operation,
     Threshold,
@@ -131,9 +132,11 @@ class Builder:
         return columns
 
     def node(self, operation: Operation, inputs: Affine, counts: Vector, shape: Any) -> Affine:
-        """An output whose inputs are all constant is a constant."""
+        """An output is a constant if its inputs all are, or if one is NaN, as missing data are."""
         varies = np.diff(inputs.starts[starts_of(counts)]) > 0
         offset, node = np.zeros(counts.size), Node(operation, inputs, counts, counts)
+        if operation is not SWITCH and (is_missing := np.isnan(inputs.offset.ravel())).any():
+            varies[node.owners[is_missing]] = False
         if not varies.all():
             fixed, node = node.only(np.flatnonzero(~varies)), node.only(np.flatnonzero(varies))
             values, groups = fixed.inputs.offset.ravel(), Groups(fixed.owners, fixed.counts.size)

@@ -14,6 +14,7 @@ from diffopt._lifted.patterns import TooLargeError
 
 _MAX_BREAKS = 16
 _MAX_HINGES = 200_000
+_ROUNDINGS = 8 * float(np.finfo(float).eps)
 
 
 class NotPiecewiseError(Exception):
@@ -76,16 +77,29 @@ class Piecewise(NamedTuple):
         is_one = self._on(breaks)[0] != 0
         return Piecewise(breaks, np.where(is_one, if_one._on(breaks), if_zero._on(breaks)))
 
+    def _without_slivers(self, blur: np.ndarray) -> np.ndarray:
+        """The coefficients, where a piece between two roundings of one break is as the last."""
+        pieces = [self.coefficients[:, 0]]
+        for index, width in enumerate(np.diff(_ends(self.breaks)[1:], axis=0), 1):
+            is_sliver = width <= blur + _ROUNDINGS * abs(self.breaks[index - 1])
+            pieces.append(np.where(is_sliver, pieces[-1], self.coefficients[:, index]))
+        return np.stack(np.broadcast_arrays(*pieces), axis=1)
+
     def built(self, builder: Builder, base: Affine, tolerance: float) -> Affine:
         """As a hinge at each jump of the slope, and a rest that has none.
 
         The hinges open away from 0, so that a far break adds nothing large that must cancel.
         """
         used = np.isfinite(self.breaks)
-        breaks, pieces = np.where(used, self.breaks, 0), self.coefficients
+        blur = _ROUNDINGS * abs(base.offset.ravel())  # of breaks that were found from offsets
+        breaks, pieces = np.where(used, self.breaks, 0), self._without_slivers(blur)
         powers = np.array([np.ones_like(breaks), breaks, breaks**2])
         rates = np.array([0 * breaks, np.ones_like(breaks), 2 * breaks])
-        jumps, kinks = (_change(pieces, terms, tolerance) * used for terms in (powers, rates))
+        bends = np.array([0 * breaks, 0 * breaks, np.full_like(breaks, 2)])
+        jumps, kinks = (
+            _change(pieces, terms, tolerance * abs(terms) + blur * abs(slopes)) * used
+            for terms, slopes in [(powers, rates), (rates, bends)]
+        )
         if jumps.any() or not np.isfinite(pieces).all():
             raise NotPiecewiseError
         flat, sides = base.reshaped(-1), np.where(breaks < 0, -1.0, 1.0)
@@ -123,11 +137,11 @@ def polyline(
     return line + hinges.summed(hinges.indices(), turns[places])
 
 
-def _change(pieces: np.ndarray, terms: np.ndarray, tolerance: float) -> np.ndarray:
+def _change(pieces: np.ndarray, terms: np.ndarray, roundings: np.ndarray) -> np.ndarray:
     """That of a sum of the coefficients times `terms` across each break, unless it is rounding."""
-    before, after = pieces[:, :-1] * terms, pieces[:, 1:] * terms
-    change = (after - before).sum(axis=0)
-    return np.where(abs(change) <= tolerance * (abs(before) + abs(after)).sum(axis=0), 0, change)
+    before, after = pieces[:, :-1], pieces[:, 1:]
+    change = ((after - before) * terms).sum(axis=0)
+    return np.where(abs(change) <= ((abs(before) + abs(after)) * roundings).sum(axis=0), 0, change)
 
 
 def _ends(breaks: np.ndarray) -> np.ndarray:

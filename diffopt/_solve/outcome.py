@@ -111,7 +111,7 @@ def outcome_of(
 
     # Infeasibility is only local, unless the constraints are convex.
     if (is_infeasible := verdict.end == End.INFEASIBLE).any():
-        is_infeasible &= problem.convexity.of_constraints
+        is_infeasible &= problem.convexity.of_constraints.all(axis=1)
     is_settled = is_solved | is_infeasible | (status == Status.UNBOUNDED)
     counts = (record.nit, record.nfev)
     proof = (certified, stationarity, np.where(certified, gap, np.inf))

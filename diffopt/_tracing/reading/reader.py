@@ -31,7 +31,7 @@ from diffopt._tracing.reading.chains import Chains
 from diffopt._tracing.reading.elementwise import varies
 from diffopt._tracing.reading.loops import read_scan
 from diffopt._tracing.reading.marks import WHOLE, known, marked
-from diffopt._tracing.reading.survey import FAIR_WORK, survey
+from diffopt._tracing.reading.survey import FAIR_WORK, chooses_a_case, survey
 
 _MAX_ON_NUMBERS = 5_000
 """Operations of a loop on numbers. One with more is left to JAX."""
@@ -124,8 +124,9 @@ class Reader:
             is_fair = survey(alone, [*map(varies, inputs)]).work <= 2 * FAIR_WORK
             return self._inside(equation, inputs) if params["length"] and is_fair else None
         if name == "cond":
-            is_a_switch = len(params["branches"]) != 2 and varies(inputs[0])
-            return None if is_a_switch else self._inside(equation, inputs)
+            return self._inside(equation, inputs)
+        if chooses_a_case(equation):
+            return self._chains.argmax(inputs[0], params["axes"][0])
         if name == "custom_linear_solve":
             return self._linear_solve(equation, inputs)
         if name in _TRANSPARENT:
@@ -217,7 +218,7 @@ class Reader:
         if "c" in (given, kind) and name not in complex_numbers.AS_FOR_REALS:
             rule = complex_numbers.RULES.get(name)
             return rule and rule(self._builder, *inputs)
-        is_odd = (kind in "iu" and name in ("div", "and", "or", "xor", "not")) or len(inputs) > 3
+        is_odd = kind in "iu" and name in ("div", "and", "or", "xor", "not")
         return apply(name, *inputs) if name in elementwise.RULES and not is_odd else None
 
 

@@ -30,6 +30,7 @@ LINEAR = frozenset(
     ]
 )
 BILINEAR = "conv_general_dilated", "dot_general", "mul"
+_FEW_CASES = 16
 _HIDING = "argm", "eig", "scatter-mul", "SearchSorted", "shard_map", "svd", "while"
 
 
@@ -105,10 +106,18 @@ def is_linear_recurrence(scan: JaxprEqn, given: list[bool]) -> bool:
     return is_real and fission.is_stackable(scan) and not _of_a_turn(scan, given).nonlinear
 
 
+def chooses_a_case(equation: JaxprEqn) -> bool:
+    """Whether it is an `argmax` among a few conditions."""
+    if name_of(equation) != "argmax":
+        return False
+    given: Any = equation.invars[0].aval
+    return given.dtype.kind in "bi" and 1 < given.shape[equation.params["axes"][0]] <= _FEW_CASES
+
+
 def _may_hide_a_kink(equation: JaxprEqn) -> bool:
     names = [name_of(one) for program in programs_in(equation) for one in equations(program)]
     is_argsort = name_of(equation) == "sort" and len(equation.invars) > 1
     hides = any(
         name.startswith(_HIDING) or "callback" in name for name in (name_of(equation), *names)
     )
-    return hides or is_argsort or bool(equation.effects)
+    return (hides and not chooses_a_case(equation)) or is_argsort or bool(equation.effects)
