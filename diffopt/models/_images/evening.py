@@ -17,6 +17,10 @@ from diffopt.models._images.pixels import (
 
 _WAVER, _LEAST_CELL = 0.4, 10
 """In pixels: the most that each of two steps shifts a cell, and the least side of one."""
+_NEIGHBOURS = np.indices((3, 3)).reshape(2, -1) - 1
+_HIGH_EDGE, _FEW_GREYS = 5, 0.03
+"""In multiples of the noise; and the share of an edge's pixels that noise then makes grey."""
+_RINGING = 0.03
 _SIZE = 0.8
 """The quantile of the residual's size by which kinds of place are compared."""
 _CONTRAST_STEPS, _LEVEL_STEPS = 6, 4
@@ -28,6 +32,31 @@ _NOISE_STEP = 0.3
 """Between the logarithms of a tile's noise and of the smooth field: more is not the light."""
 _MOST_NOISE = 4.0
 _RIM, _BORDER_ERROR = 3, 0.1
+
+
+def follow_jagged_edges(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels) -> float:
+    """In a drawing with no greys at its edges, the least error of the fit flips a whole pixel.
+    There a pixel is held, in place, against the side of the edge that it is nearer to.
+
+    Returns how much the fit rings beside such edges, or 0 for any other image.
+    """
+    rows, columns = (
+        np.clip(at[:, None] + shifts, 0, length - 1)
+        for at, shifts, length in zip(pixels, _NEIGHBOURS, ideal.shape, strict=True)
+    )
+    low, high = (extreme(ideal[rows, columns], axis=1) for extreme in (np.min, np.max))
+    step, noise = float(np.nanquantile(high - low, 0.99)), robust_spread(residual[pixels])
+    is_edge = high - low > max(step / 2, _HIGH_EDGE * noise)
+    shares = (ideal[pixels] + residual[pixels] - low)[is_edge] / (high - low)[is_edge]
+    if np.count_nonzero(abs(shares - 0.5) < 0.2) >= _FEW_GREYS * shares.size:
+        return 0
+    high, low = widened(ideal), -widened(-ideal)
+    is_edge = high - low > step / 4  # in a dark corner too
+    own, seen = residual[is_edge], ideal[is_edge] + residual[is_edge]
+    nearer = seen - np.where(seen > (high + low)[is_edge] / 2, high[is_edge], low[is_edge])
+    residual[is_edge] = np.where(abs(own) > abs(nearer) + 2 * noise, nearer, own)
+    residual[[0, -1]] = residual[:, [0, -1]] = 0  # an edge may lie just beyond the frame
+    return _RINGING * step
 
 
 def follow_wavering(

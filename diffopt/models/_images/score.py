@@ -19,6 +19,7 @@ from diffopt.models._images.evening import (
     even_field,
     even_frame,
     even_pattern,
+    follow_jagged_edges,
     follow_wavering,
     kinds_of_place,
     leverage,
@@ -107,6 +108,7 @@ def scan(
     levels = list(pyramid(valid))
     finest, helper = levels[0], _helper(os.getpid())
     kinds = helper.submit(kinds_of_place, ideal, finest.pixels)
+    ringing = follow_jagged_edges(residual, ideal, finest.pixels) if periods else 0
     mend_rim(residual, ideal, valid)
     if periods:
         follow_wavering(residual, ideal, valid, finest.pixels, periods[-1])
@@ -114,7 +116,8 @@ def scan(
     even_field(residual, finest.pixels)
     # With few grey levels the densest cluster is one of them; a blur fills the gaps.
     least = centre_and_spread(filters.blurred(residual)[finest.pixels])[1]
-    floor = NOISE_FLOOR / finest.standardise(residual, max(least, NOISE_FLOOR / 2))
+    floor = max(NOISE_FLOOR, ringing)
+    floor /= finest.standardise(residual, max(least, floor / 2))
     noise = finest.field(residual)
     rim = int(min(2 * noise.grain, min(valid.shape) / 30))
     even_frame(residual, valid, rim)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.scenes import more_damage, random_settings, scene
+from benchmarks.scenes import PATTERNS, more_damage, random_settings, scene
 from diffopt.models import periodic, regular
 from diffopt.models._images.channels import pyramid
 
@@ -228,3 +228,24 @@ def test_a_wide_band_with_no_outlying_pixel_is_not_learnt_as_the_tail_of_the_noi
     level = next(pyramid(np.ones(noise.shape, bool)))
     alarms = [level.alarm(response, 1e-3, 1e-3, 0.2, True) for response in (noise, banded)]
     assert alarms[1] == pytest.approx(alarms[0], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "side", "period", "tilt", "level"),
+    [
+        ("checks", 192, 12.6, 7.6, 0.04),
+        ("checks", 512, 15.9, 83.2, 0.01),
+        ("hard bars", 192, 24.1, 54.6, 0.01),
+        ("hard bars", 192, 13.7, 37.9, 0),
+        ("dots", 256, 14.2, 33.5, 0),
+    ],
+)
+def test_a_drawing_with_jagged_edges(pattern, side, period, tilt, level, monkeypatch):
+    monkeypatch.setitem(PATTERNS, "hard bars", lambda u, _: np.floor(2 * u) % 2)
+    monkeypatch.setitem(PATTERNS, "dots", lambda u, v: np.hypot(u % 1 - 0.5, v % 1 - 0.5) < 0.3)
+    settings = {"shape": (side, side), "period": period, "tilt": tilt, "noise": level}
+    assert periodic.detect(scene(pattern, **settings).image).verdict == "clean"
+    flawed = scene(pattern, **settings, defect="stain", area=50 / side**2)
+    found = periodic.detect(flawed.image)
+    assert len(found.defects) == 1
+    assert found.mask[flawed.truth].mean() > 0.5
