@@ -43,6 +43,11 @@ class Node(NamedTuple):
         """For each input, the number of its output."""
         return np.repeat(np.arange(self.counts.size), self.counts)
 
+    def where(self, is_kept: Vector) -> list["Node"]:
+        """With those of the graph's columns only, if it has any."""
+        outputs = np.flatnonzero(is_kept[self.columns])
+        return [self if outputs.size == self.columns.size else self.only(outputs)][: outputs.size]
+
     def only(self, outputs: Vector) -> "Node":
         counts = self.counts[outputs]
         inputs = self.inputs.take(ranges(starts_of(self.counts)[outputs], counts))
@@ -83,11 +88,10 @@ class Graph(NamedTuple):
         def renumbered(rows: Affine) -> Affine:
             return Affine(rows.starts, places[rows.columns], rows.weights, rows.offset)
 
-        for node in (node.only(np.flatnonzero(is_kept[node.columns])) for node in self.nodes):
-            if node.columns.size:
-                nodes.append(
-                    node._replace(inputs=renumbered(node.inputs), columns=places[node.columns])
-                )
+        for node in (part for whole in self.nodes for part in whole.where(is_kept)):
+            nodes.append(
+                node._replace(inputs=renumbered(node.inputs), columns=places[node.columns])
+            )
         parts = {name: getattr(self, name) for name in ("objective", "ineq", "eq")}
         rows: Any = {name: renumbered(a.take(a.indices()[members])) for name, a in parts.items()}
         return self._replace(nodes=nodes, width=int(places[-1]), **rows)
@@ -252,9 +256,7 @@ class Builder:
             if node.operation is _SUMS:
                 kept += [*self._made(node, outputs)][::-1]
             else:
-                kept.append(
-                    node := node if outputs.size == node.columns.size else node.only(outputs)
-                )
+                kept.append(node := node.where(is_used)[0])
             is_used[node.inputs.columns] = True
         return Graph(kept[::-1], self.width, objective, ineq, eq, self.precision)
 

@@ -46,7 +46,9 @@ class Lifted:
         self.problem, width = problem, problem.graph.width
         ineq, eq, opened = constraint_rows(problem.graph)
         is_lifted[opened] = False
-        self.stages = stages_of(problem.graph.nodes, width, is_lifted)
+        (is_read := np.ones(width, bool))[opened] = False
+        nodes = (part for node in problem.graph.nodes for part in node.where(is_read))
+        self.stages = stages_of(nodes, width, is_lifted)
         self.free = np.flatnonzero(problem.lower < problem.upper)
         self._affine = self._lay_out_rows(ineq, eq)
         self.rows = self._affine.matrix(width)
