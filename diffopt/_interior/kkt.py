@@ -80,7 +80,9 @@ class KKTSystem:
         """For `factor`. A row gets the least compliance that the factors can resolve, beside
         unknowns of this stiffness. Refinement takes that away again."""
         lifted, cones, first = self.lifted, self.lifted.cones, self.lifted.pairs
-        self._added = added = positive_or(self._resolution * self.yielding(stiffness), 1)
+        added = self._resolution * self.yielding(stiffness)
+        added[lifted.tails] += EPS * cones.spread(added[lifted.heads])  # a piece may be constant
+        self._added = added = positive_or(added, 1)
         self.stiffness = stiffness
         weights = added.copy()
         weights[lifted.linear] += compliance.linear

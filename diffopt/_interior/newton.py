@@ -67,7 +67,8 @@ class Newton:
         slopes, curvatures = scales.slopes / scales.ranges, scales.curvatures / scales.units
         stiffness = positive_or(slopes + curvatures, 1)
         tether = self._tether(slopes, curvatures)
-        self.system.prepare(self.curvatures, self.cones.compliance, stiffness)
+        terms, damping = self._damped(damping) if damping.any() else (self.curvatures, damping)
+        self.system.prepare(terms, self.cones.compliance, stiffness)
         shift, first = np.zeros(damping.size), np.maximum(last_shift / 3, EPS**0.5)
         while True:
             added = tether + spread(shift + damping) * stiffness
@@ -76,6 +77,18 @@ class Newton:
                 self.is_curved_down = shift > COARSE
                 return shift
             shift = np.where(needs_more, np.where(shift == 0, first, _SHIFT_GROWTH * shift), shift)
+
+    def _damped(self, damping: Vector) -> tuple[Vector, Vector]:
+        """The curvatures, and what is left of the damping. Away from a rounded kink, such as
+        Huber's, there is no curvature to show it. A share of its secant does, as in reweighted
+        least squares, and unlike the diagonal that holds back no other direction."""
+        lifted, secants = self.lifted, self.lifted.secants(self.point, self.expansion)
+        firsts = lifted.curved.columns.take(lifted.curved.starts[lifted.terms[0]], mode="clip")
+        owners = lifted.of_z[firsts]
+        shares = owners.spread(np.minimum(damping / COARSE, 1))
+        terms = self.curvatures + shares * np.maximum(secants - self.curvatures, 0) * (secants > 0)
+        is_replaced = owners.any(secants > 0) & lifted.problem.convexity.of_problem
+        return terms, damping * ~is_replaced
 
     def _tether(self, slopes: Vector, curvatures: Vector) -> Vector:
         """It holds each unknown along a flat floor. It also keeps the rounding of those terms of

@@ -221,6 +221,18 @@ class Lifted:
         curvatures = joined([part for part in adjoints.curvatures if part is not None])
         return Expansion(adjoints, adjoints.columns[self.columns], curvatures)
 
+    def secants(self, point: Point, expansion: Expansion) -> Vector:
+        """Like its `curvatures`, and 0 but for rounded kinks."""
+        found, adjoints = [], expansion.adjoints
+        for stage, at, slopes, curvatures in zip(
+            self.stages, point.values.inputs, *adjoints[2:], strict=True
+        ):
+            if curvatures is not None:
+                own = stage.operation.secants(at, point.values.columns[stage.columns], slopes)
+                weights = np.maximum(adjoints.columns[stage.columns], 0)[stage.owners_of_terms]
+                found.append(np.zeros(weights.size) if own is None else np.fmax(weights * own, 0))
+        return joined(found)
+
     def forces(self, curvatures: Vector, dz: Vector, dy: Vector) -> Vector:
         """The change of the Lagrangian's gradient, H dz + J' dy."""
         return self.hessian_times(curvatures, dz) + self.jacobian.transposed_times(dy)

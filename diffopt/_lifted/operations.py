@@ -38,6 +38,10 @@ class Operation:
         """Pairs of inputs that have a second derivative. The outputs count after the inputs."""
         return _NO_TERMS
 
+    def secants(self, at: Inputs, value: Vector, slopes: Vector) -> Vector | None:
+        """If it is a rounded kink: for each of `terms`, the mean curvature on the way to there."""
+        return None
+
 
 class Nonsmooth(Operation):
     def ties(self, at: Inputs, reach: Vector) -> Vector:
@@ -63,6 +67,11 @@ class Atom(Operation):
 
     def terms(self, groups: Groups) -> tuple[Vector, Vector]:
         return (np.arange(groups.size),) * 2
+
+
+class _Softplus(Atom):
+    def secants(self, at: Inputs, value: Vector, slopes: Vector) -> Vector:
+        return (slopes - 0.5) / at.values
 
 
 def _bell(u: Vector, sign: int) -> tuple[Vector, Vector]:
@@ -119,7 +128,10 @@ _SMOOTH: dict[str, Any] = {
     ),
     "xlogx": (lambda u: special.xlogy(u, u), lambda u, y: (np.log(u) + 1, 1 / u)),
 }
-ATOMS = {name: Atom(name, *parts) for name, parts in _SMOOTH.items()}
+ATOMS = {
+    name: (_Softplus if name == "softplus" else Atom)(name, *parts)
+    for name, parts in _SMOOTH.items()
+}
 SQUARE = ATOMS["square"]
 
 
@@ -243,6 +255,13 @@ class Spline(Operation):
     def terms(self, groups: Groups) -> tuple[Vector, Vector]:
         return (starts_of(groups.sizes)[:-1],) * 2
 
+    def secants(self, at: Inputs, value: Vector, slopes: Vector) -> Vector:
+        table = at.values.reshape(value.size, -1)
+        breaks = table[:, 1 : 1 + self.breaks]
+        middle = np.c_[breaks.mean(axis=1, where=np.isfinite(breaks)), table[:, 1:]].ravel()
+        there = self.derivatives(Inputs(middle, at.groups, middle), value, 0 * value)[0]
+        return abs((slopes - there) / (at.values - middle))[:: table.shape[1]]
+
 
 @dataclasses.dataclass(frozen=True)
 class Threshold(Operation):
@@ -319,6 +338,10 @@ class _LogSumExp(Operation):
     def derivatives(self, at: Inputs, value: Vector, adjoint: Vector) -> tuple[Vector, Vector]:
         shares = np.exp(at.values - at.groups.spread(value))
         return shares, np.r_[at.groups.spread(adjoint) * shares, -adjoint]
+
+    def secants(self, at: Inputs, value: Vector, slopes: Vector) -> Vector:
+        gaps = at.groups.spread(value) - at.values
+        return np.r_[(1 - slopes) / (1 + gaps) / at.groups.spread(at.groups.sizes), 0 * value]
 
 
 HELD, MAXIMUM, NORM, LOG_SUM_EXP = _Held(), _Maximum(), _Norm(), _LogSumExp()

@@ -28,6 +28,12 @@ class Stage:
     def matrix(self) -> Any:
         return self.inputs.matrix(self._width)
 
+    @property
+    def owners_of_terms(self) -> Vector:
+        """The number of the output that each second derivative belongs to."""
+        owners = np.r_[self.groups.index, np.arange(self.groups.count)]
+        return owners[self.operation.terms(self.groups)[0]]
+
 
 def stages_of(nodes: Iterable[Node], width: int, is_lifted: Vector | None = None) -> list[Stage]:
     """Outputs that are lifted to unknowns get stages of their own. What follows a carried state
@@ -108,11 +114,9 @@ def backward(
 
 def _unless_idle(stage: Stage, adjoints: Vector, slopes: Vector, curvatures: Vector) -> Any:
     """A branch that is not taken may be undefined, and must not spread its NaN."""
-    owners = np.r_[stage.groups.index, np.arange(adjoints.size)]
-    of_terms = owners[stage.operation.terms(stage.groups)[0]]
     return (
         np.where(~np.isfinite(part) & (adjoints[outputs] == 0), 0, part)
-        for part, outputs in ((slopes, stage.groups.index), (curvatures, of_terms))
+        for part, outputs in ((slopes, stage.groups.index), (curvatures, stage.owners_of_terms))
     )
 
 
