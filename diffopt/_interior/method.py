@@ -182,7 +182,10 @@ class Method:
         if (is_jammed := moves & (length < least / 2**old.progress.idle)).any():
             rise = np.minimum(10 * least / length, _MAX_RISE)
             wider = rise * lifted.of_rows.dot(point.slack, multipliers) / lifted.degree
-            iterate = self._where(is_jammed, recentred(lifted, *iterate, wider), iterate)
+            new = recentred(lifted, *iterate, wider)
+            # A top may stand in an exponent.
+            is_jammed &= new[0].fun - point.fun <= _MAX_RISE**0.5 * wider * lifted.degree
+            iterate = self._where(is_jammed, new, iterate)
         point, multipliers = iterate
         damping = np.where(
             part < _LEAST_PART, np.maximum(10 * old.damping, COARSE), old.damping / 10

@@ -7,9 +7,11 @@ is moved there at once, as a warm start is (Gondzio and Grothey, 2008).
 
 import numpy as np
 
+from diffopt._interior.settings import positive_or
 from diffopt._lifted.lifted import Lifted, Point
-from diffopt._lifted.operations import MAXIMUM
+from diffopt._lifted.operations import CARRY, NORM
 from diffopt._lifted.patterns import Vector
+from diffopt._lifted.sweeps import Stage, backward
 
 
 def recentred(
@@ -25,20 +27,31 @@ def recentred(
     change = _inward(lifted, slack[lifted.bounds], rises[lifted.bounds])
     slack[lifted.ineq] *= rises[lifted.ineq]
     slack[lifted.bounds] -= lifted.jacobian.times(change)[lifted.bounds]
-    before, after = (lifted.adjoints(point, y).columns for y in (multipliers, multipliers * rises))
-    multipliers, gains = multipliers * rises, np.fmax(after - before, 0)
+    multipliers = multipliers * rises
 
-    # The multipliers of a kink add up to its weight, so there the top rises.
-    for stage, rows in lifted.slices.items():
-        if stage.operation is MAXIMUM:
-            kinks, own = stage.groups, multipliers[rows]
-            weights = kinks.sum(own) + gains[stage.columns]
-            slack[rows] += aims[rows] * kinks.spread(kinks.sum(own) / kinks.max(own) / weights)
-            multipliers[rows] = kinks.spread(weights / kinks.sum(1 / slack[rows])) / slack[rows]
-    heads, tails = lifted.heads, lifted.tails
-    multipliers[heads] += gains[lifted.norms]
-    slack[heads] += aims[heads] / multipliers[heads]
-    multipliers[tails] = -slack[tails] * lifted.cones.spread(multipliers[heads] / slack[heads])
+    def shares(stage: Stage, weights: Vector) -> Vector | None:
+        """The multipliers of a kink add up to its weight, so there the top rises."""
+        if stage not in lifted.slices or stage.operation is CARRY:
+            return None
+        rows, kinks = lifted.slices[stage], stage.groups
+        if stage.operation is NORM:
+            heads = lifted.heads_of[stage]
+            multipliers[heads] = weights = positive_or(weights, multipliers[heads])
+            slack[heads] += aims[heads] / weights
+            found = slack[rows] / kinks.spread(slack[heads])
+            multipliers[rows] = -found * kinks.spread(weights)
+            return found
+        weights = positive_or(weights, kinks.sum(multipliers[rows]))
+        slack[rows] += aims[rows] / kinks.spread(weights)
+        found = 1 / slack[rows] / kinks.spread(kinks.sum(1 / slack[rows]))
+        multipliers[rows] = found * kinks.spread(weights)
+        return found
+
+    # From the outside in, since each kink gives those in its pieces their weights.
+    pushes = multipliers.copy()
+    pushes[lifted.kinks] = pushes[lifted.heads] = pushes[lifted.tails] = 0
+    seeds = lifted.problem.weights + lifted.rows.transposed_times(pushes)
+    backward(lifted.stages, point.values, seeds, abs(seeds), shares)
     return lifted.placed(point.z + change, slack), multipliers
 
 

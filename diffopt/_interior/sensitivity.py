@@ -170,9 +170,8 @@ class Sensitivity:
         seeds = lifted.hessian_times(expansion.curvatures, columns, curved=curved)
         seeds += lifted.rows.transposed_times(change.multipliers)
         slopes = dict(zip(lifted.stages, expansion.adjoints.slopes, strict=True))
-        return backward(
-            lifted.stages, point.values, seeds, abs(seeds), slopes
-        ).columns, lifted.rows.times(columns)
+        found = backward(lifted.stages, point.values, seeds, abs(seeds), lambda at, _: slopes[at])
+        return found.columns, lifted.rows.times(columns)
 
     def _response(self, change: _Change, tilt: np.ndarray, added: Vector | float = 0) -> Arguments:
         columns = self._linearised(change, self._set.point, self._set.expansion)[0] + added

@@ -160,7 +160,8 @@ def _a_little_above(
         return tops * (of_norms if stage.operation is NORM else 1)
 
     values = forward(problem.stages, columns, top)
-    return values.columns, problem.adjoints(values, multipliers, shares).uncancelled()
+    adjoints = problem.adjoints(values, multipliers, lambda stage, _: shares.get(stage))
+    return values.columns, adjoints.uncancelled()
 
 
 def _shares(stage: Stage, at: Inputs, tops: Vector) -> Vector:

@@ -119,6 +119,8 @@ class Builder:
         """That of the nodes to come."""
         self._nodes: list[Node] = []
         self._firsts: list[int] = []
+        self._stand_ins: dict[int, Affine] = {}
+        """By the first column of the node."""
         self._alike: dict[Any, list[Node]] = {}
 
     def _add(self, operation: Operation, inputs: Affine, counts: Vector, outputs: int) -> Vector:
@@ -161,6 +163,8 @@ class Builder:
         if a.is_complex or b.is_complex:
             real = self.product(a.real, b.real) - self.product(a.imag, b.imag)
             return real + (self.product(a.real, b.imag) + self.product(a.imag, b.real)) * 1j
+        if a.equals(b):
+            return self.square(a)
         if (found := a.as_multiple_of(b, _ROUNDINGS)) and not found[1].any():  # as in w * r * r
             return self.square(b) * found[0].reshape(a.shape)
         for one, other in (a, b), (b, a):
@@ -183,6 +187,15 @@ class Builder:
             return self.each(SQUARE, a)
         squares = self.each(SQUARE, pieces * a.weights[origins])
         return summed_by(squares, origins, a.shape)
+
+    def square_as(self, a: Affine, whole: Affine) -> Affine:
+        """`whole` is its square with fewer kinks, and replaces it unless a root follows."""
+        if not (used := np.flatnonzero(a.counts)).size or self.inputs_behind(whole, SQUARE):
+            return whole
+        self._alike.clear()  # its node must come after those of `whole`
+        square = self.each(SQUARE, a)
+        self._stand_ins[self._firsts[-1]] = whole.take(used)
+        return square
 
     def is_positive(self, a: Affine) -> bool:
         """Whether it is plainly so, as a sum of exponentials is."""
@@ -253,6 +266,8 @@ class Builder:
         for node in [*earlier, *self._nodes][::-1]:
             if not (outputs := np.flatnonzero(is_used[node.columns])).size:
                 continue
+            if whole := self._stand_ins.get(node.columns[0]):
+                node = node._replace(operation=COPY, inputs=whole)
             if node.operation is _SUMS:
                 kept += [*self._made(node, outputs)][::-1]
             else:

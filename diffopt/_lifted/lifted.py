@@ -53,7 +53,7 @@ class Lifted:
         self._affine = self._lay_out_rows(ineq, eq)
         self.rows = self._affine.matrix(width)
         self.offsets = self._affine.offset
-        self._order_unknowns(is_lifted)
+        self._order_unknowns(is_lifted, ineq.affine, eq.affine)
         self.curved_inputs = self._gather_terms()
         self._jacobians = Jacobians(
             self.stages, width, self.columns, [self._affine, self.curved_inputs]
@@ -75,7 +75,7 @@ class Lifted:
     def _lay_out_rows(self, ineq: Rows, eq: Rows) -> Affine:
         problem, parts = self.problem, list[Affine]()
         self.slices: dict[Stage, slice] = {}
-        self._heads: dict[Stage, slice] = {}
+        self.heads_of: dict[Stage, slice] = {}
 
         def add(*new: Affine) -> slice:
             first = sum(part.size for part in parts)
@@ -97,7 +97,7 @@ class Lifted:
             -Affine.of_columns(low) + sides[0][low], Affine.of_columns(high) - sides[1][high]
         )
         self.linear = slice(0, self.bounds.stop)
-        self._heads = {stage: add(-Affine.of_columns(stage.columns)) for stage in norms}
+        self.heads_of = {stage: add(-Affine.of_columns(stage.columns)) for stage in norms}
         self.heads = slice(self.linear.stop, add().stop)
         self.slices |= {stage: add(-stage.inputs) for stage in norms}
         self.tails, self.eq = slice(self.heads.stop, add().stop), add(eq.affine)
@@ -112,11 +112,11 @@ class Lifted:
         self.constraint_rows = np.r_[self.ineq, self.eq].astype(int)
         return Affine.joined(parts)
 
-    def _order_unknowns(self, is_lifted: Vector) -> None:
+    def _order_unknowns(self, is_lifted: Vector, *constraints: Affine) -> None:
         """Last come the tops that only the objective reads, of two pieces and then of norms. The
         Newton system eliminates those."""
         is_read = np.zeros(is_lifted.size, bool)
-        for affine in self.problem.constraints, *(stage.inputs for stage in self.stages):
+        for affine in *constraints, *(stage.inputs for stage in self.stages):
             is_read[affine.columns] = True
         maxima = self._lifted(MAXIMUM)
         tops = joined([s.columns for s in maxima], int)
@@ -190,7 +190,7 @@ class Lifted:
             if stage.operation is MAXIMUM:
                 return _above_pieces(at, wanted[self.slices[stage]])
             if stage.operation is NORM:
-                return _above_norm(at, wanted[self._heads[stage]], wanted[self.slices[stage]])
+                return _above_norm(at, wanted[self.heads_of[stage]], wanted[self.slices[stage]])
             return columns[stage.columns]
 
         point = self._point(forward(self.stages, columns, top), np.zeros(self.size))

@@ -8,7 +8,7 @@ import numpy as np
 from diffopt._lifted.convexity import Convexity, Proof
 from diffopt._lifted.graph import Graph
 from diffopt._lifted.patterns import Groups, TooLargeError, Vector
-from diffopt._lifted.sweeps import Adjoints, Stage, Values, backward, forward, stages_of
+from diffopt._lifted.sweeps import Adjoints, Shares, Values, backward, forward, stages_of
 
 
 class Outputs(NamedTuple):
@@ -112,7 +112,7 @@ class Problem:
         self,
         values: Values,
         multipliers: Vector | None = None,
-        shares: dict[Stage, Vector] | None = None,
+        shares: Shares = lambda *_: None,
     ) -> Adjoints:
         """Of the objective, or with the multipliers of the constraints of the Lagrangian."""
         seeds = self.weights.copy()

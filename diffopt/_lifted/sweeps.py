@@ -35,6 +35,10 @@ class Stage:
         return owners[self.operation.terms(self.groups)[0]]
 
 
+Shares = Callable[[Stage, Vector], Vector | None]
+"""From the adjoints of a stage's outputs, what is to stand in for its slopes."""
+
+
 def stages_of(nodes: Iterable[Node], width: int, is_lifted: Vector | None = None) -> list[Stage]:
     """Outputs that are lifted to unknowns get stages of their own. What follows a carried state
     then need not wait for it."""
@@ -91,19 +95,17 @@ def backward(
     values: Values,
     adjoints: Vector,
     sizes: Vector,
-    shares: dict[Stage, Vector] | None = None,
+    shares: Shares = lambda *_: None,
 ) -> Adjoints:
-    """Adds to both vectors, and stops at lifted outputs. `shares` stand in for some slopes."""
+    """Adds to both vectors. It stops at lifted outputs, unless `shares` gives their slopes."""
     found = Adjoints(adjoints, sizes, [], [])
     for stage, at in zip(reversed(stages), reversed(values.inputs), strict=True):
-        slopes = curvatures = None
-        if not stage.is_lifted:
-            own = adjoints[stage.columns]
-            if (slopes := shares.get(stage) if shares else None) is None:
-                outputs = values.columns[stage.columns]
-                slopes, curvatures = stage.operation.derivatives(at, outputs, own)
-                if not np.isfinite(slopes.sum() + curvatures.sum()):
-                    slopes, curvatures = _unless_idle(stage, own, slopes, curvatures)
+        slopes, curvatures = shares(stage, own := adjoints[stage.columns]), None
+        if slopes is None and not stage.is_lifted:
+            slopes, curvatures = stage.operation.derivatives(at, values.columns[stage.columns], own)
+            if not np.isfinite(slopes.sum() + curvatures.sum()):
+                slopes, curvatures = _unless_idle(stage, own, slopes, curvatures)
+        if slopes is not None:
             seeds = slopes * stage.groups.spread(own)
             adjoints += stage.matrix.transposed_times(seeds)
             sizes += stage.matrix.transposed_times(abs(seeds), stage.matrix.sizes)

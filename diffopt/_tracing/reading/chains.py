@@ -71,6 +71,8 @@ class Chains:
             and (name == "select_n" or (has_kink and (is_product or is_own_sum or name == "abs")))
         ):
             result = self._as_a_whole(link)
+            if result and is_product and operands[0] is operands[-1]:
+                result = self._builder.square_as(operands[0], result)
         result = RULES[name](self._builder, *operands) if result is None else result
         if len(firsts) + len(before) < _LONGEST and not (result in varying or result.is_complex):
             self._links[result] = link
