@@ -176,23 +176,26 @@ class Method:
         multipliers = old.multipliers + lifted.of_rows.spread(dual) * step.multipliers
         multipliers = newton.cones.near_centre(barrier, point.slack, multipliers)
         iterate = self._where(moves, (point, multipliers), (self.point, old.multipliers))
-        # Each step that has led nowhere makes it more patient, so that it cannot go in circles.
-        length = np.maximum(primal, dual)
-        least = np.where(lifted.problem.convexity.of_problem, _JAMMED, _JAMMED_IF_LOCAL)
-        if (is_jammed := moves & (length < least / 2**old.progress.idle)).any():
-            rise = np.minimum(10 * least / length, _MAX_RISE)
-            wider = rise * lifted.of_rows.dot(point.slack, multipliers) / lifted.degree
-            new = recentred(lifted, *iterate, wider)
-            # A top may stand in an exponent.
-            is_jammed &= new[0].fun - point.fun <= _MAX_RISE**0.5 * wider * lifted.degree
-            iterate = self._where(is_jammed, new, iterate)
-        point, multipliers = iterate
+        point, multipliers = self._unjammed(newton, iterate, np.maximum(primal, dual) + ~moves)
         damping = np.where(
             part < _LEAST_PART, np.maximum(10 * old.damping, COARSE), old.damping / 10
         )
         damping = np.where(moves, damping * (damping >= EPS**0.5), old.damping)
         rest = self._floors(point), merit.penalties, old.shift, damping, old.progress
         return _Move(point, State(point.z, point.slack, multipliers, *rest), part * primal, trials)
+
+    def _unjammed(self, newton: Newton, iterate: _Iterate, length: Vector) -> _Iterate:
+        """With a wider barrier where the step had this short a length. Each step that has led
+        nowhere makes it more patient, so that it cannot go in circles."""
+        lifted, (point, multipliers) = self.lifted, iterate
+        least = np.where(lifted.problem.convexity.of_problem, _JAMMED, _JAMMED_IF_LOCAL)
+        if not (is_jammed := length < least / 2**self.state.progress.idle).any():
+            return iterate
+        rise = np.minimum(10 * least / length, _MAX_RISE)
+        gap = rise * lifted.of_rows.dot(point.slack, multipliers)
+        wider = recentred(lifted, *iterate, gap / lifted.degree, newton.scales.slopes)
+        is_in_step = wider[0].fun - point.fun <= 10 * gap  # a top may stand in an exponent
+        return self._where(is_jammed & is_in_step, wider, iterate)
 
     def _where(self, members: Vector, new: _Iterate, old: _Iterate) -> _Iterate:
         if members.all():

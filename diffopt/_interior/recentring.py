@@ -13,20 +13,27 @@ from diffopt._lifted.operations import CARRY, NORM
 from diffopt._lifted.patterns import Vector
 from diffopt._lifted.sweeps import Stage, backward
 
+_IDLE = 1e-3
+"""A bound with a smaller share in the slope by its unknown is no reason to move that."""
+
 
 def recentred(
-    lifted: Lifted, point: Point, multipliers: Vector, barrier: Vector
+    lifted: Lifted, point: Point, multipliers: Vector, barrier: Vector, slopes: Vector
 ) -> tuple[Point, Vector]:
-    """With each slack times its multiplier near the barrier, or above it."""
+    """With each slack times its multiplier near the barrier, or above it. `slopes` are those of
+    `Scales`."""
     aims = np.broadcast_to(lifted.of_rows.spread(barrier), lifted.size)
     slack, rises = point.slack.copy(), np.ones(lifted.size)
 
     # It is not known yet which constraints will be active, so slack and multiplier rise alike.
     rows = slice(lifted.ineq.start, lifted.bounds.stop)
     rises[rows] = np.sqrt(np.maximum(aims[rows] / (slack * multipliers)[rows], 1))
-    change = _inward(lifted, slack[lifted.bounds], rises[lifted.bounds])
+    bounds, jacobian = lifted.bounds, lifted.jacobian
+    is_idle = multipliers[bounds] <= _IDLE * jacobian.times(slopes, jacobian.sizes)[bounds]
+    change = _inward(lifted, slack[bounds], np.where(is_idle, 1, rises[bounds]))
+    rises[bounds] **= 1 + is_idle
     slack[lifted.ineq] *= rises[lifted.ineq]
-    slack[lifted.bounds] -= lifted.jacobian.times(change)[lifted.bounds]
+    slack[bounds] -= jacobian.times(change)[bounds]
     multipliers = multipliers * rises
 
     def shares(stage: Stage, weights: Vector) -> Vector | None:
