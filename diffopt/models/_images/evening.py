@@ -51,7 +51,8 @@ def follow_jagged_edges(residual: np.ndarray, ideal: np.ndarray, pixels: Pixels)
     if np.count_nonzero(abs(shares - 0.5) < 0.2) >= _FEW_GREYS * shares.size:
         return 0
     high, low = widened(ideal), -widened(-ideal)
-    is_edge = high - low > step / 4  # in a dark corner too
+    # Each side must be wider than two pixels, or a gap in a thin line would pass for its edge.
+    is_edge = np.minimum(high - low, widened(low, 3) + widened(-high, 3)) > step / 4
     own, seen = residual[is_edge], ideal[is_edge] + residual[is_edge]
     nearer = seen - np.where(seen > (high + low)[is_edge] / 2, high[is_edge], low[is_edge])
     residual[is_edge] = np.where(abs(own) > abs(nearer) + 2 * noise, nearer, own)
