@@ -83,8 +83,7 @@ class Newton:
         Huber's, there is no curvature to show it. A share of its secant does, as in reweighted
         least squares, and unlike the diagonal that holds back no other direction."""
         lifted, secants = self.lifted, self.lifted.secants(self.point, self.expansion)
-        firsts = lifted.curved.columns.take(lifted.curved.starts[lifted.terms[0]], mode="clip")
-        owners = lifted.of_z[firsts]
+        owners = lifted.of_terms
         shares = owners.spread(np.minimum(damping / COARSE, 1))
         terms = self.curvatures + shares * np.maximum(secants - self.curvatures, 0) * (secants > 0)
         is_replaced = owners.any(secants > 0) & lifted.problem.convexity.of_problem

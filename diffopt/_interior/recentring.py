@@ -2,7 +2,7 @@
 
 Where the barrier is far less than what is still to be gained, each step ends at the next row.
 Aiming at a wider one does not help, since those steps are too short to get there. So the iterate
-is moved there at once, as a warm start is (Gondzio and Grothey, 2008).
+is moved there at once.
 """
 
 import numpy as np

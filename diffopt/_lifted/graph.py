@@ -190,11 +190,12 @@ class Builder:
 
     def square_as(self, a: Affine, whole: Affine) -> Affine:
         """`whole` is its square with fewer kinks, and replaces it unless a root follows."""
-        if not (used := np.flatnonzero(a.counts)).size or self.inputs_behind(whole, SQUARE):
+        if self.inputs_behind(whole, SQUARE):
             return whole
-        self._alike.clear()  # its node must come after those of `whole`
-        square = self.each(SQUARE, a)
-        self._stand_ins[self._firsts[-1]] = whole.take(used)
+        first, square = self.width, self.each(SQUARE, a)
+        if self.width == first:  # an older node could not read those of `whole`
+            return whole
+        self._stand_ins[first] = whole.take(np.flatnonzero(square.counts))
         return square
 
     def is_positive(self, a: Affine) -> bool:

@@ -6,6 +6,7 @@ the objective rises with each t it has the minima of the user's problem, and its
 the weights of a subgradient. A kink that is not lifted counts as its winning piece.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -220,6 +221,12 @@ class Lifted:
         self._jacobians.update(adjoints.slopes)
         curvatures = joined([part for part in adjoints.curvatures if part is not None])
         return Expansion(adjoints, adjoints.columns[self.columns], curvatures)
+
+    @functools.cached_property
+    def of_terms(self) -> Groups:
+        """The member of each of the curvatures."""
+        columns = [s.columns[s.owners_of_terms] for s in self.stages if not s.is_lifted]
+        return self.problem.owners[joined(columns, int)]
 
     def secants(self, point: Point, expansion: Expansion) -> Vector:
         """Like its `curvatures`, and 0 but for rounded kinks."""

@@ -11,7 +11,6 @@ MAX_ENTRIES = 50_000_000
 """Of any one array: 400 MB."""
 _FEW_ENTRIES = 600
 """SciPy checks its arguments for as long as NumPy takes to multiply this many."""
-
 _KEPT_ENTRIES = 500_000
 """What is larger than this, and quickly worked out again, is not kept."""
 _FEW_EACH = 4
